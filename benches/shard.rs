@@ -1,0 +1,69 @@
+//! Rings and fan-out, over simulated sockets: `cargo bench --bench shard`.
+
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::time::Instant;
+
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use parkd::internals::{Mailbox, Message, ShardId, mesh};
+use support::http::{event, get, publish};
+use support::simulation::Simulation;
+
+/// Messages from one thread to another, in batches as a shard sends them.
+fn ring(criterion: &mut Criterion) {
+    const BATCH: u64 = 64;
+    let mut group = criterion.benchmark_group("ring");
+    group.throughput(Throughput::Elements(BATCH)).bench_function("across threads", |bencher| {
+        bencher.iter_custom(|batches| {
+            let mut ends = mesh::connect(2, 512).into_iter().flatten();
+            let (mut sender, mut receiver) = (ends.next().unwrap(), ends.next().unwrap());
+            let start = Instant::now();
+            let receiving = std::thread::spawn(move || {
+                let messages = std::iter::repeat_with(|| receiver.receive()).flatten();
+                messages.take((batches * BATCH) as usize).count()
+            });
+            let mut mailbox = Mailbox::new(ShardId(0), 2);
+            for _ in 0..batches {
+                (0..BATCH).for_each(|_| mailbox.send(sender.peer, Message::Sync));
+                while mailbox.has_mail_for(sender.peer) {
+                    sender.send(&mut mailbox);
+                }
+            }
+            receiving.join().unwrap();
+            start.elapsed()
+        });
+    });
+}
+
+/// One publish to 10,000 subscribers, without the kernel's share.
+fn fan_out(criterion: &mut Criterion) {
+    const SUBSCRIBERS: usize = 10_000;
+    let mut group = criterion.benchmark_group("fan-out (simulated sockets)");
+    group.throughput(Throughput::Elements(SUBSCRIBERS as u64));
+    for transport in ["pusher", "sse", "poll"] {
+        let mut sim = Simulation::new(1, "");
+        let subscribe = get(&format!("/app/app-key/{transport}?channel=a"));
+        let mut open =
+            || if transport == "pusher" { sim.pusher(0, "a") } else { sim.open(0, &subscribe) };
+        let subscribers: Vec<_> = (0..SUBSCRIBERS).map(|_| open()).collect();
+        let (publisher, request) = (sim.connect(0), publish(&event("a", "x".repeat(100))));
+        group.bench_function(transport, |bencher| {
+            bencher.iter(|| {
+                sim.write(publisher, &request);
+                sim.run();
+                sim.read_with(publisher, |_| ());
+                for &client in &subscribers {
+                    assert!(sim.read_with(client, |bytes| !bytes.is_empty()));
+                    if transport == "poll" {
+                        sim.write(client, &subscribe);
+                    }
+                }
+                sim.run();
+            });
+        });
+    }
+}
+
+criterion_group!(benches, ring, fan_out);
+criterion_main!(benches);

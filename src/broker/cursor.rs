@@ -1,0 +1,167 @@
+//! The native cursor: a position for each channel, as URL-safe text.
+//!
+//! One stamp would not do, because channels with different owners reach a subscriber in no common
+//! order. Format 1, with every number in base 64 at a fixed width:
+//!
+//! | Field | Digits | |
+//! |---|---|---|
+//! | `1` | 1 | the format's version |
+//! | epoch | 6 | the run of the broker that issued it |
+//! | channel, position | 8 + 9, for each channel | low 48 bits of the channel's digest; a stamp |
+//! | check | 4 | XXH3 of all before it, seeded by the app |
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{App, Broker, Channel, Feeds, Reader, Stamp};
+
+const VERSION: u8 = b'1';
+const EPOCH_DIGITS: usize = 6;
+const CHANNEL_DIGITS: usize = 8;
+const POSITION_DIGITS: usize = 9;
+const ENTRY_DIGITS: usize = CHANNEL_DIGITS + POSITION_DIGITS;
+const CHECK_DIGITS: usize = 4;
+const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+
+/// A cursor that a client presented.
+pub struct Cursor<'a> {
+    /// `None` if it is unreadable.
+    entries: Option<&'a [[u8; ENTRY_DIGITS]]>,
+    /// Whether this run of the broker issued it.
+    is_current: bool,
+    present: Stamp,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn read(text: &'a [u8], app: &App, broker: &Broker) -> Self {
+        let fields = split(text, app);
+        Self {
+            entries: fields.map(|(_, entries)| entries),
+            is_current: fields.is_some_and(|(epoch, _)| *epoch == digits(broker.shared.epoch)),
+            present: broker.stamp_now(),
+        }
+    }
+
+    /// Where to resume, or `None` for a channel that the cursor does not know. A position that
+    /// cannot be trusted becomes zero, which gives a gap and then all that is held.
+    pub fn position(&self, app: &App, name: &str) -> Option<Stamp> {
+        let Some(entries) = self.entries else { return Some(Stamp::ZERO) };
+        let channel = digits::<CHANNEL_DIGITS>(Channel::digest_of(app, name));
+        let entry = entries.iter().find(|entry| entry.starts_with(&channel))?;
+        let position = number(&entry[CHANNEL_DIGITS..]).map(Stamp);
+        Some(position.filter(|&at| self.is_current && at <= self.present).unwrap_or(Stamp::ZERO))
+    }
+}
+
+/// Writes the cursor that resumes a reader.
+pub struct CursorWriter<'a> {
+    app: &'a App,
+    epoch: u64,
+    feeds: &'a Feeds,
+}
+
+impl<'a> CursorWriter<'a> {
+    pub fn new(app: &'a App, broker: &'a Broker) -> Self {
+        Self { app, epoch: broker.shared.epoch, feeds: &broker.feeds }
+    }
+
+    /// `inside_run` puts one subscription back to an event of the run that was just read.
+    pub fn put<T>(
+        &self,
+        out: &mut Vec<u8>,
+        reader: &Reader<T>,
+        inside_run: Option<(usize, Stamp)>,
+    ) {
+        let entries = reader.subscriptions().iter().enumerate().map(|(index, subscription)| {
+            let position = match inside_run {
+                Some((moved, position)) if moved == index => position,
+                _ => subscription.position,
+            };
+            (self.feeds[subscription.feed].channel.digest, position)
+        });
+        put(out, self.app, self.epoch, entries);
+    }
+}
+
+fn put(out: &mut Vec<u8>, app: &App, epoch: u64, entries: impl Iterator<Item = (u64, Stamp)>) {
+    let start = out.len();
+    out.push(VERSION);
+    out.extend(digits::<EPOCH_DIGITS>(epoch));
+    for (channel, position) in entries {
+        out.extend(digits::<CHANNEL_DIGITS>(channel));
+        out.extend(digits::<POSITION_DIGITS>(position.0));
+    }
+    out.extend(check(&out[start..], app));
+}
+
+fn split<'a>(
+    text: &'a [u8],
+    app: &App,
+) -> Option<(&'a [u8; EPOCH_DIGITS], &'a [[u8; ENTRY_DIGITS]])> {
+    let (body, found) = text.split_last_chunk()?;
+    let (epoch, entries) = body.strip_prefix(&[VERSION])?.split_first_chunk()?;
+    let (entries, []) = entries.as_chunks() else { return None };
+    (*found == check(body, app)).then_some((epoch, entries))
+}
+
+fn check(body: &[u8], app: &App) -> [u8; CHECK_DIGITS] {
+    digits(xxh3_64_with_seed(body, app.seed))
+}
+
+/// The low `6 * N` bits of `number`, most significant first.
+fn digits<const N: usize>(number: u64) -> [u8; N] {
+    std::array::from_fn(|index| ALPHABET[(number >> (6 * (N - 1 - index))) as usize % 64])
+}
+
+fn number(digits: &[u8]) -> Option<u64> {
+    digits
+        .iter()
+        .try_fold(0, |sum, &digit| Some(sum << 6 | memchr::memchr(digit, ALPHABET)? as u64))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::broker::{ShardId, Shared};
+    use crate::config::Settings;
+    use crate::time::Now;
+
+    const POSITION: Stamp = Stamp(1_766_088_000_123_456);
+    /// Channel `chat` of `app-id` at `POSITION`, in epoch 7. Clients hold cursors like this one.
+    const FORMAT_1: &str = "1AAAAAHN-xVH1FXGRj9n47JAZTJc";
+
+    fn resume(text: &str, name: &str, epoch: u128, unix_micros: u64) -> Option<Stamp> {
+        let now = Now { unix_micros, ..Now::default() };
+        let shared = Arc::new(Shared::new(Settings::default(), 1, epoch, now));
+        let app = shared.apps.by_id("app-id").unwrap();
+        let broker = Broker::new(shared.clone(), ShardId(0), now);
+        Cursor::read(text.as_bytes(), app, &broker).position(app, name)
+    }
+
+    #[test]
+    fn format_1_does_not_change() {
+        let shared = Shared::new(Settings::default(), 1, 7, Now::default());
+        let (app, mut text) = (shared.apps.by_id("app-id").unwrap(), Vec::new());
+        put(&mut text, app, 7, [(Channel::digest_of(app, "chat"), POSITION)].into_iter());
+        assert_eq!(str::from_utf8(&text), Ok(FORMAT_1));
+        assert_eq!(resume(FORMAT_1, "chat", 7, POSITION.0), Some(POSITION));
+        assert_eq!(resume(FORMAT_1, "other", 7, POSITION.0), None);
+    }
+
+    #[test]
+    fn a_cursor_from_another_run_or_the_future_is_not_trusted() {
+        assert_eq!(resume(FORMAT_1, "chat", 8, POSITION.0), Some(Stamp::ZERO));
+        assert_eq!(resume(FORMAT_1, "chat", 7, POSITION.0 - 1), Some(Stamp::ZERO));
+    }
+
+    #[test]
+    fn any_damage_makes_every_channel_a_gap() {
+        for at in 0..FORMAT_1.len() {
+            let changed = format!("{}~{}", &FORMAT_1[..at], &FORMAT_1[at + 1..]);
+            for damaged in [&FORMAT_1[..at], &changed] {
+                assert_eq!(resume(damaged, "other", 7, POSITION.0), Some(Stamp::ZERO));
+            }
+        }
+    }
+}

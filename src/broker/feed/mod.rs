@@ -1,0 +1,221 @@
+//! The channels that a shard's connections follow, and whose turn it is to hear of new events.
+
+mod roster;
+mod tail;
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::ops::Index;
+use std::time::Duration;
+
+pub use roster::Seat;
+pub use tail::Tail;
+
+use super::message::Backlog;
+use super::table::ChannelTable;
+use super::{App, Channel, ConnectionId, Event, Mailbox, Message, Stamp};
+use crate::time::Moment;
+use roster::{Roster, Seats};
+
+/// How long a feed outlives its last subscriber, so that the next poll is served locally.
+const LINGER: Duration = Duration::from_secs(3);
+/// Beyond this many, the feed that has lingered longest is closed early.
+const MAX_LINGERING: usize = 65_536;
+/// The weight of events that a feed may get ahead of its subscribers before publishers wait.
+const MAX_LAG: u64 = 512 * 1024;
+/// Subscribers of one feed visited before the next feed gets a turn.
+const TURN: usize = 64;
+
+slotmap::new_key_type! {
+    pub struct FeedId;
+}
+
+pub struct Feed {
+    pub channel: Channel,
+    pub tail: Tail,
+    /// The newest event that is withheld from some subscriber.
+    pub last_exclusion: Stamp,
+    roster: Roster,
+    emptied: Moment,
+    awaits_backlog: bool,
+    is_due: bool,
+    is_lagging: bool,
+    is_lingering: bool,
+}
+
+impl AsRef<Channel> for Feed {
+    fn as_ref(&self) -> &Channel {
+        &self.channel
+    }
+}
+
+#[derive(Default)]
+pub struct Feeds {
+    feeds: ChannelTable<FeedId, Feed>,
+    seats: Seats,
+    /// Feeds with subscribers left to visit, and how many the first has had in this turn.
+    due: VecDeque<FeedId>,
+    visits_in_turn: usize,
+    lagging: usize,
+    lingering: BinaryHeap<Reverse<(Moment, FeedId)>>,
+}
+
+impl Feeds {
+    pub fn len(&self) -> usize {
+        self.feeds.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn has_visits_due(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// Whether events arrive faster than this shard can write them out.
+    pub fn is_lagging(&self) -> bool {
+        self.lagging > 0
+    }
+
+    /// Seats a connection. A feed that is new asks for the events after `after`.
+    pub(super) fn join(
+        &mut self,
+        app: &App,
+        name: &str,
+        connection: ConnectionId,
+        after: Stamp,
+        mailbox: &mut Mailbox,
+    ) -> (FeedId, Seat) {
+        let id = self.feeds.find(app.id, name).unwrap_or_else(|| {
+            let id = self.feeds.insert(Feed {
+                channel: Channel::new(app, name),
+                tail: Tail::default(),
+                last_exclusion: Stamp::ZERO,
+                roster: Roster::default(),
+                emptied: Moment::NEVER,
+                awaits_backlog: false,
+                is_due: false,
+                is_lagging: false,
+                is_lingering: false,
+            });
+            self.request_backlog(id, after, mailbox);
+            id
+        });
+        let feed = &mut self.feeds[id];
+        (id, feed.roster.join(&mut self.seats, connection, feed.tail.version()))
+    }
+
+    pub(super) fn leave(&mut self, id: FeedId, seat: Seat, now: Moment) {
+        let feed = &mut self.feeds[id];
+        feed.roster.leave(&mut self.seats, seat);
+        if feed.roster.len() == 0 {
+            feed.emptied = now;
+            if !std::mem::replace(&mut feed.is_lingering, true) {
+                self.lingering.push(Reverse((now + LINGER, id)));
+            }
+        }
+    }
+
+    /// Asks the owner for the events after `after`. Every subscriber is visited when they come.
+    pub(super) fn request_backlog(&mut self, id: FeedId, after: Stamp, mailbox: &mut Mailbox) {
+        let feed = &mut self.feeds[id];
+        if !std::mem::replace(&mut feed.awaits_backlog, true) {
+            let channel = feed.channel.clone();
+            mailbox.send(mailbox.owner_of(&channel), Message::Listen { channel, feed: id, after });
+        }
+    }
+
+    pub(super) fn fill(&mut self, id: FeedId, backlog: Backlog) {
+        self.update(id, |feed| {
+            let excluding = backlog.events.iter().rfind(|event| event.content.except.is_some());
+            if let Some(event) = excluding {
+                feed.last_exclusion = feed.last_exclusion.max(event.stamp);
+            }
+            feed.awaits_backlog = false;
+            feed.tail.fill(backlog);
+        });
+    }
+
+    pub(super) fn append(&mut self, id: FeedId, event: Event, dropped: Stamp) {
+        self.update(id, |feed| {
+            if event.content.except.is_some() {
+                feed.last_exclusion = event.stamp;
+            }
+            feed.tail.append(event);
+            feed.tail.note_dropped(dropped);
+        });
+    }
+
+    pub(super) fn drop_through(&mut self, id: FeedId, dropped: Stamp) {
+        self.update(id, |feed| feed.tail.note_dropped(dropped));
+    }
+
+    /// The next connection with news to read. It must read before this is called again.
+    ///
+    /// Feeds take turns, so a quiet channel does not wait for a huge one's whole audience.
+    pub fn next_visit(&mut self) -> Option<ConnectionId> {
+        loop {
+            let id = *self.due.front()?;
+            if let Some(feed) = self.feeds.get_mut(id) {
+                if self.visits_in_turn < TURN
+                    && let Some(connection) =
+                        feed.roster.visit(&mut self.seats, feed.tail.version())
+                {
+                    self.visits_in_turn += 1;
+                    return Some(connection);
+                }
+                feed.is_due = false;
+            }
+            self.due.pop_front();
+            self.visits_in_turn = 0;
+            self.update(id, |_| {});
+        }
+    }
+
+    pub(super) fn close_idle(&mut self, now: Moment, mailbox: &mut Mailbox) {
+        while let Some(&Reverse((deadline, id))) = self.lingering.peek() {
+            let is_crowded = self.lingering.len() > MAX_LINGERING;
+            if deadline > now && !is_crowded {
+                break;
+            }
+            self.lingering.pop();
+            let feed = &mut self.feeds[id];
+            if feed.roster.len() > 0 {
+                feed.is_lingering = false;
+            } else if feed.emptied + LINGER > now && !is_crowded {
+                self.lingering.push(Reverse((feed.emptied + LINGER, id)));
+            } else if let Some(Feed { channel, is_lagging, .. }) = self.feeds.remove(id) {
+                self.lagging -= usize::from(is_lagging);
+                mailbox.send(mailbox.owner_of(&channel), Message::Unlisten { channel });
+            }
+        }
+    }
+
+    pub(super) fn next_deadline(&self) -> Moment {
+        self.lingering.peek().map_or(Moment::NEVER, |&Reverse((deadline, _))| deadline)
+    }
+
+    /// Applies a change and what follows from it. Mail for a feed that has closed is ignored.
+    fn update(&mut self, id: FeedId, change: impl FnOnce(&mut Feed)) {
+        let Some(feed) = self.feeds.get_mut(id) else { return };
+        change(feed);
+        let version = feed.tail.version();
+        let seen = feed.roster.seen_by_all(&self.seats).unwrap_or(version);
+        feed.tail.trim(seen);
+        if seen < version && !std::mem::replace(&mut feed.is_due, true) {
+            self.due.push_back(id);
+        }
+        self.lagging -= usize::from(feed.is_lagging);
+        feed.is_lagging = version - seen > MAX_LAG;
+        self.lagging += usize::from(feed.is_lagging);
+    }
+}
+
+impl Index<FeedId> for Feeds {
+    type Output = Feed;
+
+    fn index(&self, id: FeedId) -> &Feed {
+        &self.feeds[id]
+    }
+}

@@ -1,0 +1,102 @@
+//! A shard's outgoing messages, until the rings have room for them.
+//!
+//! Sending never blocks and never drops, so two full rings cannot deadlock. The queues stay
+//! bounded because a connection reads no more input while it waits for an answer, and a
+//! publisher's answer is held back until its event has entered every ring.
+
+use std::collections::VecDeque;
+
+use super::{Channel, Message, ShardId};
+
+pub struct Mailbox {
+    shard: ShardId,
+    outboxes: Vec<Outbox>,
+    /// Acknowledgements that wait for each outbox to pass its `barrier`.
+    sealed: Vec<(ShardId, Message)>,
+    /// Acknowledgements that wait for the next barrier.
+    held: Vec<(ShardId, Message)>,
+}
+
+#[derive(Default)]
+struct Outbox {
+    queue: VecDeque<Message>,
+    /// How many messages at the front must leave before the sealed acknowledgements may.
+    barrier: usize,
+}
+
+impl Mailbox {
+    pub fn new(shard: ShardId, shard_count: usize) -> Self {
+        let outboxes = (0..shard_count).map(|_| Outbox::default()).collect();
+        Self { shard, outboxes, sealed: Vec::new(), held: Vec::new() }
+    }
+
+    pub fn shard(&self) -> ShardId {
+        self.shard
+    }
+
+    pub fn all_shards(&self) -> impl ExactSizeIterator<Item = ShardId> + use<> {
+        (0..self.outboxes.len() as u16).map(ShardId)
+    }
+
+    pub fn owner_of(&self, channel: &Channel) -> ShardId {
+        channel.owner(self.outboxes.len())
+    }
+
+    pub fn send(&mut self, to: ShardId, message: Message) {
+        self.outboxes[to.index()].queue.push_back(message);
+    }
+
+    /// Sends once everything sent before has left. Whoever sees the acknowledgement and then asks
+    /// any shard therefore finds the event there.
+    pub fn acknowledge(&mut self, to: ShardId, message: Message) {
+        self.held.push((to, message));
+    }
+
+    pub fn has_mail_for(&self, to: ShardId) -> bool {
+        !self.outboxes[to.index()].queue.is_empty()
+    }
+
+    pub fn take(&mut self, to: ShardId) -> Option<Message> {
+        let outbox = &mut self.outboxes[to.index()];
+        outbox.barrier = outbox.barrier.saturating_sub(1);
+        outbox.queue.pop_front()
+    }
+
+    pub fn has_acknowledgements_due(&self) -> bool {
+        (!self.sealed.is_empty() || !self.held.is_empty())
+            && self.outboxes.iter().all(|outbox| outbox.barrier == 0)
+    }
+
+    pub fn release_acknowledgements(&mut self) {
+        while self.has_acknowledgements_due() {
+            if self.sealed.is_empty() {
+                std::mem::swap(&mut self.sealed, &mut self.held);
+                self.outboxes.iter_mut().for_each(|outbox| outbox.barrier = outbox.queue.len());
+            } else {
+                for (to, message) in self.sealed.drain(..) {
+                    self.outboxes[to.index()].queue.push_back(message);
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_acknowledgement_waits_for_earlier_mail_only() {
+        let (publisher, listener) = (ShardId(1), ShardId(2));
+        let mut mailbox = Mailbox::new(ShardId(0), 3);
+        mailbox.send(listener, Message::Sync);
+        mailbox.acknowledge(publisher, Message::Synced);
+        mailbox.release_acknowledgements();
+        assert!(!mailbox.has_mail_for(publisher));
+
+        mailbox.send(listener, Message::Evict);
+        assert!(matches!(mailbox.take(listener), Some(Message::Sync)));
+        mailbox.release_acknowledgements();
+        assert!(matches!(mailbox.take(publisher), Some(Message::Synced)));
+    }
+}

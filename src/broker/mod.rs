@@ -1,0 +1,121 @@
+//! Channels: their logs, who follows them, and who may.
+//!
+//! A shard plays two parts. As the [`owner`] of some channels it orders their events and holds
+//! their logs. For the channels its own connections follow it keeps [`Feeds`], which mirror the
+//! end of each log. The two parts talk only through [`Message`]s, also within one shard.
+//!
+//! Nothing here touches a socket, a thread or a clock.
+
+mod app;
+mod channel;
+pub mod cursor;
+mod event;
+mod feed;
+mod mailbox;
+mod message;
+mod owner;
+mod reader;
+mod shared;
+mod stamp;
+mod table;
+pub mod token;
+mod watermark;
+
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+pub use app::{App, AppId};
+pub use channel::{Channel, check_name, needs_authorization};
+pub use event::{Content, Draft, Event, SocketId, check_event_name};
+pub use feed::{FeedId, Feeds};
+pub use mailbox::Mailbox;
+pub use message::{Answer, ConnectionId, Message, Refusal, Reply, Request, ShardId, Ticket};
+pub use reader::{Budget, Reader, Run, Start};
+pub use shared::Shared;
+pub use stamp::Stamp;
+
+use crate::time::{Moment, Now};
+use owner::Owner;
+use watermark::Watermark;
+
+/// One shard's part of the broker.
+pub struct Broker {
+    pub shared: Arc<Shared>,
+    pub feeds: Feeds,
+    pub mailbox: Mailbox,
+    pub now: Now,
+    owner: Owner,
+    watermark: Watermark,
+    sockets_named: u64,
+}
+
+impl Broker {
+    pub fn new(shared: Arc<Shared>, shard: ShardId, now: Now) -> Self {
+        Self {
+            feeds: Feeds::default(),
+            mailbox: Mailbox::new(shard, shared.shard_count),
+            now,
+            owner: Owner::new(shared.clone(), shard),
+            watermark: Watermark::default(),
+            sockets_named: 0,
+            shared,
+        }
+    }
+
+    /// A position after every event acknowledged so far, and before every one published later.
+    pub fn stamp_now(&self) -> Stamp {
+        self.shared.clock.now(self.now)
+    }
+
+    /// A signature is bound to a socket id, so ids are scattered over 64 bits and do not recur
+    /// after a restart.
+    pub fn new_socket_id(&mut self) -> SocketId {
+        self.sockets_named += 1;
+        let serial = self.sockets_named << 16 | u64::from(self.mailbox.shard().0);
+        let bits = xxh3_64_with_seed(&serial.to_le_bytes(), self.shared.entropy);
+        SocketId((bits >> 32) as u32, bits as u32)
+    }
+
+    /// Acts on a message. An answer is handed back, since it is meant for a connection.
+    pub fn handle(&mut self, from: ShardId, message: Message) -> Option<(Ticket, Answer)> {
+        let mailbox = &mut self.mailbox;
+        match message {
+            Message::Ask { ticket, request } => {
+                self.owner.answer(from, ticket, request, self.now, mailbox);
+            }
+            Message::Answer { ticket, answer } => return Some((ticket, answer)),
+            Message::Listen { channel, feed, after } => {
+                self.owner.listen(from, &channel, feed, after, self.now, mailbox);
+            }
+            Message::Unlisten { channel } => self.owner.unlisten(from, &channel),
+            Message::Backlog { feed, backlog } => self.feeds.fill(feed, *backlog),
+            Message::Event { feed, event, dropped } => self.feeds.append(feed, event, dropped),
+            Message::Dropped { feed, dropped } => self.feeds.drop_through(feed, dropped),
+            Message::Evict => self.owner.resume_eviction(mailbox),
+            Message::Sync => mailbox.send(from, Message::Synced),
+            Message::Synced => self.watermark.confirm(),
+        }
+        None
+    }
+
+    /// Does the work that time, or the messages since the last call, have made due.
+    pub fn maintain(&mut self) {
+        self.owner.maintain(self.now, &mut self.mailbox);
+        self.feeds.close_idle(self.now.moment, &mut self.mailbox);
+        if !self.feeds.is_empty() && self.watermark.next_round() <= self.now.moment {
+            self.watermark.begin_round(self.stamp_now(), self.now.moment, &mut self.mailbox);
+        }
+    }
+
+    pub fn next_deadline(&self) -> Moment {
+        let sync = if self.feeds.is_empty() { Moment::NEVER } else { self.watermark.next_round() };
+        self.owner.next_deadline(self.now).min(self.feeds.next_deadline()).min(sync)
+    }
+
+    /// Channels that take up memory on this shard, as their owner or as a listener.
+    #[cfg(feature = "internals")]
+    pub fn channel_count(&self) -> usize {
+        self.owner.channel_count() + self.feeds.len()
+    }
+}

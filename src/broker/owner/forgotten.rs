@@ -1,0 +1,29 @@
+//! What remains of channels that were forgotten, in constant space.
+
+use crate::broker::{Channel, Stamp};
+
+const SLOTS: usize = 1 << 16;
+
+/// For each hash slot, the newest stamp that any of its channels dropped. A collision can cause a
+/// needless gap but never hide one.
+pub struct Forgotten {
+    slots: Vec<u64>,
+    started: Stamp,
+}
+
+impl Forgotten {
+    pub fn new(started: Stamp) -> Self {
+        // Zeroed pages take no memory until they are written.
+        Self { slots: vec![0; SLOTS], started }
+    }
+
+    pub fn dropped(&self, channel: &Channel) -> Stamp {
+        Stamp(self.slots[channel.digest as usize % SLOTS]).max(self.started)
+    }
+
+    pub fn fold(&mut self, channel: &Channel, dropped: Stamp) {
+        if dropped > self.dropped(channel) {
+            self.slots[channel.digest as usize % SLOTS] = dropped.0;
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Dropping history by age, and by the memory limit of the whole process.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use super::{Owned, OwnedId, Owner};
+use crate::broker::{Mailbox, Message, ShardId, Stamp};
+use crate::time::Now;
+
+/// Channels expired in one go, so that a mass expiry does not stall the shard.
+const EXPIRY_BATCH: usize = 1024;
+
+/// A channel's own cost while its history keeps it alive, without its name.
+const CHANNEL_BYTES: usize = size_of::<Owned>() + 160;
+
+/// What one shard holds, for the others to read.
+#[derive(Default)]
+pub struct Holdings {
+    bytes: AtomicUsize,
+    oldest: AtomicU64,
+}
+
+/// Where a channel stands in the ledger. A log that drops an event to make room is not refiled
+/// at once, so these may be too early, which is put right when the channel comes up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Filing {
+    oldest: Stamp,
+    expiry: Stamp,
+}
+
+/// The channels that hold history, in the order in which they will lose it.
+#[derive(Default)]
+pub struct Ledger {
+    by_age: BTreeSet<(Stamp, OwnedId)>,
+    by_expiry: BTreeSet<(Stamp, OwnedId)>,
+    bytes: usize,
+    has_grown: bool,
+}
+
+impl Ledger {
+    pub fn add(&mut self, bytes: usize) {
+        self.bytes += bytes;
+        self.has_grown = true;
+    }
+
+    pub fn subtract(&mut self, bytes: usize) {
+        self.bytes -= bytes;
+    }
+
+    pub fn next_expiry(&self) -> Option<Stamp> {
+        self.by_expiry.first().map(|&(expiry, _)| expiry)
+    }
+
+    fn oldest(&self) -> Stamp {
+        self.by_age.first().map_or(Stamp::MAX, |&(oldest, _)| oldest)
+    }
+}
+
+impl Owner {
+    /// Brings a channel's place in the ledger up to date. Returns whether it moved.
+    pub(super) fn refile(&mut self, id: OwnedId) -> bool {
+        let (owned, ledger) = (&mut self.channels[id], &mut self.ledger);
+        let ttl = self.shared.apps[owned.channel.app].retention.ttl;
+        let filing = owned.log.oldest().map(|oldest| Filing { oldest, expiry: oldest.plus(ttl) });
+        if filing == owned.filing {
+            return false;
+        }
+        let overhead = CHANNEL_BYTES + owned.channel.name.len();
+        if let Some(old) = std::mem::replace(&mut owned.filing, filing) {
+            ledger.by_age.remove(&(old.oldest, id));
+            ledger.by_expiry.remove(&(old.expiry, id));
+            ledger.bytes -= overhead;
+        }
+        if let Some(new) = filing {
+            ledger.by_age.insert((new.oldest, id));
+            ledger.by_expiry.insert((new.expiry, id));
+            ledger.bytes += overhead;
+        }
+        true
+    }
+
+    pub(super) fn expire(&mut self, now: Now, mailbox: &mut Mailbox) {
+        for _ in 0..EXPIRY_BATCH {
+            match self.ledger.by_expiry.first() {
+                Some(&(expiry, id)) if expiry.0 <= now.unix_micros => self.drop_oldest(id, mailbox),
+                _ => break,
+            }
+            self.post_holdings();
+        }
+    }
+
+    pub(super) fn evict_if_grown(&mut self, mailbox: &mut Mailbox) {
+        if std::mem::take(&mut self.ledger.has_grown) {
+            self.evict(0, mailbox);
+        }
+    }
+
+    /// Takes over from another shard. Evicting a little beyond our turn keeps the shards from
+    /// passing the job back and forth for each single event.
+    pub fn resume_eviction(&mut self, mailbox: &mut Mailbox) {
+        self.evict(self.shared.settings.history.memory.0 / 256, mailbox);
+    }
+
+    /// While the process is over its limit, drops this shard's events for as long as they are the
+    /// oldest anywhere, or until `out_of_turn` bytes are gone. Then passes the job on.
+    fn evict(&mut self, out_of_turn: usize, mailbox: &mut Mailbox) {
+        let (mut elsewhere, mut rival) = (0, (Stamp::MAX, self.shard));
+        for (shard, holdings) in (0..).map(ShardId).zip(&self.shared.holdings) {
+            let (bytes, oldest) = (holdings.bytes.load(Relaxed), holdings.oldest.load(Relaxed));
+            if shard != self.shard && bytes > 0 {
+                elsewhere += bytes;
+                if Stamp(oldest) < rival.0 {
+                    rival = (Stamp(oldest), shard);
+                }
+            }
+        }
+        let before = self.ledger.bytes;
+        while self.ledger.bytes + elsewhere > self.shared.settings.history.memory.0 {
+            match self.ledger.by_age.first() {
+                Some(&(oldest, id)) if oldest < rival.0 => self.drop_oldest(id, mailbox),
+                Some(&(_, id)) if before - self.ledger.bytes < out_of_turn => {
+                    self.drop_oldest(id, mailbox);
+                }
+                _ => {
+                    mailbox.send(rival.1, Message::Evict);
+                    break;
+                }
+            }
+        }
+        self.post_holdings();
+    }
+
+    /// Drops the event that a channel is filed under, unless that one has gone already.
+    fn drop_oldest(&mut self, id: OwnedId, mailbox: &mut Mailbox) {
+        if !self.refile(id) {
+            let owned = &mut self.channels[id];
+            self.ledger.subtract(owned.log.drop_oldest());
+            let dropped = owned.log.dropped();
+            owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
+            self.refile(id);
+        }
+        self.forget_if_unused(id);
+    }
+
+    fn post_holdings(&self) {
+        let holdings = &self.shared.holdings[self.shard.index()];
+        holdings.oldest.store(self.ledger.oldest().0, Relaxed);
+        holdings.bytes.store(self.ledger.bytes, Relaxed);
+    }
+}

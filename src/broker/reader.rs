@@ -1,0 +1,241 @@
+//! One subscriber's position in each of its channels. Every dialect reads through this, so the
+//! promise is kept in one place: each event once and in order, or a gap.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::feed::{Feed, Seat, Tail};
+use super::{App, Broker, ConnectionId, Event, FeedId, Feeds, Stamp};
+
+/// Where a new subscription begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    Now,
+    After(Stamp),
+    /// With the channel's last events, as many as are held.
+    Last(u32),
+}
+
+#[derive(Debug)]
+pub struct Subscription<T> {
+    pub feed: FeedId,
+    /// Everything up to here has been read, or reported as a gap.
+    pub position: Stamp,
+    /// What the dialect keeps for this channel.
+    pub extra: T,
+    seat: Seat,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// Has no past to miss, so it cannot begin with a gap.
+    Fresh,
+    Last(u32),
+    /// Its position is known, but the feed may not reach back to it yet.
+    Placed,
+}
+
+/// Neighbouring events of one channel.
+pub struct Run<'a> {
+    /// The subscription's place in the reader.
+    pub index: usize,
+    pub id: FeedId,
+    pub feed: &'a Feed,
+    range: Range<usize>,
+}
+
+impl<'a> Run<'a> {
+    pub fn events(&self) -> impl Iterator<Item = &'a Event> + use<'a> {
+        let tail = &self.feed.tail;
+        self.range.clone().map(|index| tail.event(index))
+    }
+
+    pub fn first(&self) -> Stamp {
+        self.feed.tail.event(self.range.start).stamp
+    }
+
+    pub fn last(&self) -> Stamp {
+        self.feed.tail.event(self.range.end - 1).stamp
+    }
+}
+
+/// The weight of events that may still be read. The event that uses it up is included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget(Option<usize>);
+
+impl Budget {
+    pub const UNLIMITED: Self = Self(None);
+    /// One response, or one write to a stream that is catching up.
+    pub const PAGE: Self = Self(Some(256 * 1024));
+
+    pub fn is_spent(self) -> bool {
+        self.0 == Some(0)
+    }
+
+    /// Shortens `range` to what is affordable.
+    fn spend(&mut self, tail: &Tail, range: &mut Range<usize>) {
+        let Some(left) = &mut self.0 else { return };
+        for index in range.clone() {
+            *left = left.saturating_sub(tail.event(index).content.weight());
+            if *left == 0 {
+                range.end = index + 1;
+                break;
+            }
+        }
+    }
+}
+
+/// To read: call [`Self::prepare`] until it returns true, then take the gaps, then the runs.
+/// [`Self::close`] must be called at the end.
+#[derive(Debug)]
+pub struct Reader<T = ()>(SmallVec<[Subscription<T>; 1]>);
+
+impl<T> Default for Reader<T> {
+    fn default() -> Self {
+        Self(SmallVec::new())
+    }
+}
+
+impl<T> Reader<T> {
+    pub fn subscriptions(&self) -> &[Subscription<T>] {
+        &self.0
+    }
+
+    pub fn subscriptions_mut(&mut self) -> &mut [Subscription<T>] {
+        &mut self.0
+    }
+
+    pub fn find(&self, feeds: &Feeds, name: &str) -> Option<usize> {
+        self.0.iter().position(|subscription| *feeds[subscription.feed].channel.name == *name)
+    }
+
+    pub fn subscribe(
+        &mut self,
+        broker: &mut Broker,
+        connection: ConnectionId,
+        app: &App,
+        name: &str,
+        start: Start,
+        extra: T,
+    ) -> FeedId {
+        let (position, phase) = match start {
+            Start::Now | Start::Last(0) => (broker.stamp_now(), Phase::Fresh),
+            Start::After(position) => (position, Phase::Placed),
+            Start::Last(count) => (Stamp::ZERO, Phase::Last(count)),
+        };
+        let (feed, seat) = broker.feeds.join(app, name, connection, position, &mut broker.mailbox);
+        self.0.push(Subscription { feed, position, extra, seat, phase });
+        feed
+    }
+
+    pub fn unsubscribe(&mut self, broker: &mut Broker, index: usize) -> T {
+        let subscription = self.0.remove(index);
+        broker.feeds.leave(subscription.feed, subscription.seat, broker.now.moment);
+        subscription.extra
+    }
+
+    pub fn close(&mut self, broker: &mut Broker) {
+        for subscription in self.0.drain(..) {
+            broker.feeds.leave(subscription.feed, subscription.seat, broker.now.moment);
+        }
+    }
+
+    /// Whether each feed reaches back as far as needed, or as far as there is anything. If not,
+    /// the rest has been asked for, and the connection is visited when it arrives.
+    pub fn prepare(&mut self, broker: &mut Broker) -> bool {
+        let mut is_ready = true;
+        for subscription in &mut self.0 {
+            if !subscription.locate(&broker.feeds[subscription.feed].tail) {
+                broker.feeds.request_backlog(subscription.feed, Stamp::ZERO, &mut broker.mailbox);
+                is_ready = false;
+            }
+        }
+        is_ready
+    }
+
+    /// A subscription that has missed events. It continues with the oldest one still held.
+    pub fn take_gap(&mut self, feeds: &Feeds) -> Option<usize> {
+        self.0.iter_mut().position(|subscription| {
+            let tail = &feeds[subscription.feed].tail;
+            let has_gap = subscription.position < tail.floor() && tail.is_complete();
+            if has_gap {
+                subscription.position = tail.floor();
+            }
+            has_gap
+        })
+    }
+
+    /// Reads on, merging the channels by stamp, and moves the position past what it returns.
+    pub fn next_run<'a>(&mut self, feeds: &'a Feeds, budget: &mut Budget) -> Option<Run<'a>> {
+        if budget.is_spent() {
+            return None;
+        }
+        let (mut earliest, mut runner_up) = (None::<(Stamp, usize, usize)>, Stamp::MAX);
+        for (index, subscription) in self.0.iter().enumerate() {
+            let tail = &feeds[subscription.feed].tail;
+            let Some(start) = subscription.next_index(tail) else { continue };
+            let stamp = tail.event(start).stamp;
+            match earliest {
+                Some((first, ..)) if first < stamp => runner_up = runner_up.min(stamp),
+                _ => {
+                    runner_up = earliest.map_or(Stamp::MAX, |(first, ..)| first);
+                    earliest = Some((stamp, index, start));
+                }
+            }
+        }
+        let (_, index, start) = earliest?;
+        let id = self.0[index].feed;
+        let feed = &feeds[id];
+        let mut range = start..feed.tail.index_after(runner_up);
+        budget.spend(&feed.tail, &mut range);
+        let run = Run { index, id, feed, range };
+        self.0[index].position = run.last();
+        Some(run)
+    }
+
+    /// Moves each subscription that has nothing left to read as near the present as is safe.
+    pub fn catch_up(&mut self, broker: &Broker) {
+        for subscription in &mut self.0 {
+            let tail = &broker.feeds[subscription.feed].tail;
+            if subscription.is_readable(tail) && subscription.next_index(tail).is_none() {
+                let present = tail.head().max(broker.watermark.settled);
+                subscription.position = subscription.position.max(present);
+            }
+        }
+    }
+}
+
+impl<T> Subscription<T> {
+    /// Turns the start into a position. Returns whether the tail is enough to go on.
+    fn locate(&mut self, tail: &Tail) -> bool {
+        match self.phase {
+            _ if !tail.is_ready() => return false,
+            Phase::Placed => {}
+            Phase::Fresh if tail.is_complete() => self.position = self.position.max(tail.floor()),
+            Phase::Fresh if self.position < tail.floor() => return false,
+            Phase::Fresh => {}
+            Phase::Last(count) => {
+                self.position = match tail.events().rev().nth(count as usize - 1) {
+                    Some(event) => event.stamp.previous(),
+                    None if tail.is_complete() => tail.floor(),
+                    None => return false,
+                };
+            }
+        }
+        self.phase = Phase::Placed;
+        self.position >= tail.floor() || tail.is_complete()
+    }
+
+    fn is_readable(&self, tail: &Tail) -> bool {
+        self.phase == Phase::Placed && self.position >= tail.floor()
+    }
+
+    fn next_index(&self, tail: &Tail) -> Option<usize> {
+        if self.position >= tail.head() || !self.is_readable(tail) {
+            return None;
+        }
+        Some(tail.index_after(self.position)).filter(|&index| index < tail.len())
+    }
+}

@@ -1,0 +1,70 @@
+//! Stamps: an event's id, and a position between events.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use crate::time::Now;
+
+/// Microseconds since 1970, pushed forward where needed so that no two events share one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Stamp(pub u64);
+
+impl Stamp {
+    pub const ZERO: Self = Self(0);
+    pub const MAX: Self = Self(u64::MAX);
+
+    /// The position just before the event with this stamp.
+    pub fn previous(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
+
+    pub fn plus(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_micros().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+/// The one source of stamps for all shards.
+///
+/// It costs an atomic operation for each publish, and none for a delivery. In return any shard
+/// can hand out "now" without asking a channel's owner, and stamps order events across channels.
+#[derive(Debug)]
+pub struct Clock(AtomicU64);
+
+impl Clock {
+    pub fn starting_at(stamp: Stamp) -> Self {
+        Self(AtomicU64::new(stamp.0))
+    }
+
+    /// A stamp above all earlier results of this clock, also if the wall clock has stepped back.
+    pub fn next(&self, now: Now) -> Stamp {
+        let after = |last: u64| now.unix_micros.max(last + 1);
+        let (Ok(last) | Err(last)) =
+            self.0.fetch_update(Ordering::AcqRel, Ordering::Acquire, |last| Some(after(last)));
+        Stamp(after(last))
+    }
+
+    /// A position at or above every stamp so far, and below every later one.
+    pub fn now(&self, now: Now) -> Stamp {
+        let mut last = self.0.load(Ordering::Acquire);
+        if last < now.unix_micros {
+            last = self.0.fetch_max(now.unix_micros, Ordering::AcqRel);
+        }
+        Stamp(last.max(now.unix_micros))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stamps_rise_when_the_wall_clock_stalls_or_steps_back() {
+        let at = |unix_micros| Now { unix_micros, ..Now::default() };
+        let clock = Clock::starting_at(Stamp(10));
+        assert_eq!(clock.next(at(100)), Stamp(100));
+        assert_eq!(clock.next(at(100)), Stamp(101));
+        assert_eq!(clock.now(at(200)), Stamp(200));
+        assert_eq!(clock.next(at(50)), Stamp(201));
+        assert_eq!(clock.now(at(50)), Stamp(201));
+    }
+}

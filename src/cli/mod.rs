@@ -1,0 +1,39 @@
+//! The `parkd` command. Public only so that the binary can reach it.
+
+mod serve;
+
+use std::error::Error;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A real-time push broker: every event, once and in order, or an explicit gap.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the broker
+    Serve(serve::Arguments),
+}
+
+type Exit = Result<(), Box<dyn Error>>;
+
+pub fn run() -> ExitCode {
+    let arguments = Arguments::parse();
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    let exit = match arguments.command {
+        Command::Serve(arguments) => serve::run(arguments),
+    };
+    exit.map_or_else(
+        |error| {
+            eprintln!("parkd: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -1,0 +1,60 @@
+//! `PARKD_*` variables.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::str::FromStr;
+
+use super::{ConfigError, Settings};
+
+pub type Variables = BTreeMap<OsString, OsString>;
+
+type Setter = fn(&mut Settings, &str) -> Result<(), String>;
+
+const SETTERS: &[(&str, Setter)] = &[
+    ("PARKD_LISTEN", |s, text| set(&mut s.listen, text)),
+    ("PARKD_SHARDS", |s, text| set_some(&mut s.shards, text)),
+    ("PARKD_RING_CAPACITY", |s, text| set(&mut s.ring_capacity, text)),
+    ("PARKD_HISTORY_EVENTS", |s, text| set(&mut s.history.events, text)),
+    ("PARKD_HISTORY_TTL", |s, text| set(&mut s.history.ttl, text)),
+    ("PARKD_HISTORY_MEMORY", |s, text| set(&mut s.history.memory, text)),
+    ("PARKD_LIMITS_DATA", |s, text| set(&mut s.limits.data, text)),
+    ("PARKD_LIMITS_BODY", |s, text| set_some(&mut s.limits.body, text)),
+    ("PARKD_LIMITS_BACKLOG", |s, text| set(&mut s.limits.backlog, text)),
+    ("PARKD_LIMITS_IDEMPOTENCY_KEYS", |s, text| set(&mut s.limits.idempotency_keys, text)),
+    ("PARKD_TIMEOUTS_HEARTBEAT", |s, text| set(&mut s.timeouts.heartbeat, text)),
+    ("PARKD_TIMEOUTS_REQUEST", |s, text| set(&mut s.timeouts.request, text)),
+    ("PARKD_TIMEOUTS_IDLE", |s, text| set(&mut s.timeouts.idle, text)),
+    ("PARKD_APP_ID", |s, text| set(s.default_app.id.get_mut(), text)),
+    ("PARKD_APP_KEY", |s, text| set(s.default_app.key.get_mut(), text)),
+    ("PARKD_APP_SECRET", |s, text| set(&mut s.default_app.secret, text)),
+];
+
+/// Read by the command line, which has to find the file before these can be applied over it.
+const CONFIG_PATH: &str = "PARKD_CONFIG";
+
+pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
+    for (name, setter) in SETTERS {
+        // Compose files and unit templates pass an unset variable on as an empty one.
+        let Some(value) = variables.get(OsStr::new(name)).filter(|value| !value.is_empty()) else {
+            continue;
+        };
+        let text = value.to_str().ok_or_else(|| ConfigError::new(name, "expected UTF-8 text"))?;
+        setter(settings, text).map_err(|problem| ConfigError::new(name, problem))?;
+    }
+    // Only a warning, because Kubernetes sets PARKD_PORT and the like for a service of this name.
+    for name in variables.keys().filter_map(|name| name.to_str()) {
+        let is_known = name == CONFIG_PATH || SETTERS.iter().any(|(known, _)| *known == name);
+        if name.starts_with("PARKD_") && !is_known {
+            tracing::warn!("{name} is not a setting and is ignored");
+        }
+    }
+    Ok(())
+}
+
+fn set<T: FromStr<Err = String>>(setting: &mut T, text: &str) -> Result<(), String> {
+    text.parse().map(|value| *setting = value)
+}
+
+fn set_some<T: FromStr<Err = String>>(setting: &mut Option<T>, text: &str) -> Result<(), String> {
+    text.parse().map(|value| *setting = Some(value))
+}

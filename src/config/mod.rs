@@ -1,0 +1,66 @@
+//! Typed settings, checked once when they are loaded.
+
+mod app;
+mod environment;
+mod file;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+pub use app::AppSettings;
+pub use settings::Settings;
+pub use values::{Address, ShardCount, Span};
+
+/// What a [`Server`](crate::Server) is started with: the defaults, a TOML document, `PARKD_*`
+/// variables and single overrides, applied in the order of the calls.
+#[derive(Clone, Debug, Default)]
+pub struct Config(pub(crate) Settings);
+
+/// A setting that cannot be used. The text says where it stands and what was expected.
+#[derive(Debug, thiserror::Error)]
+#[error("{place}: {problem}")]
+pub struct ConfigError {
+    place: String,
+    problem: String,
+}
+
+impl ConfigError {
+    pub(crate) fn new(place: impl ToString, problem: impl ToString) -> Self {
+        Self { place: place.to_string(), problem: problem.to_string() }
+    }
+}
+
+impl Config {
+    /// Reads a configuration file.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        file::read(path.as_ref()).map(Self)
+    }
+
+    /// Reads the text of a configuration file.
+    pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
+        file::parse("configuration", text).map(Self)
+    }
+
+    /// Applies the `PARKD_*` variables of this process.
+    pub fn with_env(mut self) -> Result<Self, ConfigError> {
+        environment::apply(&mut self.0, &std::env::vars_os().collect())?;
+        Ok(self)
+    }
+
+    /// Sets the address to listen on. With port 0 the system picks a free one.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.0.listen = Address(address);
+        self
+    }
+
+    /// Sets the number of shards, from 1 to 256.
+    pub fn shards(mut self, count: usize) -> Result<Self, ConfigError> {
+        let count = count.to_string().parse().map_err(|e| ConfigError::new("shards", e))?;
+        self.0.shards = Some(count);
+        Ok(self)
+    }
+}

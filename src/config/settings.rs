@@ -1,0 +1,121 @@
+//! The settings of the process, with their defaults. `docs/configuration.md` explains each.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use serde::Deserialize;
+
+use super::ConfigError;
+use super::app::AppSettings;
+use super::values::{Address, Count, ShardCount, Size, Span};
+
+pub type EventCount = Count<0, 10_000_000>;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub listen: Address,
+    pub shards: Option<ShardCount>,
+    pub ring_capacity: Count<1, 1_048_576>,
+    pub history: History,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    apps: Vec<AppSettings>,
+    /// Serves when no app is configured.
+    #[serde(skip)]
+    pub(super) default_app: AppSettings,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct History {
+    pub events: EventCount,
+    pub ttl: Span,
+    pub memory: Size,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub data: Size,
+    pub(super) body: Option<Size>,
+    pub backlog: Size,
+    pub idempotency_keys: Count<1, 1_000_000_000>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Timeouts {
+    pub heartbeat: Span,
+    pub request: Span,
+    pub idle: Span,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: Address(SocketAddr::from((Ipv4Addr::LOCALHOST, 6001))),
+            shards: None,
+            ring_capacity: Count(512),
+            history: History::default(),
+            limits: Limits::default(),
+            timeouts: Timeouts::default(),
+            apps: Vec::new(),
+            default_app: AppSettings::default(),
+        }
+    }
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self { events: Count(250), ttl: Span::seconds(300), memory: Size(256 << 20) }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            data: Size(64 << 10),
+            body: None,
+            backlog: Size(4 << 20),
+            idempotency_keys: Count(1_000_000),
+        }
+    }
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self { heartbeat: Span::seconds(15), request: Span::seconds(30), idle: Span::seconds(120) }
+    }
+}
+
+impl Limits {
+    pub fn body_bytes(&self) -> usize {
+        self.body.map_or(self.message_bytes().max(1 << 20), |size| size.0)
+    }
+
+    /// A WebSocket message has room for the largest `data`, escaped, and its envelope.
+    pub fn message_bytes(&self) -> usize {
+        2 * self.data.0 + (16 << 10)
+    }
+}
+
+impl Settings {
+    pub fn apps(&self) -> &[AppSettings] {
+        if self.apps.is_empty() { std::slice::from_ref(&self.default_app) } else { &self.apps }
+    }
+
+    /// Checks what depends on several sources, and so on no single line.
+    pub fn check(&self) -> Result<(), ConfigError> {
+        let listen = self.listen.0;
+        match self.apps().iter().find(|app| app.has_built_in_secret()) {
+            Some(app) if !listen.ip().to_canonical().is_loopback() => Err(ConfigError::new(
+                format!("app `{}`", app.id()),
+                format!(
+                    "the built-in secret is public and only allowed on loopback, not on {listen}; \
+                     set PARKD_APP_SECRET, or `secret` under [[apps]]"
+                ),
+            )),
+            _ => Ok(()),
+        }
+    }
+}

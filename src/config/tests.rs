@@ -1,0 +1,73 @@
+use std::time::Duration;
+
+use super::values::Size;
+use super::*;
+
+const APP: &str = "[[apps]]\nid = 7\nkey = \"k\"\nsecret = \"hunter2\"\n";
+
+fn complaint(text: &str) -> String {
+    file::parse("parkd.toml", text).unwrap_err().to_string()
+}
+
+fn with_variables(text: &str, variables: &[(&str, &str)]) -> Result<Settings, ConfigError> {
+    let mut settings = file::parse("parkd.toml", text)?;
+    let variables = variables.iter().map(|(name, value)| (name.into(), value.into())).collect();
+    environment::apply(&mut settings, &variables).map(|()| settings)
+}
+
+#[test]
+fn units_are_read_in_any_case() {
+    assert_eq!("1.5 kib".parse(), Ok(Size(1536)));
+    assert_eq!("2MB".parse(), Ok(Size(2_000_000)));
+    assert_eq!("5M".parse(), Ok(Span::seconds(300)));
+    assert_eq!("250ms".parse(), Ok(Span(Duration::from_millis(250))));
+    for bad in ["", "0", "-1", "1e3", "5 parsecs", "."] {
+        assert!(bad.parse::<Size>().is_err() && bad.parse::<Span>().is_err(), "{bad}");
+    }
+}
+
+#[test]
+fn an_error_gives_file_line_and_expectation() {
+    for (text, expected) in [
+        ("\nlisen = 1", "parkd.toml, line 2: unknown field `lisen`, expected one of `listen`"),
+        ("[history]\nttl = \"soon\"", "parkd.toml, line 2: `ttl`: expected a time above zero"),
+        ("shards = 0", "parkd.toml, line 1: `shards`: expected a whole number from 1 to 256"),
+        ("shards = true", "`shards`: invalid type: boolean `true`, expected a whole number from 1"),
+        ("[[apps]]\nid = \"a\"", "parkd.toml, line 1: missing field `key`"),
+        (&APP.repeat(2), "parkd.toml, line 6: `id`: another app already has the id `7`"),
+    ] {
+        assert!(complaint(text).contains(expected), "{}", complaint(text));
+    }
+}
+
+#[test]
+fn a_secret_stays_out_of_errors_and_debug_output() {
+    assert!(!complaint("[[apps]]\nsecret = \"hunter2").contains("hunter2"));
+    assert!(!complaint("[[apps]]\nsecret = hunter2").contains("hunter2"));
+    assert!(!format!("{:?}", Config::from_toml(APP).unwrap()).contains("hunter2"));
+}
+
+#[test]
+fn a_variable_beats_the_file_unless_it_is_empty() {
+    let variables = [("PARKD_SHARDS", "3"), ("PARKD_HISTORY_EVENTS", "")];
+    let settings = with_variables("shards = 2\n[history]\nevents = 9", &variables).unwrap();
+    assert_eq!((settings.shards.unwrap().0, settings.history.events.0), (3, 9));
+
+    let error = with_variables("", &[("PARKD_HISTORY_TTL", "x")]).unwrap_err();
+    assert!(error.to_string().starts_with("PARKD_HISTORY_TTL: expected a time"));
+}
+
+#[test]
+fn the_default_app_serves_only_when_no_other_does() {
+    let variables = [("PARKD_APP_ID", "mine")];
+    assert_eq!(with_variables("", &variables).unwrap().apps()[0].id(), "mine");
+    assert_eq!(with_variables(APP, &variables).unwrap().apps()[0].id(), "7");
+}
+
+#[test]
+fn the_built_in_secret_is_for_loopback_only() {
+    let check = |text, variables| with_variables(text, variables).unwrap().check();
+    assert!(check("listen = \"[::1]:1\"", &[]).is_ok());
+    assert!(check("listen = \"0.0.0.0:1\"", &[]).is_err());
+    assert!(check("listen = \"0.0.0.0:1\"", &[("PARKD_APP_SECRET", "mine")]).is_ok());
+}

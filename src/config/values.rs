@@ -1,0 +1,181 @@
+//! Kinds of value. Each has one parser, which serves the file, the environment and the flags.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::SocketAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, de};
+
+/// A whole number from `MIN` to `MAX`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Count<const MIN: usize, const MAX: usize>(pub usize);
+
+pub type ShardCount = Count<1, 256>;
+
+impl<const MIN: usize, const MAX: usize> FromStr for Count<MIN, MAX> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let count = text.trim().parse().ok().filter(|count| (MIN..=MAX).contains(count));
+        count.map(Self).ok_or(format!("expected a whole number from {MIN} to {MAX}, not `{text}`"))
+    }
+}
+
+/// A number of bytes above zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Size(pub usize);
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const UNITS: &[(&[&str], f64)] = &[
+            (&["", "b"], 1.0),
+            (&["kb"], 1e3),
+            (&["mb"], 1e6),
+            (&["gb"], 1e9),
+            (&["k", "kib"], 1024.0),
+            (&["m", "mib"], 1_048_576.0),
+            (&["g", "gib"], 1_073_741_824.0),
+        ];
+        let bytes = scaled(text, UNITS).filter(|bytes| (1.0..=1e14).contains(bytes));
+        bytes.map(|bytes| Self(bytes as usize)).ok_or(format!(
+            "expected a size above zero, such as \"64KiB\" or \"256MiB\", not `{text}`"
+        ))
+    }
+}
+
+/// A length of time above zero. A bare number counts seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl Span {
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+
+    /// Also reads zero, which no setting may be.
+    pub fn parse_duration(text: &str) -> Option<Duration> {
+        const UNITS: &[(&[&str], f64)] = &[
+            (&["ms"], 1.0),
+            (&["", "s", "sec"], 1e3),
+            (&["m", "min"], 60e3),
+            (&["h"], 3600e3),
+            (&["d"], 86_400e3),
+        ];
+        const CENTURY_MS: f64 = 36_525.0 * 86_400e3;
+        scaled(text, UNITS).map(|ms| Duration::from_millis(ms.min(CENTURY_MS).round() as u64))
+    }
+}
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse_duration(text).filter(|span| !span.is_zero()).map(Self).ok_or(format!(
+            "expected a time above zero, such as \"500ms\", \"30s\", \"5m\" or \"2h\", not `{text}`"
+        ))
+    }
+}
+
+fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
+    let text = text.trim();
+    let digits = text.bytes().take_while(|byte| byte.is_ascii_digit() || *byte == b'.').count();
+    let (number, unit) = (text[..digits].parse::<f64>().ok()?, text[digits..].trim_start());
+    let is_unit = |name: &&str| name.eq_ignore_ascii_case(unit);
+    units.iter().find(|(names, _)| names.iter().any(is_unit)).map(|(_, scale)| number * scale)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address(pub SocketAddr);
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let numeric = text.trim().to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
+        numeric.parse().map(Self).map_err(|_| {
+            format!("expected an address such as \"0.0.0.0:6001\" or \"[::]:6001\", not `{text}`")
+        })
+    }
+}
+
+/// An app's id or key. It stands in URLs, so it needs no escaping there.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Identifier(pub String);
+
+impl FromStr for Identifier {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let is_safe = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~=@,;+".contains(&byte);
+        if !(1..=128).contains(&text.len()) || !text.bytes().all(is_safe) {
+            return Err(format!("expected 1 to 128 letters, digits or `-_.~=@,;+`, not `{text}`"));
+        }
+        Ok(Self(text.to_owned()))
+    }
+}
+
+/// Never shown in a log or an error.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub String);
+
+impl FromStr for Secret {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim() {
+            "" => Err("expected a secret that is not empty".to_owned()),
+            text => Ok(Self(text.to_owned())),
+        }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("Secret(..)")
+    }
+}
+
+/// Reads a TOML string or integer with the type's own parser.
+struct Parsed<T>(PhantomData<T>);
+
+impl<T: FromStr<Err = String>> de::Visitor<'_> for Parsed<T> {
+    type Value = T;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        // No parser takes empty text, and each says what it does take.
+        let complaint = "".parse::<T>().err().unwrap_or_default();
+        formatter.write_str(complaint.trim_start_matches("expected ").trim_end_matches(", not ``"))
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+}
+
+macro_rules! deserialize_by_parsing {
+    ($([$($generics:tt)*] $kind:ty),*) => {$(
+        impl<'de, $($generics)*> Deserialize<'de> for $kind {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                deserializer.deserialize_any(Parsed(PhantomData))
+            }
+        }
+    )*};
+}
+
+deserialize_by_parsing!(
+    [const MIN: usize, const MAX: usize] Count<MIN, MAX>,
+    [] Size,
+    [] Span,
+    [] Address,
+    [] Identifier,
+    [] Secret
+);

@@ -1,0 +1,21 @@
+//! The interfaces. Each turns requests into broker commands and events into bytes, and keeps no
+//! history or registry of its own.
+//!
+//! A [`Connection`] decodes input and hands each request to the router. A request that cannot be
+//! answered on the spot becomes a session, which is called as answers, events and deadlines come.
+//!
+//! Nothing here touches a socket, a thread or a clock.
+
+pub mod api;
+mod connection;
+mod context;
+mod failure;
+mod native;
+mod output;
+mod pusher;
+mod router;
+mod session;
+
+pub use connection::{Connection, Intake};
+pub use context::{Context, Services};
+pub use session::{Ending, Outcome};

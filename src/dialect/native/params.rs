@@ -1,0 +1,123 @@
+//! What a subscribe request asks for, checked.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+
+use crate::broker::cursor::Cursor;
+use crate::broker::token::Token;
+use crate::broker::{App, Reader, Start, check_name, needs_authorization};
+use crate::dialect::api::bearer;
+use crate::dialect::context::Context;
+use crate::dialect::failure::{Failure, excerpt};
+use crate::time::{Moment, Now};
+use crate::wire::http::Request;
+
+const MAX_CHANNELS: usize = 100;
+
+pub struct Params<'a> {
+    channels: SmallVec<[Cow<'a, str>; 8]>,
+    cursor: Option<Cow<'a, [u8]>>,
+    last: u32,
+    pub wait: Option<Cow<'a, str>>,
+    /// The cursor came in `If-None-Match`.
+    pub is_conditional: bool,
+    /// When the token runs out, if any of the channels needs it.
+    pub expiry: Moment,
+}
+
+impl<'a> Params<'a> {
+    pub fn read(request: &Request<'a>, app: &App, now: Now) -> Result<Self, Failure> {
+        let mut channels = SmallVec::new();
+        let (mut cursor, mut last, mut wait, mut token) = (None, None, None, None);
+        for (name, value) in request.query.pairs() {
+            match &*name {
+                "channel" | "channel[]" => add_channel(&mut channels, value)?,
+                _ if value.is_empty() => {}
+                "cursor" => cursor = Some(value),
+                "last" => last = Some(value),
+                "wait" => wait = Some(value),
+                "auth_token" => token = Some(value),
+                _ => {}
+            }
+        }
+        if channels.is_empty() {
+            return Err(Failure::bad_request("name at least one channel, as in ?channel=chat"));
+        }
+        let last = last.map_or(Ok(0), |text| text.parse::<u64>());
+        let last = last.map_err(|_| Failure::bad_request("`last` must be a whole number"))?;
+
+        let header = |name| request.header(name).filter(|value| !value.is_empty());
+        let explicit = header("last-event-id").map(Cow::from).or(cursor.map(into_bytes));
+        let validator = header("if-none-match").filter(|_| explicit.is_none()).map(entity_tag);
+        Ok(Self {
+            expiry: authorize(&channels, token.as_deref().or(bearer(request)), app, now)?,
+            channels,
+            cursor: explicit.or(validator.map(Cow::from)),
+            last: last.try_into().unwrap_or(u32::MAX),
+            wait,
+            is_conditional: validator.is_some(),
+        })
+    }
+
+    pub fn subscribe(&self, cx: &mut Context, app: &App) -> Reader {
+        let cursor = self.cursor.as_ref().map(|text| Cursor::read(text, app, cx.broker));
+        let mut reader = Reader::default();
+        for name in &self.channels {
+            let start = match &cursor {
+                Some(cursor) => cursor.position(app, name).map_or(Start::Now, Start::After),
+                None => Start::Last(self.last),
+            };
+            reader.subscribe(cx.broker, cx.id, app, name, start, ());
+        }
+        reader
+    }
+}
+
+fn add_channel<'a>(
+    channels: &mut SmallVec<[Cow<'a, str>; 8]>,
+    name: Cow<'a, str>,
+) -> Result<(), Failure> {
+    check_name(&name).map_err(Failure::bad_request)?;
+    if !channels.contains(&name) {
+        channels.push(name);
+    }
+    if channels.len() > MAX_CHANNELS {
+        return Err(Failure::bad_request(format_args!("name at most {MAX_CHANNELS} channels")));
+    }
+    Ok(())
+}
+
+/// Returns when the permission ends.
+fn authorize(
+    channels: &[Cow<str>],
+    token: Option<&str>,
+    app: &App,
+    now: Now,
+) -> Result<Moment, Failure> {
+    let mut guarded = channels.iter().filter(|name| needs_authorization(name)).peekable();
+    let Some(first) = guarded.peek() else { return Ok(Moment::NEVER) };
+    let token = token.ok_or_else(|| {
+        Failure::new(401, format_args!("`{}` needs a token in `auth_token`", excerpt(first)))
+    })?;
+    let token = Token::verify(token, app, now).map_err(|error| Failure::new(401, error))?;
+    match guarded.find(|name| !token.allows(name)) {
+        Some(name) => {
+            Err(Failure::new(403, format_args!("the token does not allow `{}`", excerpt(name))))
+        }
+        None => Ok(token.expiry(now)),
+    }
+}
+
+/// A proxy that compresses makes the tag weak, and people leave out the quotes.
+fn entity_tag(value: &[u8]) -> &[u8] {
+    let value = value.strip_prefix(b"W/").unwrap_or(value);
+    value.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(value)
+}
+
+fn into_bytes(text: Cow<'_, str>) -> Cow<'_, [u8]> {
+    match text {
+        Cow::Borrowed(text) => text.as_bytes().into(),
+        Cow::Owned(text) => text.into_bytes().into(),
+    }
+}

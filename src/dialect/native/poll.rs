@@ -1,0 +1,153 @@
+//! Long and short polls.
+
+use std::time::Duration;
+
+use super::params::Params;
+use super::record::put_open_event;
+use crate::broker::cursor::CursorWriter;
+use crate::broker::{App, AppId, Budget, Reader, Shared};
+use crate::config::Span;
+use crate::dialect::context::{Context, Line};
+use crate::dialect::failure::{COMMON_HEADERS, Failure};
+use crate::dialect::output::{Format, ShareKey};
+use crate::dialect::session::{Ending, Flow, Session};
+use crate::time::Moment;
+use crate::wire::Put;
+use crate::wire::http::{Request, Response};
+use crate::wire::json::PutJson;
+
+const DEFAULT_WAIT: Duration = Duration::from_secs(25);
+/// Under the two minutes after which many proxies give up.
+const MAX_WAIT_SECONDS: u8 = 110;
+
+pub struct Poll {
+    reader: Reader,
+    app: AppId,
+    until: Moment,
+    /// The seconds granted to a `Prefer: wait`.
+    applied_wait: Option<u8>,
+    is_conditional: bool,
+    is_parked: bool,
+}
+
+impl Poll {
+    pub(super) fn open(
+        cx: &mut Context,
+        request: &Request,
+        app: &App,
+        params: &Params,
+    ) -> Result<Self, Failure> {
+        let applied_wait = preferred_wait(request).filter(|_| params.wait.is_none());
+        let wait = match &params.wait {
+            _ if request.style.head_only => Duration::ZERO,
+            Some(text) => Span::parse_duration(text).ok_or_else(|| {
+                Failure::bad_request("`wait` must be a number of seconds, such as 25 or 15s")
+            })?,
+            None => {
+                applied_wait.map_or(DEFAULT_WAIT, |seconds| Duration::from_secs(seconds.into()))
+            }
+        };
+        let wait = wait.min(Duration::from_secs(MAX_WAIT_SECONDS.into()));
+        Ok(Self {
+            reader: params.subscribe(cx, app),
+            app: app.id,
+            until: params.expiry.min(cx.now.moment + wait),
+            applied_wait,
+            is_conditional: params.is_conditional,
+            is_parked: false,
+        })
+    }
+
+    /// Responds if there is something to say, or no time left.
+    fn try_respond(&mut self, cx: &mut Context) -> Flow {
+        self.is_parked = self.reader.prepare(cx.broker);
+        if !self.is_parked {
+            return Flow::Continue;
+        }
+        let (broker, reader) = (&*cx.broker, &mut self.reader);
+        let feeds = &broker.feeds;
+        let gaps: Vec<usize> = std::iter::from_fn(|| reader.take_gap(feeds)).collect();
+        let mut budget = Budget::PAGE;
+        let mut run = reader.next_run(feeds, &mut budget);
+        let has_news = run.is_some() || !gaps.is_empty();
+        if !has_news && cx.now.moment < self.until {
+            return Flow::Continue;
+        }
+
+        let (style, applied_wait) = (*cx.out.style, self.applied_wait);
+        let is_common = reader.subscriptions().len() == 1 && gaps.is_empty();
+        let format = Format::Poll { style, applied_wait };
+        let key = run.as_ref().filter(|_| is_common).map(|run| ShareKey::of(run, format));
+        let status = if self.is_conditional && !has_news { 304 } else { 200 };
+        let cursors = CursorWriter::new(&cx.shared.apps[self.app], broker);
+        let (body, date) = (&mut cx.scratch.body, cx.out.date);
+        cx.out.put(key, |buffer| {
+            body.clear();
+            body.put(r#"{"events":["#);
+            while let Some(current) = run {
+                for event in current.events() {
+                    put_open_event(body.put_comma(), &current.feed.channel.name, event, false);
+                    body.put("}");
+                }
+                run = reader.next_run(feeds, &mut budget);
+            }
+            reader.catch_up(broker);
+            let tag_start = body.put(r#"],"cursor":"#).len();
+            cursors.put(body.put("\""), reader, None);
+            let tag_end = body.put("\"").len();
+            body.put(r#","gaps":["#);
+            for index in gaps {
+                body.put_comma()
+                    .put_string(&feeds[reader.subscriptions()[index].feed].channel.name);
+            }
+            body.put("]}");
+
+            let mut response = Response::start(buffer, status, style, date)
+                .lines(COMMON_HEADERS)
+                .lines("Access-Control-Expose-Headers: ETag, Preference-Applied\r\n")
+                .header("ETag", &body[tag_start..tag_end]);
+            if let Some(seconds) = applied_wait {
+                response = response.header("Preference-Applied", format!("wait={seconds}"));
+            }
+            response.json(body);
+        });
+        Flow::Finished
+    }
+}
+
+impl Session for Poll {
+    fn on_wake(&mut self, cx: &mut Context) -> Flow {
+        self.try_respond(cx)
+    }
+
+    fn deadline(&self, _: &Line, _: &Shared) -> Moment {
+        if self.is_parked { self.until } else { Moment::NEVER }
+    }
+
+    fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+        self.try_respond(cx)
+    }
+
+    fn on_ending(&mut self, cx: &mut Context, _: Ending) -> Flow {
+        self.until = cx.now.moment;
+        self.try_respond(cx)
+    }
+
+    fn is_parked(&self) -> bool {
+        self.is_parked
+    }
+
+    fn release(&mut self, cx: &mut Context) {
+        self.reader.close(cx.broker);
+    }
+}
+
+/// RFC 7240: the first `wait` counts, and a preference that cannot be read is ignored.
+fn preferred_wait(request: &Request) -> Option<u8> {
+    let value = request.header_list("prefer").find_map(|preference| {
+        let (name, value) = str::from_utf8(preference).ok()?.split(';').next()?.split_once('=')?;
+        name.trim().eq_ignore_ascii_case("wait").then_some(value)
+    })?;
+    let seconds: u64 = value.trim().trim_matches('"').parse().ok()?;
+    Some(seconds.min(MAX_WAIT_SECONDS.into()) as u8)
+}

@@ -1,0 +1,194 @@
+//! Bytes on their way out. An idle connection owns no buffer, and bytes that many connections
+//! get are encoded once and written from one place.
+
+use std::ops::Range;
+
+use ahash::AHashMap;
+
+use crate::broker::{FeedId, Run, Stamp};
+use crate::time::Moment;
+use crate::wire::framing::Framing;
+use crate::wire::http::{Date, Response, Style};
+
+const MIN_BUFFER_BYTES: usize = 1024;
+const MAX_POOLED_BYTES: usize = 4 << 20;
+
+/// Names the encoding of a feed's events from `first` to `last`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ShareKey {
+    feed: FeedId,
+    first: Stamp,
+    last: Stamp,
+    format: Format,
+}
+
+impl ShareKey {
+    pub fn of(run: &Run, format: Format) -> Self {
+        Self { feed: run.id, first: run.first(), last: run.last(), format }
+    }
+}
+
+/// Everything besides the events that decides the bytes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Format {
+    Poll { style: Style, applied_wait: Option<u8> },
+    Stream { framing: Framing, is_sse: bool },
+    Pusher,
+}
+
+/// A shard's write buffers.
+#[derive(Default)]
+pub struct Buffers {
+    pool: Vec<Vec<u8>>,
+    pooled_bytes: usize,
+    arena: Vec<u8>,
+    encoded: AHashMap<ShareKey, Range<usize>>,
+}
+
+impl Buffers {
+    pub fn shared_bytes(&self) -> usize {
+        self.arena.len()
+    }
+
+    /// Forgets the shared encodings. No [`Outgoing`] may still refer to one.
+    pub fn end_flush(&mut self) {
+        self.encoded.clear();
+        self.arena.clear();
+        self.arena.shrink_to(MAX_POOLED_BYTES);
+    }
+
+    fn take(&mut self) -> Vec<u8> {
+        let pooled = self.pool.pop().inspect(|buffer| self.pooled_bytes -= buffer.capacity());
+        pooled.unwrap_or_else(|| Vec::with_capacity(MIN_BUFFER_BYTES))
+    }
+
+    fn give_back(&mut self, mut buffer: Vec<u8>) {
+        if buffer.capacity() > 0 && self.pooled_bytes + buffer.capacity() <= MAX_POOLED_BYTES {
+            buffer.clear();
+            self.pooled_bytes += buffer.capacity();
+            self.pool.push(buffer);
+        }
+    }
+}
+
+/// What one connection has yet to send: its own bytes, or a stretch of the shard's arena.
+#[derive(Default)]
+pub struct Outgoing {
+    own: Vec<u8>,
+    unsent: Unsent,
+    /// The socket takes no more for now.
+    pub is_blocked: bool,
+    /// When something was last added or sent.
+    pub last_active: Moment,
+}
+
+enum Unsent {
+    Own { from: usize },
+    Shared(Range<u32>),
+}
+
+impl Default for Unsent {
+    fn default() -> Self {
+        Self::Own { from: 0 }
+    }
+}
+
+impl Outgoing {
+    pub fn len(&self) -> usize {
+        match &self.unsent {
+            Unsent::Own { from } => self.own.len() - from,
+            Unsent::Shared(range) => range.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn bytes<'a>(&'a self, buffers: &'a Buffers) -> &'a [u8] {
+        match &self.unsent {
+            Unsent::Own { from } => &self.own[*from..],
+            Unsent::Shared(range) => &buffers.arena[range.start as usize..range.end as usize],
+        }
+    }
+
+    /// Drops `count` bytes that were sent. What remains no longer refers to the arena.
+    pub fn advance(&mut self, count: usize, buffers: &mut Buffers) {
+        if count == self.len() {
+            self.unsent = Unsent::default();
+            buffers.give_back(std::mem::take(&mut self.own));
+            return;
+        }
+        match &mut self.unsent {
+            Unsent::Shared(range) => {
+                range.start += count as u32;
+                self.own_buffer(buffers);
+            }
+            Unsent::Own { from } => {
+                *from += count;
+                if *from > self.own.len() / 2 {
+                    self.own.drain(..std::mem::take(from));
+                }
+            }
+        }
+    }
+
+    fn own_buffer(&mut self, buffers: &mut Buffers) -> &mut Vec<u8> {
+        if self.own.capacity() == 0 {
+            let mut own = buffers.take();
+            own.extend_from_slice(self.bytes(buffers));
+            (self.own, self.unsent) = (own, Unsent::default());
+        }
+        &mut self.own
+    }
+}
+
+/// Where a dialect writes.
+pub struct Output<'a> {
+    pub outgoing: &'a mut Outgoing,
+    pub buffers: &'a mut Buffers,
+    /// Set by the request being answered.
+    pub style: &'a mut Style,
+    pub date: &'a Date,
+    pub now: Moment,
+}
+
+impl Output<'_> {
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        self.outgoing.last_active = self.now;
+        self.outgoing.own_buffer(self.buffers)
+    }
+
+    pub fn respond(&mut self, status: u16) -> Response<'_> {
+        let (style, date) = (*self.style, self.date);
+        Response::start(self.buffer(), status, style, date)
+    }
+
+    /// Appends what `encode` writes. With a key, `encode` runs only for the first connection of
+    /// a flush, and a connection with nothing else to send does not even copy the result.
+    pub fn put(&mut self, key: Option<ShareKey>, encode: impl FnOnce(&mut Vec<u8>)) {
+        let Some(key) = key else { return encode(self.buffer()) };
+        let Buffers { arena, encoded, .. } = self.buffers;
+        let range = encoded.entry(key).or_insert_with(|| {
+            let start = arena.len();
+            encode(arena);
+            start..arena.len()
+        });
+        let range = range.clone();
+        match u32::try_from(range.end) {
+            Ok(end) if self.outgoing.own.capacity() == 0 && self.is_clear() => {
+                self.outgoing.last_active = self.now;
+                self.outgoing.unsent = Unsent::Shared(range.start as u32..end);
+            }
+            _ => {
+                self.buffer();
+                self.outgoing.own.extend_from_slice(&self.buffers.arena[range]);
+            }
+        }
+    }
+
+    /// Whether everything written so far has gone out, and more could.
+    pub fn is_clear(&self) -> bool {
+        self.outgoing.is_empty() && !self.outgoing.is_blocked
+    }
+}

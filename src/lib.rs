@@ -1,0 +1,56 @@
+//! parkd is a real-time push broker: backends publish over HTTP, and clients receive by long
+//! poll, SSE, HTTP streaming or WebSocket. This crate runs it inside your own program.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use parkd::{Config, Server};
+//!
+//! let server = Server::start(Config::default().listen("127.0.0.1:0".parse()?))?;
+//! let id = server.publish("app-id", "chat", "message", "hello")?;
+//! println!("event {id} is at http://{}/app/app-key/poll?channel=chat&last=1", server.local_addr());
+//! server.shutdown(Duration::from_secs(5));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("parkd is built on io_uring and runs on Linux only");
+
+mod broker;
+#[doc(hidden)]
+pub mod cli;
+mod config;
+mod dialect;
+mod server;
+mod shard;
+mod time;
+mod wire;
+
+pub use config::{Config, ConfigError};
+pub use server::{PublishError, Server};
+pub use shard::StartError;
+
+/// For this repository's benchmarks and tests. Nothing here is stable.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::broker::{ConnectionId, Mailbox, Message, ShardId, Shared};
+    pub use crate::dialect::Intake;
+    pub use crate::dialect::api::BodyParser;
+    pub use crate::shard::{Engine, Network, SocketHandle, mesh};
+    pub use crate::time::{Moment, Now};
+    pub use crate::wire::framing::Framing;
+    pub use crate::wire::{http, ws};
+
+    pub fn settings(config: crate::Config) -> crate::config::Settings {
+        config.0
+    }
+
+    pub fn run_on_shard(server: &crate::Server, work: fn()) {
+        let job = move |_: &mut crate::dialect::Context| {
+            work();
+            crate::dialect::Outcome::Responded
+        };
+        server.0.submit(ShardId(0), Box::new(job));
+    }
+}

@@ -1,0 +1,87 @@
+//! The embedding API.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::broker::{Channel, Draft, Request, check_name};
+use crate::config::Config;
+use crate::dialect::{Outcome, api};
+use crate::shard::{Pool, StartError};
+
+/// A running broker. Dropping it closes every connection at once; [`Server::shutdown`] is the
+/// polite way.
+pub struct Server(pub(crate) Pool);
+
+/// Why an event was not published.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct PublishError(String);
+
+impl PublishError {
+    fn new(cause: impl ToString) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+impl Server {
+    /// Starts the shards on threads of their own, and returns once they are serving.
+    ///
+    /// This raises the process's soft limits on open files and locked memory to the hard ones.
+    /// Should a shard ever panic, it aborts the process.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        Pool::start(config.0).map(Self)
+    }
+
+    /// The address being listened on.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.0.address
+    }
+
+    /// Publishes `data` as JSON, and returns the event's id once it is in the channel's log.
+    ///
+    /// This blocks the calling thread, usually for some microseconds. Any number of threads may
+    /// call it at once.
+    pub fn publish(
+        &self,
+        app_id: &str,
+        channel: &str,
+        event: &str,
+        data: &(impl Serialize + ?Sized),
+    ) -> Result<u64, PublishError> {
+        let shared = &self.0.shared;
+        let app =
+            shared.apps.by_id(app_id).ok_or_else(|| PublishError::new("no app has this id"))?;
+        check_name(channel).map_err(PublishError::new)?;
+        let data = serde_json::to_string(data).map_err(PublishError::new)?;
+        let content = api::content_of(event, &data, &shared.settings)
+            .map_err(|failure| PublishError(failure.cause))?;
+        let draft = Draft {
+            channel: Channel::new(app, channel),
+            content: Arc::new(content),
+            idempotency: None,
+        };
+
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        self.0.submit(
+            draft.channel.owner(shared.shard_count),
+            Box::new(|cx| {
+                cx.ask(Request::Publish(draft));
+                Outcome::after_answers(move |_, answers| {
+                    _ = sender.send(
+                        answers[0].as_ref().map(|reply| reply.stamp.0).map_err(PublishError::new),
+                    );
+                })
+            }),
+        );
+        receiver.recv().map_err(|_| PublishError::new("the server has stopped"))?
+    }
+
+    /// Stops accepting, answers parked polls with their cursors, tells streams to reconnect, and
+    /// waits up to `deadline` for all that to be written. Returns whether it was.
+    pub fn shutdown(mut self, deadline: Duration) -> bool {
+        self.0.stop(deadline)
+    }
+}

@@ -1,0 +1,214 @@
+//! Runs an engine on a glommio executor, with real sockets and clocks.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::TcpListener;
+use std::os::fd::{AsRawFd, RawFd};
+use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::Poll;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use crossbeam_channel::Receiver;
+use glommio::io::{PollState, PollableFd};
+use glommio::timer::Timer;
+use glommio::{GlommioError, LocalExecutorBuilder, Placement};
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use super::doorbell::Doorbell;
+use super::engine::Engine;
+use super::mesh::Link;
+use super::uring::Sockets;
+use crate::broker::{ShardId, Shared};
+use crate::dialect::{Context, Outcome};
+use crate::time::{Moment, Now};
+
+/// The least glommio takes. Its default is 10 MiB, which sockets have no use for.
+const IO_MEMORY_BYTES: usize = 64 * 1024;
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+/// Work from another thread.
+pub type Job = Box<dyn FnOnce(&mut Context) -> Outcome + Send>;
+
+/// What the shards' drivers have in common.
+pub struct Control {
+    pub doorbells: Arc<[Doorbell]>,
+    started: Instant,
+    stop_by: OnceLock<Moment>,
+    /// Shards that may still have connections, and so still need the others as owners.
+    undrained: AtomicUsize,
+}
+
+impl Control {
+    pub fn new(shard_count: usize) -> io::Result<Self> {
+        Ok(Self {
+            doorbells: (0..shard_count).map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
+            started: Instant::now(),
+            stop_by: OnceLock::new(),
+            undrained: AtomicUsize::new(shard_count),
+        })
+    }
+
+    pub fn now(&self) -> Now {
+        let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let moment = Moment(self.started.elapsed().as_millis() as u64);
+        Now { moment, unix_micros: wall.as_micros() as u64 }
+    }
+
+    pub fn request_stop(&self, patience: Duration) {
+        self.stop_by.get_or_init(|| self.now().moment + patience);
+        self.doorbells.iter().for_each(Doorbell::ring);
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.undrained.load(Ordering::Acquire) == 0
+    }
+}
+
+/// What a shard's thread starts with.
+pub struct Wiring {
+    pub shard: ShardId,
+    pub cpu: Option<usize>,
+    pub shared: Arc<Shared>,
+    pub control: Arc<Control>,
+    pub listener: TcpListener,
+    pub links: Vec<Link>,
+    pub jobs: Receiver<Job>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Serving,
+    Draining,
+    Drained,
+}
+
+pub struct Driver {
+    shard: ShardId,
+    engine: Engine,
+    sockets: Sockets,
+    control: Arc<Control>,
+    jobs: Receiver<Job>,
+    phase: Phase,
+}
+
+impl Driver {
+    /// Returns when the shard has stopped. An error can only come before `on_ready` is called.
+    pub fn run(wiring: Wiring, on_ready: impl FnOnce()) -> io::Result<()> {
+        let Wiring { shard, cpu, shared, control, listener, links, jobs } = wiring;
+        // This comes first because its errors keep their number, which tells the remedy.
+        let sockets = Sockets::new(listener, control.doorbells.clone(), shard)?;
+        let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
+        let executor = builder.ring_depth(32).make().map_err(into_io_error)?;
+        // Pinned here and not by glommio, whose helper thread for blocking calls would be pinned
+        // to the same core, and which needs a readable /sys for it.
+        if let Some(cpu) = cpu {
+            let mut set = CpuSet::new();
+            set.set(cpu);
+            sched_setaffinity(None, &set)?;
+        }
+        let engine = Engine::new(shared, shard, links, control.now());
+        let mut driver = Self { shard, engine, sockets, control, jobs, phase: Phase::Serving };
+        executor.run(async {
+            let alarm = Alarm::new(driver.doorbell().as_raw_fd())?;
+            on_ready();
+            driver.serve(alarm).await;
+            Ok(())
+        })
+    }
+
+    async fn serve(&mut self, mut alarm: Alarm) {
+        loop {
+            let now = self.control.now();
+            self.engine.set_time(now);
+            self.sockets.poll(&mut self.engine, now.moment);
+            for job in self.jobs.try_iter().take(self.jobs.len()) {
+                self.engine.begin(job);
+            }
+            self.engine.turn(&mut self.sockets);
+            if self.should_exit(now.moment) {
+                return;
+            }
+            if self.engine.has_work() || self.sockets.has_work() {
+                glommio::yield_if_needed().await;
+            } else {
+                self.sleep(&mut alarm, now.moment).await;
+            }
+        }
+    }
+
+    async fn sleep(&mut self, alarm: &mut Alarm, now: Moment) {
+        let stop_by = self.control.stop_by.get().copied().unwrap_or(Moment::NEVER);
+        let deadline = self.engine.next_deadline().min(self.sockets.next_deadline()).min(stop_by);
+        self.sockets.ring_doorbell_on_activity(true);
+        self.doorbell().fall_asleep();
+        let must_stop = self.control.stop_by.get().is_some() && self.phase == Phase::Serving;
+        let has_work = self.engine.has_work() || self.sockets.has_work() || !self.jobs.is_empty();
+        if deadline > now && !has_work && !must_stop && !self.control.is_drained() {
+            alarm.wait(deadline, now).await;
+            self.doorbell().silence();
+        }
+        self.doorbell().wake_up();
+        self.sockets.ring_doorbell_on_activity(false);
+    }
+
+    fn should_exit(&mut self, now: Moment) -> bool {
+        let Some(&stop_by) = self.control.stop_by.get() else { return false };
+        if self.phase == Phase::Serving {
+            self.phase = Phase::Draining;
+            self.sockets.stop_accepting();
+            self.engine.stop();
+            self.engine.turn(&mut self.sockets);
+        }
+        if self.phase == Phase::Draining && self.engine.connection_count() == 0 {
+            self.phase = Phase::Drained;
+            self.control.undrained.fetch_sub(1, Ordering::AcqRel);
+            self.control.doorbells.iter().for_each(Doorbell::ring);
+        }
+        self.control.is_drained() || stop_by <= now
+    }
+
+    fn doorbell(&self) -> &Doorbell {
+        &self.control.doorbells[self.shard.index()]
+    }
+}
+
+/// Waits in glommio's reactor for the doorbell or a deadline.
+struct Alarm {
+    doorbell: PollableFd<RawFd>,
+    poll: PollState,
+    /// Left running when the doorbell comes first, since most sleeps end that way.
+    timer: Option<(Moment, Timer)>,
+}
+
+impl Alarm {
+    fn new(doorbell: RawFd) -> io::Result<Self> {
+        let doorbell = PollableFd::new(doorbell).map_err(into_io_error)?;
+        Ok(Self { doorbell, poll: PollState::new(), timer: None })
+    }
+
+    async fn wait(&mut self, deadline: Moment, now: Moment) {
+        let (_, timer) = match &mut self.timer {
+            Some(running) if running.0 <= deadline => running,
+            slot => {
+                let span = deadline.since(now).min(LONGEST_SLEEP);
+                slot.insert((now + span, Timer::new(span)))
+            }
+        };
+        let has_expired = poll_fn(|cx| match self.doorbell.poll_readable(cx, &mut self.poll) {
+            Poll::Ready(_) => Poll::Ready(false),
+            Poll::Pending => Pin::new(&mut *timer).poll(cx).map(|_| true),
+        });
+        if has_expired.await {
+            self.timer = None;
+        }
+    }
+}
+
+fn into_io_error(error: GlommioError<()>) -> io::Error {
+    match error {
+        GlommioError::IoError(error) | GlommioError::EnhancedIoError { source: error, .. } => error,
+        other => io::Error::other(other.to_string()),
+    }
+}

@@ -1,0 +1,315 @@
+//! A shard without its I/O.
+//!
+//! The driver sets the time, reports what the sockets have, and calls [`Engine::turn`]. It does so
+//! again while [`Engine::has_work`], and otherwise sleeps until [`Engine::next_deadline`].
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+
+use slotmap::SlotMap;
+
+use super::mesh::Link;
+use super::network::{Network, SocketHandle};
+use super::wheel::{TimerId, Wheel};
+use crate::broker::{ConnectionId, Message, ShardId, Shared};
+use crate::dialect::{Connection, Context, Ending, Intake, Outcome, Services};
+use crate::time::{Moment, Now};
+
+/// Connections woken in one turn. A write costs about 8 µs, so input waits about a millisecond.
+const SLICE: usize = 128;
+/// A slice also ends when it has encoded this much.
+const SLICE_BYTES: usize = 2 << 20;
+
+pub struct Engine {
+    services: Services,
+    connections: SlotMap<ConnectionId, Entry>,
+    wheel: Wheel<ConnectionId>,
+    links: Vec<Link>,
+    to_wake: VecDeque<ConnectionId>,
+    to_write: Vec<ConnectionId>,
+    writing: Vec<ConnectionId>,
+    sent: Vec<io::Result<usize>>,
+    intake_changes: Vec<(SocketHandle, Intake)>,
+    is_stopping: bool,
+}
+
+struct Entry {
+    connection: Connection,
+    socket: Option<SocketHandle>,
+    /// Only ever moved earlier. One that fires too soon is set again, which is cheaper than
+    /// moving it for every write.
+    timer: Option<TimerId>,
+    timer_deadline: Moment,
+    intake: Intake,
+    is_queued_to_wake: bool,
+    is_queued_to_write: bool,
+}
+
+impl Engine {
+    pub fn new(shared: Arc<Shared>, shard: ShardId, links: Vec<Link>, now: Now) -> Self {
+        Self {
+            services: Services::new(shared, shard, now),
+            connections: SlotMap::with_key(),
+            wheel: Wheel::new(now.moment),
+            links,
+            to_wake: VecDeque::new(),
+            to_write: Vec::new(),
+            writing: Vec::new(),
+            sent: Vec::new(),
+            intake_changes: Vec::new(),
+            is_stopping: false,
+        }
+    }
+
+    pub fn set_time(&mut self, now: Now) {
+        self.services.set_time(now);
+    }
+
+    pub fn accept(&mut self, socket: SocketHandle) -> ConnectionId {
+        let id = self.insert(Some(socket));
+        self.review(id);
+        id
+    }
+
+    /// Runs work that comes from within the process as if it were a request.
+    pub fn begin(&mut self, start: impl FnOnce(&mut Context) -> Outcome) {
+        let id = self.insert(None);
+        self.with(id, |connection, services| connection.begin(services, id, start));
+    }
+
+    pub fn handle_input(&mut self, id: ConnectionId, input: &mut [u8]) {
+        self.with(id, |connection, services| connection.handle_input(services, id, input));
+    }
+
+    pub fn handle_end_of_input(&mut self, id: ConnectionId) {
+        self.with(id, |connection, services| connection.handle_end_of_input(services, id));
+    }
+
+    pub fn handle_writable(&mut self, id: ConnectionId) {
+        self.with(id, |connection, _| connection.handle_writable());
+    }
+
+    /// Drops a connection at once, as when its socket has failed.
+    pub fn remove(&mut self, id: ConnectionId) {
+        let Some(mut entry) = self.connections.remove(id) else { return };
+        entry.connection.release(&mut self.services, id);
+        if let Some(timer) = entry.timer {
+            self.wheel.remove(timer);
+        }
+        self.intake_changes.extend(entry.socket.map(|socket| (socket, Intake::Closed)));
+    }
+
+    /// Takes mail and timers, and then writes one slice of what is waiting.
+    pub fn turn(&mut self, network: &mut impl Network) {
+        self.receive_mail(network);
+        self.fire_timers();
+        self.deliver_mail(network);
+        self.services.broker.maintain();
+        self.wake_slice();
+        self.deliver_mail(network);
+        self.flush(network);
+        for (socket, intake) in self.intake_changes.drain(..) {
+            network.set_intake(socket, intake);
+        }
+    }
+
+    pub fn has_work(&self) -> bool {
+        let broker = &self.services.broker;
+        !self.to_wake.is_empty()
+            || !self.to_write.is_empty()
+            || broker.feeds.has_visits_due()
+            || broker.mailbox.has_mail_for(broker.mailbox.shard())
+            || broker.mailbox.has_acknowledgements_due()
+            || self.links.iter().any(|link| link.has_work(&broker.mailbox))
+    }
+
+    pub fn next_deadline(&self) -> Moment {
+        self.wheel.next_deadline().min(self.services.broker.next_deadline())
+    }
+
+    /// Tells every client to go. The engine goes on serving other shards as an owner.
+    pub fn stop(&mut self) {
+        self.is_stopping = true;
+        for id in self.connections.keys().collect::<Vec<_>>() {
+            self.with(id, |connection, services| connection.end(services, id, Ending::Shutdown));
+        }
+    }
+
+    pub fn connection_count(&self) -> usize {
+        self.connections.len()
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn channel_count(&self) -> usize {
+        self.services.broker.channel_count()
+    }
+
+    fn now(&self) -> Moment {
+        self.services.broker.now.moment
+    }
+
+    /// While its feeds lag, a shard takes no mail and acknowledges no publish. The rings then
+    /// fill, and publishers everywhere wait for it.
+    fn is_lagging(&self) -> bool {
+        self.services.broker.feeds.is_lagging()
+    }
+
+    fn receive_mail(&mut self, network: &mut impl Network) {
+        // The first link changes with the time, so that no peer is starved while lagging.
+        let first = self.now().0 as usize;
+        for offset in 0..self.links.len() {
+            let index = (first + offset) % self.links.len();
+            let (peer, waiting) = (self.links[index].peer, self.links[index].waiting());
+            for _ in 0..waiting {
+                if self.is_lagging() {
+                    break;
+                }
+                if let Some(message) = self.links[index].receive() {
+                    self.dispatch(peer, message);
+                }
+            }
+            if waiting > 0 && self.links[index].peer_needs_room() {
+                network.wake(peer);
+            }
+        }
+    }
+
+    fn deliver_mail(&mut self, network: &mut impl Network) {
+        let shard = self.services.broker.mailbox.shard();
+        loop {
+            while let Some(message) = self.services.broker.mailbox.take(shard) {
+                self.dispatch(shard, message);
+            }
+            let is_lagging = self.is_lagging();
+            let mailbox = &mut self.services.broker.mailbox;
+            for link in &mut self.links {
+                if link.send(mailbox) {
+                    network.wake(link.peer);
+                }
+            }
+            if is_lagging || !mailbox.has_acknowledgements_due() {
+                return;
+            }
+            mailbox.release_acknowledgements();
+        }
+    }
+
+    fn dispatch(&mut self, from: ShardId, message: Message) {
+        if let Some((ticket, answer)) = self.services.broker.handle(from, message) {
+            let (id, part) = (ticket.connection, ticket.part as usize);
+            self.with(id, |connection, services| {
+                connection.handle_answer(services, id, part, answer)
+            });
+        }
+    }
+
+    fn fire_timers(&mut self) {
+        let now = self.now();
+        for _ in 0..SLICE {
+            let Some(id) = self.wheel.pop_due(now) else { return };
+            let entry = &mut self.connections[id];
+            (entry.timer, entry.timer_deadline) = (None, Moment::NEVER);
+            self.with(id, |connection, services| {
+                if connection.deadline(&services.broker.shared) <= now {
+                    connection.handle_deadline(services, id);
+                }
+            });
+        }
+    }
+
+    fn wake_slice(&mut self) {
+        // New requests are not cut into slices: input, which is bounded, made them.
+        for _ in 0..self.to_wake.len() {
+            let Some(id) = self.to_wake.pop_front() else { break };
+            if let Some(entry) = self.connections.get_mut(id) {
+                entry.is_queued_to_wake = false;
+                self.with(id, |connection, services| connection.wake(services, id));
+            }
+        }
+        for _ in 0..SLICE {
+            let Some(id) = self.services.broker.feeds.next_visit() else { break };
+            self.with(id, |connection, services| connection.wake(services, id));
+            if self.services.buffers.shared_bytes() > SLICE_BYTES {
+                break;
+            }
+        }
+    }
+
+    /// Writes once to each socket that has output.
+    fn flush(&mut self, network: &mut impl Network) {
+        let mut batch = std::mem::replace(&mut self.to_write, std::mem::take(&mut self.writing));
+        batch.retain(|&id| self.connections.contains_key(id));
+        let writes = batch.iter().filter_map(|&id| {
+            let entry = &self.connections[id];
+            Some((entry.socket?, entry.connection.outgoing().bytes(&self.services.buffers)))
+        });
+        network.send(writes, &mut self.sent);
+
+        let mut sent = std::mem::take(&mut self.sent);
+        for (&id, result) in batch.iter().zip(sent.drain(..)) {
+            let entry = &mut self.connections[id];
+            entry.is_queued_to_write = false;
+            match result {
+                Ok(count) => entry.connection.handle_sent(&mut self.services, count),
+                Err(_) => self.remove(id),
+            }
+        }
+        self.services.buffers.end_flush();
+        for id in batch.drain(..) {
+            self.with(id, |connection, services| connection.proceed(services, id));
+        }
+        (self.sent, self.writing) = (sent, batch);
+    }
+
+    fn insert(&mut self, socket: Option<SocketHandle>) -> ConnectionId {
+        self.connections.insert(Entry {
+            connection: Connection::new(self.now()),
+            socket,
+            timer: None,
+            timer_deadline: Moment::NEVER,
+            intake: Intake::Open,
+            is_queued_to_wake: false,
+            is_queued_to_write: false,
+        })
+    }
+
+    /// Calls into a connection, if it still exists.
+    fn with(&mut self, id: ConnectionId, call: impl FnOnce(&mut Connection, &mut Services)) {
+        if let Some(entry) = self.connections.get_mut(id) {
+            call(&mut entry.connection, &mut self.services);
+            self.review(id);
+        }
+    }
+
+    /// Brings queues, timer and socket into line with what a connection now wants.
+    fn review(&mut self, id: ConnectionId) {
+        let now = self.now();
+        let entry = &mut self.connections[id];
+        let connection = &entry.connection;
+        match (connection.intake(now), entry.socket) {
+            (Intake::Closed, _) | (Intake::Lingering, None) => return self.remove(id),
+            (Intake::Lingering, _) if self.is_stopping => return self.remove(id),
+            (intake, Some(socket)) if intake != entry.intake => {
+                entry.intake = intake;
+                self.intake_changes.push((socket, intake));
+            }
+            _ => {}
+        }
+        let outgoing = connection.outgoing();
+        let can_write = entry.socket.is_some() && !outgoing.is_empty() && !outgoing.is_blocked;
+        if can_write && !std::mem::replace(&mut entry.is_queued_to_write, true) {
+            self.to_write.push(id);
+        }
+        if connection.wants_wake() && !std::mem::replace(&mut entry.is_queued_to_wake, true) {
+            self.to_wake.push_back(id);
+        }
+        let deadline = connection.deadline(&self.services.broker.shared);
+        if deadline < entry.timer_deadline {
+            entry.timer_deadline = deadline;
+            if let Some(later) = entry.timer.replace(self.wheel.insert(deadline, id)) {
+                self.wheel.remove(later);
+            }
+        }
+    }
+}

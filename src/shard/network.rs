@@ -1,0 +1,26 @@
+//! What an engine needs from the outside: real sockets, or simulated ones.
+
+use std::io;
+
+use crate::broker::ShardId;
+use crate::dialect::Intake;
+
+/// The network's name for a socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SocketHandle(pub u32);
+
+pub trait Network {
+    /// Writes to each socket once, without blocking, and appends to `sent` how many bytes each
+    /// took. A socket that took less than all is reported when it is writable again.
+    fn send<'a>(
+        &mut self,
+        writes: impl Iterator<Item = (SocketHandle, &'a [u8])>,
+        sent: &mut Vec<io::Result<usize>>,
+    );
+
+    /// After [`Intake::Closed`] the handle is not used again.
+    fn set_intake(&mut self, socket: SocketHandle, intake: Intake);
+
+    /// Makes sure that a shard takes another turn.
+    fn wake(&mut self, shard: ShardId);
+}

@@ -1,0 +1,335 @@
+//! A shard's sockets, on an io_uring of their own.
+//!
+//! glommio's streams wait through io_uring, but make a system call for each read and write and
+//! need a task for each connection. Multishot receives into shared buffers and batched sends
+//! measured 15 to 30% faster, in a quarter of the memory. That is what the `unsafe` here buys.
+#![allow(unsafe_code)]
+
+mod buffers;
+mod sender;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::TcpListener;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use io_uring::{IoUring, cqueue, opcode, squeue, types};
+use rustix::net::{Shutdown, shutdown};
+use slab::Slab;
+
+use super::doorbell::Doorbell;
+use super::engine::Engine;
+use super::network::{Network, SocketHandle};
+use crate::broker::{ConnectionId, ShardId};
+use crate::dialect::Intake;
+use crate::time::Moment;
+use buffers::ReceiveBuffers;
+use sender::Sender;
+
+const SUBMISSION_DEPTH: u32 = 256;
+const COMPLETION_DEPTH: u32 = 4096;
+/// Completions after which the engine gets its turn, however much more input is ready.
+const INPUT_BUDGET: usize = 512;
+/// Receives started in one go. Each may want a buffer at once, and there are only so many.
+const RECEIVES_PER_ROUND: usize = 128;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// What a submission was for. It shares the completion's tag with the socket's index.
+#[derive(Clone, Copy)]
+enum Operation {
+    Accept,
+    Receive,
+    AwaitRoom,
+    Cancel,
+}
+
+impl Operation {
+    const ALL: [Self; 4] = [Self::Accept, Self::Receive, Self::AwaitRoom, Self::Cancel];
+
+    fn tag(self, index: usize) -> u64 {
+        (index as u64) << 2 | self as u64
+    }
+
+    fn untag(tag: u64) -> (Self, usize) {
+        (Self::ALL[tag as usize & 3], (tag >> 2) as usize)
+    }
+}
+
+/// Stays until the kernel is done with it, so a late completion cannot reach a newer socket.
+struct Socket {
+    fd: OwnedFd,
+    connection: ConnectionId,
+    intake: Intake,
+    /// A receive is in the kernel, or waits in `to_receive`.
+    is_receiving: bool,
+    awaits_room: bool,
+    input_ended: bool,
+}
+
+pub struct Sockets {
+    // Declared before the buffers, so that it is dropped first.
+    ring: IoUring,
+    buffers: ReceiveBuffers,
+    sender: Sender,
+    sockets: Slab<Socket>,
+    listener: Option<TcpListener>,
+    /// When to start accepting again.
+    accept_at: Moment,
+    to_receive: VecDeque<usize>,
+    completions: Vec<cqueue::Entry>,
+    batch: Vec<(usize, usize)>,
+    doorbells: Arc<[Doorbell]>,
+}
+
+impl Sockets {
+    pub fn new(
+        listener: TcpListener,
+        doorbells: Arc<[Doorbell]>,
+        shard: ShardId,
+    ) -> io::Result<Self> {
+        let mut ring: IoUring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETION_DEPTH)
+            .build(SUBMISSION_DEPTH)?;
+        ring.submitter().register_eventfd(doorbells[shard.index()].as_raw_fd())?;
+        ring.completion().disable_eventfd();
+        let sender = Sender::new()?;
+        Ok(Self {
+            // SAFETY: the ring defers its work to this thread, and is dropped before the buffers.
+            buffers: unsafe { ReceiveBuffers::register(&ring) }?,
+            ring,
+            sender,
+            sockets: Slab::new(),
+            listener: Some(listener),
+            accept_at: Moment(0),
+            to_receive: VecDeque::new(),
+            completions: Vec::new(),
+            batch: Vec::new(),
+            doorbells,
+        })
+    }
+
+    /// Reports to the engine whatever is ready. Never blocks.
+    pub fn poll(&mut self, engine: &mut Engine, now: Moment) {
+        if self.accept_at <= now {
+            self.start_accepting();
+        }
+        let mut handled = 0;
+        while handled < INPUT_BUDGET && self.has_work() {
+            self.start_receives();
+            retry_later(self.ring.submit());
+            let mut completions = std::mem::take(&mut self.completions);
+            completions.extend(self.ring.completion());
+            handled += completions.len().max(1);
+            for completion in completions.drain(..) {
+                self.complete(&completion, engine, now);
+            }
+            self.completions = completions;
+        }
+    }
+
+    pub fn has_work(&mut self) -> bool {
+        let queue = self.ring.submission();
+        let is_pending = queue.taskrun() || queue.cq_overflow() || !queue.is_empty();
+        drop(queue);
+        is_pending || !self.to_receive.is_empty() || !self.ring.completion().is_empty()
+    }
+
+    pub fn next_deadline(&self) -> Moment {
+        self.accept_at
+    }
+
+    pub fn ring_doorbell_on_activity(&mut self, is_wanted: bool) {
+        let queue = self.ring.completion();
+        if is_wanted { queue.enable_eventfd() } else { queue.disable_eventfd() }
+    }
+
+    pub fn stop_accepting(&mut self) {
+        // The pending accept holds the socket open, so closing alone would not free the port.
+        if let Some(listener) = self.listener.take() {
+            _ = shutdown(&listener, Shutdown::Read);
+        }
+    }
+
+    fn start_accepting(&mut self) {
+        self.accept_at = Moment::NEVER;
+        if let Some(listener) = &self.listener {
+            let accept = opcode::AcceptMulti::new(types::Fd(listener.as_raw_fd()));
+            self.submit(accept.flags(libc::SOCK_CLOEXEC).build(), Operation::Accept, 0);
+        }
+    }
+
+    fn start_receives(&mut self) {
+        for _ in 0..RECEIVES_PER_ROUND {
+            let Some(index) = self.to_receive.pop_front() else { return };
+            let socket = &mut self.sockets[index];
+            if matches!(socket.intake, Intake::Open | Intake::Lingering) {
+                let receive =
+                    opcode::RecvMulti::new(types::Fd(socket.fd.as_raw_fd()), buffers::GROUP);
+                self.submit(receive.build(), Operation::Receive, index);
+            } else {
+                socket.is_receiving = false;
+                self.review(index);
+            }
+        }
+    }
+
+    fn complete(&mut self, completion: &cqueue::Entry, engine: &mut Engine, now: Moment) {
+        let (result, is_last) = (completion.result(), !cqueue::more(completion.flags()));
+        match Operation::untag(completion.user_data()) {
+            (Operation::Accept, _) => self.accepted(result, is_last, engine, now),
+            (Operation::Receive, index) => {
+                let socket = &mut self.sockets[index];
+                let id = socket.connection;
+                if let Some(buffer) = cqueue::buffer_select(completion.flags()) {
+                    let read = |input: &mut [u8]| engine.handle_input(id, input);
+                    // SAFETY: both values are this completion's, and it is seen only here.
+                    unsafe { self.buffers.take(buffer, result.max(0) as usize, read) };
+                }
+                match -result {
+                    ..0 | libc::ENOBUFS | libc::ECANCELED => {}
+                    0 => {
+                        socket.input_ended = true;
+                        engine.handle_end_of_input(id);
+                    }
+                    _ => {
+                        socket.input_ended = true;
+                        engine.remove(id);
+                    }
+                }
+                if is_last {
+                    socket.is_receiving = false;
+                    self.review(index);
+                }
+            }
+            (Operation::AwaitRoom, index) => {
+                self.sockets[index].awaits_room = false;
+                engine.handle_writable(self.sockets[index].connection);
+                self.review(index);
+            }
+            (Operation::Cancel, _) => {}
+        }
+    }
+
+    fn accepted(&mut self, result: i32, is_last: bool, engine: &mut Engine, now: Moment) {
+        if is_last {
+            self.accept_at = if result < 0 { now + ACCEPT_PAUSE } else { now };
+        }
+        if result < 0 {
+            if self.listener.is_some() {
+                tracing::warn!("cannot accept: {}", io::Error::from_raw_os_error(-result));
+            }
+            return;
+        }
+        // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
+        let fd = unsafe { OwnedFd::from_raw_fd(result) };
+        if self.listener.is_some() {
+            let connection = engine.accept(SocketHandle(self.sockets.vacant_key() as u32));
+            let index = self.sockets.insert(Socket {
+                fd,
+                connection,
+                intake: Intake::Open,
+                is_receiving: false,
+                awaits_room: false,
+                input_ended: false,
+            });
+            self.review(index);
+        }
+    }
+
+    /// Starts a receive if one is wanted, or lets go of a socket that is closed and quiet.
+    fn review(&mut self, index: usize) {
+        let socket = &mut self.sockets[index];
+        match socket.intake {
+            _ if socket.is_receiving => {}
+            Intake::Closed if !socket.awaits_room => _ = self.sockets.remove(index),
+            Intake::Open | Intake::Lingering if !socket.input_ended => {
+                socket.is_receiving = true;
+                self.to_receive.push_back(index);
+            }
+            _ => {}
+        }
+    }
+
+    fn submit(&mut self, entry: squeue::Entry, operation: Operation, index: usize) {
+        let entry = entry.user_data(operation.tag(index));
+        // SAFETY: none of these operations points to memory, and a socket's descriptor stays open
+        // until its operations have completed.
+        while unsafe { self.ring.submission().push(&entry) }.is_err() {
+            retry_later(self.ring.submit());
+        }
+    }
+}
+
+impl Network for Sockets {
+    fn send<'a>(
+        &mut self,
+        writes: impl Iterator<Item = (SocketHandle, &'a [u8])>,
+        sent: &mut Vec<io::Result<usize>>,
+    ) {
+        let mut batch = std::mem::take(&mut self.batch);
+        let writes = writes.map(|(SocketHandle(index), bytes)| {
+            batch.push((index as usize, bytes.len()));
+            (self.sockets[index as usize].fd.as_raw_fd(), bytes)
+        });
+        let first = sent.len();
+        self.sender.send(writes, sent);
+        for ((index, length), result) in batch.drain(..).zip(&sent[first..]) {
+            if result.as_ref().is_ok_and(|&count| count < length) {
+                let socket = &mut self.sockets[index];
+                socket.awaits_room = true;
+                let poll =
+                    opcode::PollAdd::new(types::Fd(socket.fd.as_raw_fd()), libc::POLLOUT as u32);
+                self.submit(poll.build(), Operation::AwaitRoom, index);
+            }
+        }
+        self.batch = batch;
+    }
+
+    fn set_intake(&mut self, SocketHandle(index): SocketHandle, intake: Intake) {
+        let index = index as usize;
+        let socket = &mut self.sockets[index];
+        socket.intake = intake;
+        match intake {
+            Intake::Lingering => _ = shutdown(&socket.fd, Shutdown::Write),
+            // This ends the pending operations, without the search that cancelling them needs.
+            Intake::Closed if socket.is_receiving || socket.awaits_room => {
+                _ = shutdown(&socket.fd, Shutdown::Both);
+            }
+            Intake::Paused => {
+                let cancel = opcode::AsyncCancel::new(Operation::Receive.tag(index));
+                self.submit(cancel.build(), Operation::Cancel, index);
+            }
+            _ => {}
+        }
+        self.review(index);
+    }
+
+    fn wake(&mut self, shard: ShardId) {
+        self.doorbells[shard.index()].ring();
+    }
+}
+
+impl Drop for Sockets {
+    fn drop(&mut self) {
+        // The ring is torn down in the background, and holds the sockets open until then.
+        self.stop_accepting();
+        for (_, socket) in &self.sockets {
+            _ = shutdown(&socket.fd, Shutdown::Both);
+        }
+    }
+}
+
+/// Passes over the errors of `io_uring_enter` that the next call will get past. Any other means
+/// that the ring is misused, and the shard cannot go on.
+fn retry_later(entered: io::Result<usize>) {
+    if let Err(error) = entered {
+        let passes = [libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
+        assert!(passes.contains(&error.raw_os_error().unwrap_or(0)), "io_uring_enter: {error}");
+    }
+}

@@ -1,0 +1,151 @@
+//! A hashed timing wheel: setting and cancelling a timer take constant time.
+
+use slab::Slab;
+
+use crate::time::Moment;
+
+/// Timers fire up to this much late, and never early.
+const TICK_MS: u64 = 8;
+const SLOTS: usize = 8192;
+/// The extra list that holds timers which are due.
+const DUE: usize = SLOTS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TimerId(u32);
+
+const NONE: TimerId = TimerId(u32::MAX);
+
+struct Timer<T> {
+    value: T,
+    tick: u64,
+    list: u16,
+    previous: TimerId,
+    next: TimerId,
+}
+
+pub struct Wheel<T> {
+    timers: Slab<Timer<T>>,
+    heads: Box<[TimerId]>,
+    /// A bit for each list that is not empty.
+    occupied: [u64; SLOTS / 64 + 1],
+    /// Every tick up to this one has been collected.
+    current: u64,
+}
+
+impl<T> Wheel<T> {
+    pub fn new(now: Moment) -> Self {
+        Self {
+            timers: Slab::new(),
+            heads: vec![NONE; SLOTS + 1].into(),
+            occupied: [0; SLOTS / 64 + 1],
+            current: now.0 / TICK_MS,
+        }
+    }
+
+    pub fn insert(&mut self, deadline: Moment, value: T) -> TimerId {
+        let tick = deadline.0.div_ceil(TICK_MS);
+        let timer = Timer { value, tick, list: 0, previous: NONE, next: NONE };
+        let id = TimerId(self.timers.insert(timer) as u32);
+        self.link(id, if tick <= self.current { DUE } else { tick as usize % SLOTS });
+        id
+    }
+
+    /// The timer must not have fired.
+    pub fn remove(&mut self, id: TimerId) -> T {
+        self.unlink(id);
+        self.timers.remove(id.0 as usize).value
+    }
+
+    pub fn pop_due(&mut self, now: Moment) -> Option<T> {
+        let target = now.0 / TICK_MS;
+        // One turn of the wheel covers any stall, however long.
+        self.current = self.current.max(target.saturating_sub(SLOTS as u64));
+        while self.heads[DUE] == NONE && self.current < target {
+            self.current += 1;
+            let mut id = self.heads[self.current as usize % SLOTS];
+            while id != NONE {
+                let Timer { tick, next, .. } = *self.timer(id);
+                if tick <= target {
+                    self.unlink(id);
+                    self.link(id, DUE);
+                }
+                id = next;
+            }
+        }
+        (self.heads[DUE] != NONE).then(|| self.remove(self.heads[DUE]))
+    }
+
+    /// No timer fires before this. It may be early, if a slot holds timers of a later turn.
+    pub fn next_deadline(&self) -> Moment {
+        if self.heads[DUE] != NONE {
+            return Moment(0);
+        }
+        let mut tick = self.current + 1;
+        while tick <= self.current + SLOTS as u64 {
+            let slot = tick as usize % SLOTS;
+            match self.occupied[slot / 64] >> (slot % 64) {
+                0 => tick += 64 - slot as u64 % 64,
+                bits => return Moment((tick + u64::from(bits.trailing_zeros())) * TICK_MS),
+            }
+        }
+        Moment::NEVER
+    }
+
+    fn timer(&mut self, id: TimerId) -> &mut Timer<T> {
+        &mut self.timers[id.0 as usize]
+    }
+
+    fn link(&mut self, id: TimerId, list: usize) {
+        let next = std::mem::replace(&mut self.heads[list], id);
+        let timer = self.timer(id);
+        (timer.list, timer.previous, timer.next) = (list as u16, NONE, next);
+        if next != NONE {
+            self.timer(next).previous = id;
+        }
+        self.occupied[list / 64] |= 1 << (list % 64);
+    }
+
+    fn unlink(&mut self, id: TimerId) {
+        let Timer { list, previous, next, .. } = *self.timer(id);
+        let list = usize::from(list);
+        if next != NONE {
+            self.timer(next).previous = previous;
+        }
+        if previous != NONE {
+            self.timer(previous).next = next;
+        } else {
+            self.heads[list] = next;
+        }
+        if self.heads[list] == NONE {
+            self.occupied[list / 64] &= !(1 << (list % 64));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    #[test]
+    fn timers_fire_on_time_and_only_once() {
+        let mut random = fastrand::Rng::with_seed(3);
+        let (mut now, mut wheel, mut model) = (0, Wheel::new(Moment(0)), HashMap::new());
+        for serial in 0..5000 {
+            let deadline = now + random.u64(..1 << random.clone().u32(1..20));
+            model.insert(serial, (deadline, wheel.insert(Moment(deadline), serial)));
+            if let Some((_, id)) = model.remove(&random.u32(..=serial)) {
+                wheel.remove(id);
+            }
+            let earliest = model.values().map(|&(deadline, _)| deadline).min();
+            assert!(wheel.next_deadline().0 <= earliest.map_or(u64::MAX, |at| at + TICK_MS));
+
+            now += if serial % 1000 == 999 { 200_000 } else { random.u64(..200) };
+            while let Some(fired) = wheel.pop_due(Moment(now)) {
+                assert!(model.remove(&fired).unwrap().0 <= now);
+            }
+            assert!(model.values().all(|&(deadline, _)| deadline + TICK_MS > now));
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Finds whole requests in a byte stream that may be split anywhere.
+
+use std::ops::Deref;
+
+use memchr::memchr_iter;
+
+use super::chunked::Dechunker;
+use super::head::BodyLength;
+use super::{Error, Head, MAX_HEAD_BYTES};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    head: Head<'a>,
+    pub body: &'a [u8],
+}
+
+impl<'a> Deref for Request<'a> {
+    type Target = Head<'a>;
+
+    fn deref(&self) -> &Head<'a> {
+        &self.head
+    }
+}
+
+#[derive(Debug)]
+pub enum Decoded<T> {
+    /// The handler's result, and how many bytes the request took up.
+    Complete(T, usize),
+    Partial,
+    /// Partial, and the client waits for `100 Continue` before it sends the body.
+    AwaitsContinue,
+}
+
+/// Remembers how far an unfinished request has been read, so that a trickle of input does not
+/// cost a full parse for each byte.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Decoder(Progress);
+
+#[derive(Clone, Copy, Debug, Default)]
+enum Progress {
+    #[default]
+    Start,
+    Head {
+        scanned: usize,
+    },
+    Body {
+        total: usize,
+    },
+    Chunks {
+        head_length: usize,
+        chunks: Dechunker,
+    },
+}
+
+impl Decoder {
+    /// Passes the request at the start of `input` to `handle`, if it is complete. If not, call
+    /// again with the same bytes, as this call left them, and more behind them.
+    pub fn decode<T>(
+        &mut self,
+        input: &mut [u8],
+        max_body: usize,
+        handle: impl FnOnce(&Request) -> T,
+    ) -> Result<Decoded<T>, Error> {
+        let mut interim = Decoded::Partial;
+        match &mut self.0 {
+            Progress::Head { scanned } if !may_end_head(input, *scanned) => {
+                *scanned = input.len();
+                return Ok(interim);
+            }
+            Progress::Body { total } if input.len() < *total => return Ok(interim),
+            _ => {}
+        }
+
+        if !matches!(self.0, Progress::Chunks { .. }) {
+            let Some((head, head_length)) = parse_head(input)? else {
+                self.0 = Progress::Head { scanned: input.len() };
+                return Ok(interim);
+            };
+            if head.expects_continue {
+                interim = Decoded::AwaitsContinue;
+            }
+            match head.body_length {
+                BodyLength::Known(length) if length > max_body as u64 => {
+                    return Err(Error::BodyTooLarge(max_body));
+                }
+                BodyLength::Known(length) => {
+                    let total = head_length + length as usize;
+                    let Some(body) = input.get(head_length..total) else {
+                        self.0 = Progress::Body { total };
+                        return Ok(interim);
+                    };
+                    self.0 = Progress::Start;
+                    return Ok(Decoded::Complete(handle(&Request { head, body }), total));
+                }
+                BodyLength::Chunked => {
+                    self.0 = Progress::Chunks { head_length, chunks: Dechunker::default() };
+                }
+            }
+        }
+
+        let Progress::Chunks { head_length, chunks } = &mut self.0 else { return Ok(interim) };
+        let (head, body) = input.split_at_mut(*head_length);
+        if !chunks.advance(body, max_body)? {
+            return Ok(interim);
+        }
+        let (body, total) = (&body[..chunks.decoded], *head_length + chunks.read);
+        let (head, _) = parse_head(head)?.ok_or(Error::RequestLine)?;
+        self.0 = Progress::Start;
+        Ok(Decoded::Complete(handle(&Request { head, body }), total))
+    }
+}
+
+fn parse_head(input: &[u8]) -> Result<Option<(Head<'_>, usize)>, Error> {
+    match Head::parse(&input[..input.len().min(MAX_HEAD_BYTES)])? {
+        None if input.len() >= MAX_HEAD_BYTES => Err(Error::HeadTooLarge),
+        parsed => Ok(parsed),
+    }
+}
+
+/// Whether the bytes after `scanned` finish an empty line or pass the limit.
+fn may_end_head(input: &[u8], scanned: usize) -> bool {
+    input.len() >= MAX_HEAD_BYTES
+        || memchr_iter(b'\n', &input[scanned..])
+            .any(|at| matches!(input[..scanned + at], [.., b'\n'] | [.., b'\n', b'\r']))
+}

@@ -1,0 +1,8 @@
+//! The real engines on simulated sockets and a fake clock.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod backpressure;
+mod retention;
+mod timeouts;

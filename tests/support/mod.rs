@@ -1,0 +1,8 @@
+//! Shared by the test and benchmark programs, each of which uses only a part.
+#![allow(dead_code)]
+
+pub mod client;
+pub mod credentials;
+pub mod http;
+pub mod process;
+pub mod simulation;

@@ -1,0 +1,270 @@
+//! The real engines and rings in one thread, with simulated sockets and a fake clock.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parkd::Config;
+use parkd::internals::{
+    ConnectionId, Engine, Intake, Moment, Network, Now, ShardId, Shared, SocketHandle, mesh,
+    settings,
+};
+use serde_json::Value;
+
+use super::http::{self, Response};
+
+pub const START_SECONDS: u64 = 1_800_000_000;
+
+pub type Client = usize;
+
+pub struct Socket {
+    pub shard: usize,
+    connection: ConnectionId,
+    /// What the server has written and the client has not read.
+    pub received: Vec<u8>,
+    /// The size of the socket's buffer.
+    pub capacity: usize,
+    pub intake: Intake,
+    pub writes: usize,
+    awaits_room: bool,
+}
+
+#[derive(Default)]
+struct Wires {
+    sockets: Vec<Socket>,
+    is_awake: Vec<bool>,
+}
+
+impl Network for Wires {
+    fn send<'a>(
+        &mut self,
+        writes: impl Iterator<Item = (SocketHandle, &'a [u8])>,
+        sent: &mut Vec<io::Result<usize>>,
+    ) {
+        for (SocketHandle(client), bytes) in writes {
+            let socket = &mut self.sockets[client as usize];
+            assert!(
+                !socket.awaits_room && !matches!(socket.intake, Intake::Closed | Intake::Lingering)
+            );
+            let count = bytes.len().min(socket.capacity.saturating_sub(socket.received.len()));
+            socket.received.extend_from_slice(&bytes[..count]);
+            socket.awaits_room = count < bytes.len();
+            socket.writes += 1;
+            sent.push(Ok(count));
+        }
+    }
+
+    fn set_intake(&mut self, SocketHandle(client): SocketHandle, intake: Intake) {
+        self.sockets[client as usize].intake = intake;
+    }
+
+    fn wake(&mut self, shard: ShardId) {
+        self.is_awake[shard.index()] = true;
+    }
+}
+
+/// A shard only takes a turn when a real one would be woken, so a lost wake-up shows as a hang.
+pub struct Simulation {
+    pub engines: Vec<Engine>,
+    pub now: Now,
+    wires: Wires,
+    input: Vec<u8>,
+}
+
+impl Simulation {
+    pub fn new(shards: usize, config: &str) -> Self {
+        let now = Now { moment: Moment(0), unix_micros: START_SECONDS * 1_000_000 };
+        let settings = settings(Config::from_toml(config).unwrap());
+        let links = mesh::connect(shards, settings.ring_capacity.0);
+        let shared = Arc::new(Shared::new(settings, shards, 42, now));
+        let engine = |(shard, links)| Engine::new(shared.clone(), ShardId(shard), links, now);
+        let wires = Wires { sockets: Vec::new(), is_awake: vec![false; shards] };
+        Self { engines: (0..).zip(links).map(engine).collect(), now, wires, input: Vec::new() }
+    }
+
+    pub fn connect(&mut self, shard: usize) -> Client {
+        let client = self.wires.sockets.len();
+        let connection = self.engine(shard).accept(SocketHandle(client as u32));
+        self.wires.sockets.push(Socket {
+            shard,
+            connection,
+            received: Vec::new(),
+            capacity: usize::MAX,
+            intake: Intake::Open,
+            writes: 0,
+            awaits_room: false,
+        });
+        client
+    }
+
+    pub fn socket(&mut self, client: Client) -> &mut Socket {
+        &mut self.wires.sockets[client]
+    }
+
+    /// Whether the server has closed its side.
+    pub fn is_closed(&mut self, client: Client) -> bool {
+        matches!(self.socket(client).intake, Intake::Lingering | Intake::Closed)
+    }
+
+    /// The shard takes the bytes, but no turn.
+    pub fn write(&mut self, client: Client, bytes: impl AsRef<[u8]>) {
+        let mut input = std::mem::take(&mut self.input);
+        input.clear();
+        input.extend_from_slice(bytes.as_ref());
+        let Socket { shard, connection, .. } = *self.socket(client);
+        self.engine(shard).handle_input(connection, &mut input);
+        self.input = input;
+    }
+
+    /// Lends `read` what has arrived, which makes room for more.
+    pub fn read_with<T>(&mut self, client: Client, read: impl FnOnce(&[u8]) -> T) -> T {
+        let socket = self.socket(client);
+        let result = read(&socket.received);
+        socket.received.clear();
+        if std::mem::take(&mut socket.awaits_room) {
+            let Socket { shard, connection, .. } = *socket;
+            self.engine(shard).handle_writable(connection);
+        }
+        result
+    }
+
+    /// Reads until nothing more comes.
+    pub fn read(&mut self, client: Client) -> Vec<u8> {
+        let mut all = Vec::new();
+        loop {
+            self.run();
+            if self.socket(client).received.is_empty() {
+                return all;
+            }
+            self.read_with(client, |bytes| all.extend_from_slice(bytes));
+        }
+    }
+
+    pub fn read_text(&mut self, client: Client) -> String {
+        String::from_utf8_lossy(&self.read(client)).into_owned()
+    }
+
+    pub fn hang_up(&mut self, client: Client) {
+        let Socket { shard, connection, .. } = *self.socket(client);
+        self.engine(shard).handle_end_of_input(connection);
+    }
+
+    pub fn reset(&mut self, client: Client) {
+        let Socket { shard, connection, .. } = *self.socket(client);
+        self.engine(shard).remove(connection);
+    }
+
+    /// Gives a shard one turn, if it is due one.
+    pub fn step(&mut self, shard: usize) -> bool {
+        let engine = &mut self.engines[shard];
+        engine.set_time(self.now);
+        let is_due = self.wires.is_awake[shard] || engine.next_deadline() <= self.now.moment;
+        if is_due {
+            engine.turn(&mut self.wires);
+            self.wires.is_awake[shard] = engine.has_work();
+        }
+        is_due
+    }
+
+    /// Runs until every shard sleeps.
+    pub fn run(&mut self) {
+        while (0..self.engines.len()).filter(|&shard| self.step(shard)).count() > 0 {}
+    }
+
+    /// Lets time pass, stopping at each deadline on the way.
+    pub fn advance(&mut self, span: Duration) {
+        let end = self.now.moment + span;
+        loop {
+            self.run();
+            if self.now.moment == end {
+                return;
+            }
+            let next = self.engines.iter().map(Engine::next_deadline).fold(end, Moment::min);
+            self.now.unix_micros += next.since(self.now.moment).as_micros() as u64;
+            self.now.moment = next;
+        }
+    }
+
+    pub fn advance_seconds(&mut self, seconds: u64) {
+        self.advance(Duration::from_secs(seconds));
+    }
+
+    /// Connects, sends a request and runs.
+    pub fn open(&mut self, shard: usize, request: impl AsRef<[u8]>) -> Client {
+        let client = self.connect(shard);
+        self.write(client, request);
+        self.run();
+        client
+    }
+
+    pub fn response(&mut self, client: Client) -> Response {
+        Response::read(&mut &self.read(client)[..])
+    }
+
+    pub fn call(&mut self, shard: usize, request: impl AsRef<[u8]>) -> Response {
+        let client = self.open(shard, request);
+        let response = self.response(client);
+        self.reset(client);
+        self.run();
+        response
+    }
+
+    pub fn publish(&mut self, channel: &str, data: impl Into<Value>) {
+        self.call(0, http::publish(&http::event(channel, data))).ok();
+    }
+
+    pub fn short_poll(&mut self, query: &str) -> Value {
+        self.call(self.engines.len() - 1, http::get(&format!("/app/app-key/poll?wait=0&{query}")))
+            .ok()
+    }
+
+    pub fn cursor(&mut self, query: &str) -> String {
+        http::text(&self.short_poll(query)["cursor"]).to_owned()
+    }
+
+    pub fn connection_count(&self) -> usize {
+        self.engines.iter().map(Engine::connection_count).sum()
+    }
+
+    pub fn channel_count(&self) -> usize {
+        self.engines.iter().map(Engine::channel_count).sum()
+    }
+
+    /// A connected Pusher client on one channel, with nothing left to read.
+    pub fn pusher(&mut self, shard: usize, channel: &str) -> Client {
+        let client = self.open(shard, http::upgrade("/app/app-key?protocol=7"));
+        let subscribe =
+            format!(r#"{{"event":"pusher:subscribe","data":{{"channel":"{channel}"}}}}"#);
+        self.write(client, frame(0x81, subscribe.as_bytes()));
+        assert!(self.read_text(client).contains("subscription_succeeded"));
+        client
+    }
+
+    fn engine(&mut self, shard: usize) -> &mut Engine {
+        self.wires.is_awake[shard] = true;
+        self.engines[shard].set_time(self.now);
+        &mut self.engines[shard]
+    }
+}
+
+/// A client's frame. `first` holds the final bit and the opcode.
+pub fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
+    let mut bytes = vec![first];
+    match payload.len() {
+        length @ 0..126 => bytes.push(0x80 | length as u8),
+        length @ 126..65_536 => {
+            bytes.extend([0xfe].into_iter().chain((length as u16).to_be_bytes()))
+        }
+        length => bytes.extend([0xff].into_iter().chain((length as u64).to_be_bytes())),
+    }
+    let mask = [0x12, 0x34, 0x56, 0x78];
+    bytes.extend(mask);
+    bytes.extend(payload.iter().zip(mask.iter().cycle()).map(|(byte, key)| byte ^ key));
+    bytes
+}
+
+/// The JSON lines of a `stream` response, whole or in part.
+pub fn records(text: &str) -> Vec<Value> {
+    let lines = text.lines().filter(|line| line.starts_with('{'));
+    lines.map(|line| serde_json::from_str(line).unwrap()).collect()
+}
