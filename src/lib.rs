@@ -24,6 +24,7 @@ mod dialect;
 mod server;
 mod shard;
 mod time;
+mod webhook;
 mod wire;
 
 pub use config::{Config, ConfigError};

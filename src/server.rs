@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::broker::{Channel, Draft, Request, check_name};
+use crate::broker::{Draft, Request, check_name};
 use crate::config::Config;
 use crate::dialect::{Outcome, api};
 use crate::shard::{Pool, StartError};
@@ -56,13 +56,9 @@ impl Server {
             shared.apps.by_id(app_id).ok_or_else(|| PublishError::new("no app has this id"))?;
         check_name(channel).map_err(PublishError::new)?;
         let data = serde_json::to_string(data).map_err(PublishError::new)?;
-        let content = api::content_of(event, &data, &shared.settings)
-            .map_err(|failure| PublishError(failure.cause))?;
-        let draft = Draft {
-            channel: Channel::new(app, channel),
-            content: Arc::new(content),
-            idempotency: None,
-        };
+        let content =
+            api::content_of(event, &data, app).map_err(|failure| PublishError(failure.cause))?;
+        let draft = Draft::new(app, channel, Arc::new(content));
 
         let (sender, receiver) = crossbeam_channel::bounded(1);
         self.0.submit(

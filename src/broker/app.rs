@@ -1,6 +1,7 @@
 //! Apps: tenants that share a process and nothing else.
 
 use std::ops::Index;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::AHashMap;
@@ -9,6 +10,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::hooks::Hooks;
+use super::usage::Usage;
 use crate::config::{AppSettings, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,21 +21,25 @@ pub struct App {
     pub id: AppId,
     pub settings: AppSettings,
     pub retention: Retention,
+    /// The most bytes that an event's `data` may have.
+    pub data_limit: usize,
+    pub usage: Arc<Usage>,
+    pub hooks: Hooks,
     /// Seeds the hashes that have to be the same in every run: see [`super::Channel`].
     pub(super) seed: u64,
     keyed_mac: Hmac<Sha256>,
     secret_digest: [u8; 32],
 }
 
-/// How much of each channel's past is kept.
-#[derive(Clone, Copy, Debug)]
+/// How much of a channel's past is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Retention {
     pub events: usize,
     pub ttl: Duration,
 }
 
 impl App {
-    fn new(id: AppId, app: &AppSettings, settings: &Settings) -> Self {
+    fn new(id: AppId, app: &AppSettings, settings: &Settings, shard_count: usize) -> Self {
         let secret = app.secret.0.as_bytes();
         Self {
             id,
@@ -41,6 +48,13 @@ impl App {
                 events: app.history.events.unwrap_or(settings.history.events).0,
                 ttl: app.history.ttl.unwrap_or(settings.history.ttl).0,
             },
+            data_limit: app
+                .quotas
+                .data
+                .map_or(usize::MAX, |size| size.0)
+                .min(settings.limits.data.0),
+            usage: Arc::new(Usage::new(shard_count)),
+            hooks: Hooks::new(&app.webhooks),
             seed: xxh3_64(app.id().as_bytes()),
             keyed_mac: Hmac::new_from_slice(secret).expect("HMAC takes a key of any length"),
             secret_digest: Sha256::digest(secret).into(),
@@ -65,13 +79,20 @@ pub struct Apps {
 }
 
 impl Apps {
-    pub fn new(settings: &Settings) -> Self {
+    pub fn new(settings: &Settings, shard_count: usize) -> Self {
         let numbered = (0..).map(AppId).zip(settings.apps());
         Self {
-            apps: numbered.clone().map(|(id, app)| App::new(id, app, settings)).collect(),
+            apps: numbered
+                .clone()
+                .map(|(id, app)| App::new(id, app, settings, shard_count))
+                .collect(),
             by_id: numbered.clone().map(|(id, app)| (app.id().to_owned(), id)).collect(),
             by_key: numbered.map(|(id, app)| (app.key().to_owned(), id)).collect(),
         }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &App> + Clone {
+        self.apps.iter()
     }
 
     pub fn by_id(&self, id: &str) -> Option<&App> {

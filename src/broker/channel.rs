@@ -1,15 +1,20 @@
 //! Channel names, and what a name implies.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{App, AppId, ShardId};
+use super::{App, AppId, Retention, ShardId};
 
 const MAX_NAME_BYTES: usize = 200;
+/// What a backend publishes to in order to reach one signed-in user.
+pub const TO_USER_PREFIX: &str = "#server-to-user-";
+/// A user's signed-in connections are the members of this channel, which no client can name.
+pub const USER_PREFIX: &str = "#user-";
 
 /// Identifies a channel in the whole process.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Channel {
     pub app: AppId,
     pub name: Arc<str>,
@@ -46,6 +51,7 @@ pub fn check_name(name: &str) -> Result<(), NameError> {
     let is_bad = |c: char| c.is_whitespace() || c.is_control() || c == char::REPLACEMENT_CHARACTER;
     match name {
         _ if !(1..=MAX_NAME_BYTES).contains(&name.len()) => Err(NameError::Length),
+        _ if name.starts_with(TO_USER_PREFIX) => Ok(()),
         _ if name.contains(is_bad) => Err(NameError::Character),
         _ if name.starts_with('#') => Err(NameError::Reserved),
         _ => Ok(()),
@@ -54,5 +60,43 @@ pub fn check_name(name: &str) -> Result<(), NameError> {
 
 /// Whether a subscriber must show a token or a signature. Every dialect asks this.
 pub fn needs_authorization(name: &str) -> bool {
-    name.starts_with("private-") || name.starts_with("presence-")
+    name.starts_with("private-") || is_presence(name) || name.starts_with('#')
+}
+
+pub fn is_presence(name: &str) -> bool {
+    name.starts_with("presence-")
+}
+
+pub fn is_encrypted(name: &str) -> bool {
+    name.starts_with("private-encrypted-")
+}
+
+pub fn is_internal(name: &str) -> bool {
+    name.starts_with(USER_PREFIX)
+}
+
+/// Splits off the seconds of a `#cache-{ttl}` suffix.
+pub fn split_cache_suffix(name: &str) -> Option<(&str, u32)> {
+    let (base, seconds) = name.rsplit_once('#')?;
+    let seconds = seconds.strip_prefix("cache-").filter(|text| !text.starts_with('+'))?;
+    Some((base, seconds.parse().ok()?))
+}
+
+/// How long a cache channel keeps its latest event. `None` for every other channel.
+pub fn cache_ttl(app: &App, name: &str) -> Option<Duration> {
+    if let Some((_, seconds)) = split_cache_suffix(name).filter(|_| !name.starts_with('#')) {
+        return Some(Duration::from_secs(seconds.into()));
+    }
+    let kinds = ["private-encrypted-", "private-", "presence-"];
+    let rest = kinds.iter().find_map(|kind| name.strip_prefix(kind)).unwrap_or(name);
+    rest.starts_with("cache-").then_some(app.settings.cache_ttl.0)
+}
+
+pub fn retention_of(app: &App, name: &str) -> Retention {
+    // Nobody resumes an internal channel; its history only has to outlast a sign-in.
+    if is_internal(name) {
+        Retention { events: 16, ttl: Duration::from_secs(10) }
+    } else {
+        app.retention
+    }
 }

@@ -1,9 +1,14 @@
 //! Events, stored once and shared by every log, feed and subscriber.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Channel, Stamp};
+use serde::{Deserialize, Serialize};
+
+use super::{Member, Stamp};
+use crate::wire::Put;
+use crate::wire::json::PutJson;
 
 const MAX_NAME_BYTES: usize = 200;
 
@@ -16,30 +21,83 @@ pub struct Event {
     pub content: Arc<Content>,
 }
 
-/// An event on its way to its channel's owner, who stamps it.
-#[derive(Debug)]
-pub struct Draft {
-    pub channel: Channel,
-    pub content: Arc<Content>,
-    /// A digest of the publisher's idempotency key and the channel.
-    pub idempotency: Option<u128>,
-}
-
 #[derive(Debug)]
 pub struct Content {
     /// The name and then the data, in one allocation.
     text: Box<str>,
     name_length: u16,
+    pub kind: Kind,
     /// The connection that does not get this event.
     pub except: Option<SocketId>,
-    pub tags: Box<[(Box<str>, Box<str>)]>,
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Published,
+    FromClient,
+    /// For this and the next, the name is the member's id and the data is its info.
+    MemberAdded,
+    MemberRemoved,
+    /// Ends the connections of the user whose channel this is.
+    Terminate,
+}
+
+impl Kind {
+    /// Whether someone sent it, as opposed to the broker noting a change.
+    pub fn is_message(self) -> bool {
+        matches!(self, Self::Published | Self::FromClient)
+    }
+}
+
+/// What only some events have.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Extras {
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub tags: BTreeMap<String, String>,
+    /// The member who sent a client event.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user_id: Option<Arc<str>>,
+}
+
+static NO_EXTRAS: Extras = Extras { tags: BTreeMap::new(), user_id: None };
+
+impl Extras {
+    fn weight(&self) -> usize {
+        let tags = self.tags.iter().map(|(key, value)| key.len() + value.len() + 96);
+        size_of::<Self>() + tags.sum::<usize>() + self.user_id.as_ref().map_or(0, |id| id.len())
+    }
 }
 
 impl Content {
     /// `data` must be valid JSON, and `name` must have passed [`check_event_name`].
     pub fn new(name: &str, data: &str) -> Self {
         let text = [name, data].concat().into_boxed_str();
-        Self { text, name_length: name.len() as u16, except: None, tags: Box::default() }
+        Self {
+            text,
+            name_length: name.len() as u16,
+            kind: Kind::Published,
+            except: None,
+            extras: None,
+        }
+    }
+
+    pub fn about(member: &Member, kind: Kind) -> Arc<Self> {
+        Arc::new(Self { kind, ..Self::new(&member.id, &member.info) })
+    }
+
+    /// An event that has nothing to say but its kind.
+    pub fn signal(kind: Kind) -> Arc<Self> {
+        Arc::new(Self { kind, ..Self::new("", "null") })
+    }
+
+    pub fn extras(&self) -> &Extras {
+        self.extras.as_deref().unwrap_or(&NO_EXTRAS)
+    }
+
+    pub fn extras_mut(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
     }
 
     pub fn name(&self) -> &str {
@@ -51,14 +109,18 @@ impl Content {
         &self.text[self.name_length.into()..]
     }
 
-    pub fn data_is_string(&self) -> bool {
-        self.data().starts_with('"')
+    /// Appends a string unchanged, and any other value as its JSON text in a string.
+    pub fn put_data_as_string(&self, out: &mut Vec<u8>) {
+        _ = if self.data().starts_with('"') {
+            out.put(self.data())
+        } else {
+            out.put_string(self.data())
+        };
     }
 
     /// What this counts for against limits on memory and on the size of a page.
     pub fn weight(&self) -> usize {
-        let tags = self.tags.iter().map(|(key, value)| key.len() + value.len() + 64);
-        OVERHEAD_BYTES + self.text.len() + tags.sum::<usize>()
+        OVERHEAD_BYTES + self.text.len() + self.extras.as_ref().map_or(0, |extras| extras.weight())
     }
 }
 
@@ -75,7 +137,7 @@ pub fn check_event_name(name: &str) -> Result<(), EventNameError> {
     if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
         return Err(EventNameError::Length);
     }
-    let reserved = ["parkd:", "pusher:", "pusher_internal:"];
+    let reserved = ["parkd:", "pusher:", "pusher_internal:", "relay:"];
     match reserved.into_iter().find(|prefix| name.starts_with(prefix)) {
         Some(prefix) => Err(EventNameError::Reserved(prefix)),
         None => Ok(()),

@@ -1,6 +1,9 @@
 //! What shards say to each other. Between two shards, messages arrive in the order sent.
 
-use super::{Channel, Draft, Event, FeedId, Stamp};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use super::{Answer, Channel, Event, FeedId, Membership, Parcel, Request, Stamp, Survey};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ShardId(pub u16);
@@ -22,20 +25,29 @@ pub enum Message {
         ticket: Ticket,
         request: Request,
     },
+    Survey {
+        ticket: Ticket,
+        survey: Survey,
+    },
     Answer {
         ticket: Ticket,
         answer: Answer,
     },
 
-    /// To an owner: send `feed` the events held after `after`, and then every new one.
+    /// To an owner: send the feed the events held after `after`, and then every new one.
     Listen {
         channel: Channel,
-        feed: FeedId,
+        listener: Listener,
         after: Stamp,
     },
     Unlisten {
         channel: Channel,
     },
+    /// To an owner: the sender's last connection for this member has gone.
+    Leave(Membership),
+    /// To an owner: the number of subscribers has changed.
+    Recount(Channel),
+
     /// To a listener: the reply to `Listen`.
     Backlog {
         feed: FeedId,
@@ -52,12 +64,27 @@ pub enum Message {
         feed: FeedId,
         dropped: Stamp,
     },
+    /// To a listener: the number of subscribers on all shards.
+    Count {
+        feed: FeedId,
+        count: u32,
+    },
 
     /// History is over its memory limit, and the receiver holds the oldest event.
     Evict,
     /// Asks for `Synced`, which arrives behind every event the receiver has stamped so far.
     Sync,
     Synced,
+
+    Parcel(Box<Parcel>),
+}
+
+#[derive(Debug)]
+pub struct Listener {
+    pub shard: ShardId,
+    pub feed: FeedId,
+    /// Written by the feed and read by the owner when asked, so that polls send no reports.
+    pub subscribers: Arc<AtomicU32>,
 }
 
 /// Every event of a channel in `(floor, head]`.
@@ -77,32 +104,8 @@ pub struct Ticket {
     pub part: u32,
 }
 
-#[derive(Debug)]
-pub enum Request {
-    Publish(Draft),
-    /// Asks for the position at which a new subscriber begins.
-    Join(Channel),
-}
-
-impl Request {
-    pub fn channel(&self) -> &Channel {
-        match self {
-            Self::Publish(draft) => &draft.channel,
-            Self::Join(channel) => channel,
-        }
-    }
-}
-
-pub type Answer = Result<Reply, Refusal>;
-
-#[derive(Debug, Default)]
-pub struct Reply {
-    /// The id of the event published, or else the channel's position when it answered.
-    pub stamp: Stamp,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    #[error("too many idempotency keys in the last 5 minutes (see limits.idempotency_keys)")]
-    IdempotencyKeys,
+/// A message that is meant for a connection.
+pub enum Delivery {
+    Answer(Ticket, Answer),
+    Parcel(Box<Parcel>),
 }

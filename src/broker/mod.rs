@@ -7,36 +7,51 @@
 //! Nothing here touches a socket, a thread or a clock.
 
 mod app;
-mod channel;
+pub mod channel;
 pub mod cursor;
 mod event;
 mod feed;
+mod filter;
+mod hooks;
 mod mailbox;
 mod message;
 mod owner;
+mod parcel;
+mod presence;
 mod reader;
+mod request;
 mod shared;
 mod stamp;
 mod table;
 pub mod token;
+mod usage;
 mod watermark;
 
 use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-pub use app::{App, AppId};
-pub use channel::{Channel, check_name, needs_authorization};
-pub use event::{Content, Draft, Event, SocketId, check_event_name};
+pub use app::{App, AppId, Retention};
+pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
+pub use event::{Content, Event, Kind, SocketId, check_event_name};
 pub use feed::{FeedId, Feeds};
+pub use filter::Filter;
+pub use hooks::{Hook, Tally};
 pub use mailbox::Mailbox;
-pub use message::{Answer, ConnectionId, Message, Refusal, Reply, Request, ShardId, Ticket};
+pub use message::{ConnectionId, Delivery, Message, ShardId, Ticket};
+pub use parcel::{Address, Contents, Parcel, Peer};
+pub use presence::{Member, MemberError, Members, Membership};
 pub use reader::{Budget, Reader, Run, Start};
+pub use request::{
+    Answer, Aspect, Detail, Draft, Refusal, Reply, Request, Retained, Subject, Summary, Survey,
+};
 pub use shared::Shared;
 pub use stamp::Stamp;
+pub use usage::{Allowance, Bucket};
 
 use crate::time::{Moment, Now};
 use owner::Owner;
+use presence::Attendance;
 use watermark::Watermark;
 
 /// One shard's part of the broker.
@@ -44,6 +59,7 @@ pub struct Broker {
     pub shared: Arc<Shared>,
     pub feeds: Feeds,
     pub mailbox: Mailbox,
+    pub attendance: Attendance,
     pub now: Now,
     owner: Owner,
     watermark: Watermark,
@@ -56,6 +72,7 @@ impl Broker {
             feeds: Feeds::default(),
             mailbox: Mailbox::new(shard, shared.shard_count),
             now,
+            attendance: Attendance::default(),
             owner: Owner::new(shared.clone(), shard),
             watermark: Watermark::default(),
             sockets_named: 0,
@@ -77,17 +94,39 @@ impl Broker {
         SocketId((bits >> 32) as u32, bits as u32)
     }
 
-    /// Acts on a message. An answer is handed back, since it is meant for a connection.
-    pub fn handle(&mut self, from: ShardId, message: Message) -> Option<(Ticket, Answer)> {
+    pub fn post(&mut self, parcel: Parcel) {
+        let shard = match &parcel.to {
+            Address::Request(peer) => peer.shard,
+            Address::Tunnel(name) => {
+                let hash = xxh3_64_with_seed(name.as_bytes(), self.shared.entropy);
+                ShardId((hash % self.shared.shard_count as u64) as u16)
+            }
+        };
+        self.mailbox.send(shard, Message::Parcel(Box::new(parcel)));
+    }
+
+    /// Acts on a message, or hands it back if it is meant for a connection.
+    pub fn handle(&mut self, from: ShardId, message: Message) -> Option<Delivery> {
         let mailbox = &mut self.mailbox;
         match message {
             Message::Ask { ticket, request } => {
                 self.owner.answer(from, ticket, request, self.now, mailbox);
             }
-            Message::Answer { ticket, answer } => return Some((ticket, answer)),
-            Message::Listen { channel, feed, after } => {
-                self.owner.listen(from, &channel, feed, after, self.now, mailbox);
+            Message::Answer { ticket, answer } => return Some(Delivery::Answer(ticket, answer)),
+            Message::Parcel(parcel) => return Some(Delivery::Parcel(parcel)),
+            Message::Survey { ticket, survey } => {
+                let detail = Some(Box::new(self.owner.survey(&survey)));
+                mailbox.send(
+                    from,
+                    Message::Answer { ticket, answer: Ok(Reply { detail, ..Reply::default() }) },
+                );
             }
+            Message::Listen { channel, listener, after } => {
+                self.owner.listen(&channel, listener, after, self.now, mailbox);
+            }
+            Message::Leave(membership) => self.owner.leave(from, &membership, self.now, mailbox),
+            Message::Recount(channel) => self.owner.recount(&channel, self.now.moment, mailbox),
+            Message::Count { feed, count } => self.feeds.set_count(feed, count),
             Message::Unlisten { channel } => self.owner.unlisten(from, &channel),
             Message::Backlog { feed, backlog } => self.feeds.fill(feed, *backlog),
             Message::Event { feed, event, dropped } => self.feeds.append(feed, event, dropped),
@@ -102,6 +141,7 @@ impl Broker {
     /// Does the work that time, or the messages since the last call, have made due.
     pub fn maintain(&mut self) {
         self.owner.maintain(self.now, &mut self.mailbox);
+        self.attendance.expire(self.now.moment, &mut self.mailbox);
         self.feeds.close_idle(self.now.moment, &mut self.mailbox);
         if !self.feeds.is_empty() && self.watermark.next_round() <= self.now.moment {
             self.watermark.begin_round(self.stamp_now(), self.now.moment, &mut self.mailbox);
@@ -110,7 +150,8 @@ impl Broker {
 
     pub fn next_deadline(&self) -> Moment {
         let sync = if self.feeds.is_empty() { Moment::NEVER } else { self.watermark.next_round() };
-        self.owner.next_deadline(self.now).min(self.feeds.next_deadline()).min(sync)
+        let lingering = self.feeds.next_deadline().min(self.attendance.next_deadline());
+        self.owner.next_deadline(self.now).min(lingering).min(sync)
     }
 
     /// Channels that take up memory on this shard, as their owner or as a listener.

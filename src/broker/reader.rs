@@ -132,13 +132,18 @@ impl<T> Reader<T> {
 
     pub fn unsubscribe(&mut self, broker: &mut Broker, index: usize) -> T {
         let subscription = self.0.remove(index);
-        broker.feeds.leave(subscription.feed, subscription.seat, broker.now.moment);
+        broker.feeds.leave(
+            subscription.feed,
+            subscription.seat,
+            broker.now.moment,
+            &mut broker.mailbox,
+        );
         subscription.extra
     }
 
     pub fn close(&mut self, broker: &mut Broker) {
-        for subscription in self.0.drain(..) {
-            broker.feeds.leave(subscription.feed, subscription.seat, broker.now.moment);
+        while let Some(last) = self.0.len().checked_sub(1) {
+            self.unsubscribe(broker, last);
         }
     }
 
@@ -159,12 +164,24 @@ impl<T> Reader<T> {
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<usize> {
         self.0.iter_mut().position(|subscription| {
             let tail = &feeds[subscription.feed].tail;
-            let has_gap = subscription.position < tail.floor() && tail.is_complete();
+            let has_gap = subscription.has_gap(feeds);
             if has_gap {
                 subscription.position = tail.floor();
             }
             has_gap
         })
+    }
+
+    /// Passes over the events that are next in line and of no interest.
+    pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(usize, &Event) -> bool) {
+        for (index, subscription) in self.0.iter_mut().enumerate() {
+            let tail = &feeds[subscription.feed].tail;
+            let Some(start) = subscription.next_index(tail) else { continue };
+            let unread = (start..tail.len()).map(|at| tail.event(at));
+            if let Some(last) = unread.take_while(|event| is_hidden(index, event)).last() {
+                subscription.position = last.stamp;
+            }
+        }
     }
 
     /// Reads on, merging the channels by stamp, and moves the position past what it returns.
@@ -208,6 +225,11 @@ impl<T> Reader<T> {
 }
 
 impl<T> Subscription<T> {
+    pub fn has_gap(&self, feeds: &Feeds) -> bool {
+        let tail = &feeds[self.feed].tail;
+        self.phase == Phase::Placed && self.position < tail.floor() && tail.is_complete()
+    }
+
     /// Turns the start into a position. Returns whether the tail is enough to go on.
     fn locate(&mut self, tail: &Tail) -> bool {
         match self.phase {
@@ -217,7 +239,9 @@ impl<T> Subscription<T> {
             Phase::Fresh if self.position < tail.floor() => return false,
             Phase::Fresh => {}
             Phase::Last(count) => {
-                self.position = match tail.events().rev().nth(count as usize - 1) {
+                let mut messages =
+                    tail.events().rev().filter(|event| event.content.kind.is_message());
+                self.position = match messages.nth(count as usize - 1) {
                     Some(event) => event.stamp.previous(),
                     None if tail.is_complete() => tail.floor(),
                     None => return false,

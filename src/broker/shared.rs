@@ -25,7 +25,7 @@ impl Shared {
     pub fn new(settings: Settings, shard_count: usize, random: u128, now: Now) -> Self {
         let started = Stamp(now.unix_micros);
         Self {
-            apps: Apps::new(&settings),
+            apps: Apps::new(&settings, shard_count),
             settings,
             shard_count,
             epoch: random as u64,

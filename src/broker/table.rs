@@ -50,6 +50,10 @@ impl<Id: Key, State: AsRef<Channel>> ChannelTable<Id, State> {
         self.slots.get_mut(id)
     }
 
+    pub fn values(&self) -> impl Iterator<Item = &State> {
+        self.slots.values()
+    }
+
     pub fn len(&self) -> usize {
         self.slots.len()
     }

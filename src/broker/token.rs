@@ -4,8 +4,9 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use hmac::Mac;
 use serde::Deserialize;
+use serde_json::value::RawValue;
 
-use super::App;
+use super::{App, Member, MemberError, TO_USER_PREFIX};
 use crate::time::{Moment, Now};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -30,6 +31,8 @@ pub struct Token {
     nbf: Option<f64>,
     #[serde(default)]
     channels: Vec<String>,
+    sub: Option<Box<RawValue>>,
+    info: Option<Box<RawValue>>,
 }
 
 #[derive(Deserialize)]
@@ -59,7 +62,15 @@ impl Token {
         }
     }
 
+    /// Who the bearer is in a presence channel. Without `sub` it only looks on.
+    pub fn member(&self) -> Result<Option<Member>, MemberError> {
+        self.sub.as_ref().map(|id| Member::new(id, self.info.as_deref())).transpose()
+    }
+
     pub fn allows(&self, channel: &str) -> bool {
+        if let Some(user) = channel.strip_prefix(TO_USER_PREFIX) {
+            return self.member().is_ok_and(|member| member.is_some_and(|m| *m.id == *user));
+        }
         self.channels.iter().any(|grant| match grant.strip_suffix('*') {
             Some(prefix) => channel.starts_with(prefix),
             None => channel == grant,

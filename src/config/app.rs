@@ -4,9 +4,12 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::settings::EventCount;
-use super::values::{Identifier, Secret, Span};
+use super::values::{Count, Identifier, Rate, Secret, Size, Span};
+use super::webhook::WebhookSettings;
 
 const BUILT_IN_SECRET: &str = "app-secret";
+
+pub type Quota = Count<0, 1_000_000_000>;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -14,8 +17,42 @@ pub struct AppSettings {
     pub(super) id: Spanned<Identifier>,
     pub(super) key: Spanned<Identifier>,
     pub secret: Secret,
+    #[serde(default = "yes")]
+    pub enabled: bool,
+    #[serde(default)]
+    pub protocol: Protocol,
+    #[serde(default)]
+    pub client_events: bool,
+    #[serde(default)]
+    pub subscription_count: bool,
+    /// Closes Pusher sockets that show no signature within this time.
+    pub authorize_within: Option<Span>,
+    #[serde(default = "default_activity_timeout")]
+    pub activity_timeout: Span,
+    #[serde(default = "default_cache_ttl")]
+    pub cache_ttl: Span,
+    /// Empty allows all.
+    #[serde(default)]
+    pub allowed_origins: Vec<String>,
+    #[serde(default)]
+    pub open_auth: bool,
     #[serde(default)]
     pub history: HistoryOverride,
+    #[serde(default)]
+    pub quotas: Quotas,
+    #[serde(default)]
+    pub rates: Rates,
+    #[serde(default)]
+    pub webhooks: Vec<WebhookSettings>,
+}
+
+/// Which prefix the protocol's own events have on the socket.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    #[default]
+    Pusher,
+    Relay,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -25,14 +62,44 @@ pub struct HistoryOverride {
     pub ttl: Option<Span>,
 }
 
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Quotas {
+    pub connections: Option<Quota>,
+    /// For one connection.
+    pub channels: Option<Count<1, 10_000>>,
+    /// For one channel.
+    pub members: Option<Quota>,
+    pub data: Option<Size>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rates {
+    pub requests: Option<Rate>,
+    pub events: Option<Rate>,
+    pub reads: Option<Rate>,
+    pub subscribes: Option<Rate>,
+    /// For one connection.
+    pub client_events: Option<Rate>,
+}
+
+pub(super) fn yes() -> bool {
+    true
+}
+
+fn default_activity_timeout() -> Span {
+    Span::seconds(120)
+}
+
+fn default_cache_ttl() -> Span {
+    Span::seconds(3600)
+}
+
 impl Default for AppSettings {
     fn default() -> Self {
-        Self {
-            id: Spanned::new(0..0, Identifier("app-id".to_owned())),
-            key: Spanned::new(0..0, Identifier("app-key".to_owned())),
-            secret: Secret(BUILT_IN_SECRET.to_owned()),
-            history: HistoryOverride::default(),
-        }
+        let credentials = format!("id = 'app-id'\nkey = 'app-key'\nsecret = '{BUILT_IN_SECRET}'");
+        toml::from_str(&credentials).expect("everything else has a default")
     }
 }
 
@@ -48,4 +115,28 @@ impl AppSettings {
     pub fn has_built_in_secret(&self) -> bool {
         self.secret.0 == BUILT_IN_SECRET
     }
+
+    /// A pattern is a host or a whole origin, in which `*` stands for anything.
+    pub fn allows_origin(&self, origin: &str) -> bool {
+        let origin = origin.to_ascii_lowercase();
+        let authority = origin.split_once("://").map_or(&*origin, |(_, rest)| rest);
+        let host = match authority.rsplit_once(':') {
+            Some((host, port)) if !port.ends_with(']') => host,
+            _ => authority,
+        };
+        self.allowed_origins.is_empty()
+            || self.allowed_origins.iter().any(|pattern| {
+                let pattern = pattern.trim().trim_end_matches('/').to_ascii_lowercase();
+                [&origin, authority, host].into_iter().any(|text| matches(&pattern, text))
+            })
+    }
+}
+
+fn matches(pattern: &str, text: &str) -> bool {
+    let Some((head, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let inner = text.strip_prefix(head).and_then(|text| text.strip_suffix(tail));
+    inner.is_some_and(|inner| {
+        middle.split('*').try_fold(inner, |left, part| Some(left.split_once(part)?.1)).is_some()
+    })
 }

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::str::FromStr;
 
-use super::{ConfigError, Settings};
+use super::values::Switch;
+use super::{ConfigError, Settings, foreign};
 
 pub type Variables = BTreeMap<OsString, OsString>;
 
@@ -14,12 +15,15 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_LISTEN", |s, text| set(&mut s.listen, text)),
     ("PARKD_SHARDS", |s, text| set_some(&mut s.shards, text)),
     ("PARKD_RING_CAPACITY", |s, text| set(&mut s.ring_capacity, text)),
+    ("PARKD_PATH_PREFIX", |s, text| set(&mut s.path_prefix, text)),
     ("PARKD_HISTORY_EVENTS", |s, text| set(&mut s.history.events, text)),
     ("PARKD_HISTORY_TTL", |s, text| set(&mut s.history.ttl, text)),
     ("PARKD_HISTORY_MEMORY", |s, text| set(&mut s.history.memory, text)),
+    ("PARKD_HISTORY_RETAINED", |s, text| set(&mut s.history.retained, text)),
     ("PARKD_LIMITS_DATA", |s, text| set(&mut s.limits.data, text)),
     ("PARKD_LIMITS_BODY", |s, text| set_some(&mut s.limits.body, text)),
     ("PARKD_LIMITS_BACKLOG", |s, text| set(&mut s.limits.backlog, text)),
+    ("PARKD_LIMITS_BATCH", |s, text| set(&mut s.limits.batch, text)),
     ("PARKD_LIMITS_IDEMPOTENCY_KEYS", |s, text| set(&mut s.limits.idempotency_keys, text)),
     ("PARKD_TIMEOUTS_HEARTBEAT", |s, text| set(&mut s.timeouts.heartbeat, text)),
     ("PARKD_TIMEOUTS_REQUEST", |s, text| set(&mut s.timeouts.request, text)),
@@ -27,19 +31,19 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_APP_ID", |s, text| set(s.default_app.id.get_mut(), text)),
     ("PARKD_APP_KEY", |s, text| set(s.default_app.key.get_mut(), text)),
     ("PARKD_APP_SECRET", |s, text| set(&mut s.default_app.secret, text)),
+    ("PARKD_APP_CLIENT_EVENTS", |s, text| switch(&mut s.default_app.client_events, text)),
+    ("PARKD_APP_SUBSCRIPTION_COUNT", |s, text| switch(&mut s.default_app.subscription_count, text)),
 ];
 
 /// Read by the command line, which has to find the file before these can be applied over it.
 const CONFIG_PATH: &str = "PARKD_CONFIG";
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
+    foreign::apply(settings, variables)?;
     for (name, setter) in SETTERS {
-        // Compose files and unit templates pass an unset variable on as an empty one.
-        let Some(value) = variables.get(OsStr::new(name)).filter(|value| !value.is_empty()) else {
-            continue;
-        };
-        let text = value.to_str().ok_or_else(|| ConfigError::new(name, "expected UTF-8 text"))?;
-        setter(settings, text).map_err(|problem| ConfigError::new(name, problem))?;
+        if let Some(text) = read::<String>(variables, name)? {
+            setter(settings, &text).map_err(|problem| ConfigError::new(name, problem))?;
+        }
     }
     // Only a warning, because Kubernetes sets PARKD_PORT and the like for a service of this name.
     for name in variables.keys().filter_map(|name| name.to_str()) {
@@ -49,6 +53,23 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
         }
     }
     Ok(())
+}
+
+/// Compose files and unit templates pass an unset variable on as an empty one, and Laravel's
+/// files spell it `null`.
+pub fn read<T: FromStr<Err: ToString>>(
+    variables: &Variables,
+    name: &str,
+) -> Result<Option<T>, ConfigError> {
+    let value =
+        variables.get(OsStr::new(name)).filter(|value| !value.is_empty() && *value != "null");
+    let Some(value) = value else { return Ok(None) };
+    let text = value.to_str().ok_or_else(|| ConfigError::new(name, "expected UTF-8 text"))?;
+    text.parse().map(Some).map_err(|problem| ConfigError::new(name, problem))
+}
+
+fn switch(setting: &mut bool, text: &str) -> Result<(), String> {
+    text.parse().map(|Switch(is_on)| *setting = is_on)
 }
 
 fn set<T: FromStr<Err = String>>(setting: &mut T, text: &str) -> Result<(), String> {

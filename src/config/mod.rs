@@ -3,17 +3,20 @@
 mod app;
 mod environment;
 mod file;
+mod foreign;
 mod settings;
 #[cfg(test)]
 mod tests;
 mod values;
+mod webhook;
 
 use std::net::SocketAddr;
 use std::path::Path;
 
-pub use app::AppSettings;
+pub use app::{AppSettings, Protocol};
 pub use settings::Settings;
-pub use values::{Address, ShardCount, Span};
+pub use values::{Address, Rate, ShardCount, Span};
+pub use webhook::{HookKind, WebhookSettings};
 
 /// What a [`Server`](crate::Server) is started with: the defaults, a TOML document, `PARKD_*`
 /// variables and single overrides, applied in the order of the calls.
@@ -45,7 +48,7 @@ impl Config {
         file::parse("configuration", text).map(Self)
     }
 
-    /// Applies the `PARKD_*` variables of this process.
+    /// Applies this process's `PARKD_*` variables, and those of the servers that parkd replaces.
     pub fn with_env(mut self) -> Result<Self, ConfigError> {
         environment::apply(&mut self.0, &std::env::vars_os().collect())?;
         Ok(self)

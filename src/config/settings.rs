@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::ConfigError;
 use super::app::AppSettings;
-use super::values::{Address, Count, ShardCount, Size, Span};
+use super::values::{Address, Count, ShardCount, Size, Span, UrlPath};
 
 pub type EventCount = Count<0, 10_000_000>;
 
@@ -16,6 +16,7 @@ pub struct Settings {
     pub listen: Address,
     pub shards: Option<ShardCount>,
     pub ring_capacity: Count<1, 1_048_576>,
+    pub path_prefix: UrlPath,
     pub history: History,
     pub limits: Limits,
     pub timeouts: Timeouts,
@@ -31,6 +32,7 @@ pub struct History {
     pub events: EventCount,
     pub ttl: Span,
     pub memory: Size,
+    pub retained: Size,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -39,6 +41,7 @@ pub struct Limits {
     pub data: Size,
     pub(super) body: Option<Size>,
     pub backlog: Size,
+    pub batch: Count<1, 1000>,
     pub idempotency_keys: Count<1, 1_000_000_000>,
 }
 
@@ -56,6 +59,7 @@ impl Default for Settings {
             listen: Address(SocketAddr::from((Ipv4Addr::LOCALHOST, 6001))),
             shards: None,
             ring_capacity: Count(512),
+            path_prefix: UrlPath::default(),
             history: History::default(),
             limits: Limits::default(),
             timeouts: Timeouts::default(),
@@ -67,7 +71,12 @@ impl Default for Settings {
 
 impl Default for History {
     fn default() -> Self {
-        Self { events: Count(250), ttl: Span::seconds(300), memory: Size(256 << 20) }
+        Self {
+            events: Count(250),
+            ttl: Span::seconds(300),
+            memory: Size(256 << 20),
+            retained: Size(256 << 20),
+        }
     }
 }
 
@@ -77,6 +86,7 @@ impl Default for Limits {
             data: Size(64 << 10),
             body: None,
             backlog: Size(4 << 20),
+            batch: Count(10),
             idempotency_keys: Count(1_000_000),
         }
     }
@@ -102,6 +112,15 @@ impl Limits {
 impl Settings {
     pub fn apps(&self) -> &[AppSettings] {
         if self.apps.is_empty() { std::slice::from_ref(&self.default_app) } else { &self.apps }
+    }
+
+    pub fn warn_of_risks(&self) {
+        for app in self.apps().iter().filter(|app| app.open_auth) {
+            tracing::warn!(
+                "app `{}` has open_auth on: anyone can get a signature for any private channel",
+                app.id()
+            );
+        }
     }
 
     /// Checks what depends on several sources, and so on no single line.

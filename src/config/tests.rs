@@ -71,3 +71,66 @@ fn the_built_in_secret_is_for_loopback_only() {
     assert!(check("listen = \"0.0.0.0:1\"", &[]).is_err());
     assert!(check("listen = \"0.0.0.0:1\"", &[("PARKD_APP_SECRET", "mine")]).is_ok());
 }
+
+#[test]
+fn soketis_variables_describe_the_default_app() {
+    let webhooks = r#"[{"url":"http://localhost/h","event_types":["member_added"],"filter":{"channel_name_starts_with":"presence-a"}}]"#;
+    let settings = with_variables(
+        "",
+        &[
+            ("SOKETI_DEFAULT_APP_KEY", "theirs"),
+            ("SOKETI_DEFAULT_APP_SECRET", "hunter2"),
+            ("SOKETI_DEFAULT_APP_ID", "theirs"),
+            ("PARKD_APP_ID", "ours"),
+            ("SOKETI_DEFAULT_APP_ENABLE_CLIENT_MESSAGES", "1"),
+            ("SOKETI_DEFAULT_APP_MAX_CONNS", "-1"),
+            ("SOKETI_DEFAULT_APP_MAX_BACKEND_EVENTS_PER_SEC", "50"),
+            ("SOKETI_DEFAULT_APP_WEBHOOKS", webhooks),
+            ("SOKETI_WEBHOOKS_BATCHING", "true"),
+            ("SOKETI_PORT", "6002"),
+        ],
+    )
+    .unwrap();
+    let app = &settings.apps()[0];
+    assert_eq!((app.id(), app.key(), app.client_events), ("ours", "theirs", true));
+    assert_eq!((app.quotas.connections, app.rates.events), (None, Some(Rate::new(50, 1))));
+    assert!(app.webhooks[0].wants(HookKind::MemberAdded, "presence-ab"));
+    assert!(!app.webhooks[0].wants(HookKind::MemberAdded, "presence-b"));
+    assert_eq!(app.webhooks[0].batch, Some(Span(Duration::from_millis(50))));
+    assert_eq!(settings.listen.0.to_string(), "0.0.0.0:6002");
+}
+
+#[test]
+fn reverbs_public_address_is_not_the_one_to_listen_on() {
+    let mut variables =
+        vec![("REVERB_APP_KEY", "k"), ("REVERB_HOST", "example.com"), ("REVERB_PORT", "443")];
+    let settings = with_variables("", &variables).unwrap();
+    assert_eq!(settings.listen, Settings::default().listen);
+    assert!(settings.apps()[0].client_events);
+
+    variables.extend([
+        ("REVERB_SERVER_HOST", "127.0.0.2"),
+        ("REVERB_APP_ACCEPT_CLIENT_EVENTS_FROM", "none"),
+    ]);
+    let settings = with_variables("", &variables).unwrap();
+    assert_eq!(settings.listen.0.to_string(), "127.0.0.2:8080");
+    assert!(!settings.apps()[0].client_events);
+    assert_eq!(with_variables("listen = '[::1]:7'", &variables).unwrap().listen.0.port(), 7);
+}
+
+#[test]
+fn origins_match_by_host_or_in_whole() {
+    let text = format!("{APP}allowed_origins = ['*.example.com', 'http://localhost:3000/']");
+    let settings = file::parse("", &text).unwrap();
+    for (origin, is_allowed) in [
+        ("https://App.Example.com", true),
+        ("https://a.example.com:8443", true),
+        ("http://localhost:3000", true),
+        ("http://localhost:3001", false),
+        ("https://a.example.com.evil.test", false),
+        ("https://notexample.com", false),
+        ("null", false),
+    ] {
+        assert_eq!(settings.apps()[0].allows_origin(origin), is_allowed, "{origin}");
+    }
+}

@@ -102,6 +102,71 @@ impl FromStr for Address {
     }
 }
 
+/// So many in a period, as in `100` (a second) or `"60/1m"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rate {
+    pub count: u32,
+    period: Duration,
+}
+
+impl Rate {
+    pub fn new(count: usize, seconds: u64) -> Self {
+        Self { count: count as u32, period: Duration::from_secs(seconds) }
+    }
+
+    pub fn nanos_each(self) -> u64 {
+        (self.period.as_nanos() as u64 / u64::from(self.count)).max(1)
+    }
+}
+
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (count, period) = text.split_once('/').unwrap_or((text, "s"));
+        let count = count.parse::<Count<1, 1_000_000_000>>().ok();
+        let period = period.parse::<Span>().or_else(|_| format!("1{period}").parse()).ok();
+        let rate = count
+            .zip(period)
+            .map(|(count, period)| Self { count: count.0 as u32, period: period.0 });
+        rate.ok_or(format!("expected a rate such as 100, \"100/s\" or \"60/5m\", not `{text}`"))
+    }
+}
+
+/// On or off, as variables spell it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Switch(pub bool);
+
+impl FromStr for Switch {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match &*text.trim().to_ascii_lowercase() {
+            "true" | "1" | "yes" | "on" => Ok(Self(true)),
+            "false" | "0" | "no" | "off" => Ok(Self(false)),
+            _ => Err(format!("expected true or false, not `{text}`")),
+        }
+    }
+}
+
+/// A path with one slash at the front and none at the end. The root is empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct UrlPath(pub String);
+
+impl FromStr for UrlPath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().trim_matches('/') {
+            "" => Ok(Self::default()),
+            path if path.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#".contains(&byte)) => {
+                Ok(Self(format!("/{path}")))
+            }
+            _ => Err(format!("expected a path such as \"/push\", not `{text}`")),
+        }
+    }
+}
+
 /// An app's id or key. It stands in URLs, so it needs no escaping there.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Identifier(pub String);
@@ -147,8 +212,8 @@ impl<T: FromStr<Err = String>> de::Visitor<'_> for Parsed<T> {
     type Value = T;
 
     fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        // No parser takes empty text, and each says what it does take.
-        let complaint = "".parse::<T>().err().unwrap_or_default();
+        // A parser that refuses empty text says what it does take.
+        let complaint = "".parse::<T>().err().unwrap_or("a string".to_owned());
         formatter.write_str(complaint.trim_start_matches("expected ").trim_end_matches(", not ``"))
     }
 
@@ -177,5 +242,8 @@ deserialize_by_parsing!(
     [] Span,
     [] Address,
     [] Identifier,
+    [] Rate,
+    [] UrlPath,
+    [] super::webhook::Url,
     [] Secret
 );

@@ -3,9 +3,9 @@
 use super::context::{Context, Line, Services, Wake};
 use super::failure::Failure;
 use super::output::Outgoing;
-use super::router;
 use super::session::{Ending, Flow, Outcome, Session};
-use crate::broker::{Answer, ConnectionId, Reply, Shared};
+use super::{admission, router};
+use crate::broker::{Answer, ConnectionId, Parcel, Reply, Shared};
 use crate::time::Moment;
 use crate::wire::http::{self, Decoded};
 use crate::wire::{Put, ws};
@@ -166,6 +166,14 @@ impl Connection {
                 self.call(services, id, |session, cx| session.on_answers(cx, &mut answers));
             }
         }
+        self.proceed(services, id);
+    }
+
+    pub fn handle_parcel(&mut self, services: &mut Services, id: ConnectionId, parcel: Parcel) {
+        if parcel.contents.shows_client_alive() {
+            self.line.last_heard = services.broker.now.moment;
+        }
+        self.call(services, id, |session, cx| session.on_parcel(cx, parcel));
         self.proceed(services, id);
     }
 
@@ -370,7 +378,9 @@ impl Connection {
 
     fn release_session(&mut self, services: &mut Services, id: ConnectionId) {
         if let Some(session) = self.work.session_mut() {
-            session.release(&mut services.context(id, &mut self.line));
+            let mut cx = services.context(id, &mut self.line);
+            session.release(&mut cx);
+            admission::dismiss(&mut cx);
         }
         self.work = Outcome::Responded;
         self.line.wake = Wake::No;

@@ -2,9 +2,14 @@
 
 use std::sync::Arc;
 
+use ahash::AHashMap;
+
 use super::api::BodyParser;
 use super::output::{Buffers, Outgoing, Output};
-use crate::broker::{Broker, ConnectionId, Message, Request, ShardId, Shared, Ticket};
+use crate::broker::{
+    Address, AppId, Broker, ConnectionId, Contents, Message, Parcel, Peer, Request, ShardId,
+    Shared, Subject, Survey, Ticket,
+};
 use crate::time::{Moment, Now};
 use crate::wire::http::{Date, Style};
 
@@ -15,13 +20,25 @@ pub struct Services {
     shared: Arc<Shared>,
     date: Date,
     scratch: Scratch,
+    tunnels: Tunnels,
 }
+
+type Tunnels = AHashMap<Arc<str>, ConnectionId>;
 
 /// Working memory that is reused, so that serving a request allocates nothing.
 #[derive(Default)]
 pub struct Scratch {
     pub body: Vec<u8>,
     pub parser: BodyParser,
+}
+
+impl Scratch {
+    /// Takes back the body's buffer, unless one response has made it huge.
+    pub fn keep_body(&mut self, buffer: Vec<u8>) {
+        if buffer.capacity() <= 1 << 20 {
+            self.body = buffer;
+        }
+    }
 }
 
 impl Services {
@@ -32,6 +49,7 @@ impl Services {
             shared,
             date: Date::from_unix(now.unix_seconds()),
             scratch: Scratch::default(),
+            tunnels: Tunnels::default(),
         }
     }
 
@@ -40,6 +58,13 @@ impl Services {
             self.date = Date::from_unix(now.unix_seconds());
         }
         self.broker.now = now;
+    }
+
+    pub fn addressee(&self, parcel: &Parcel) -> Option<ConnectionId> {
+        match &parcel.to {
+            Address::Request(peer) => Some(peer.connection),
+            Address::Tunnel(name) => self.tunnels.get(name).copied(),
+        }
     }
 
     pub(super) fn context<'a>(&'a mut self, id: ConnectionId, line: &'a mut Line) -> Context<'a> {
@@ -58,6 +83,8 @@ impl Services {
             },
             scratch: &mut self.scratch,
             wake: &mut line.wake,
+            tunnels: &mut self.tunnels,
+            admitted: &mut line.admitted,
             unanswered: &mut line.unanswered,
         }
     }
@@ -71,6 +98,8 @@ pub struct Line {
     pub(super) style: Style,
     pub(super) wake: Wake,
     pub(super) unanswered: u32,
+    /// The app whose quota this connection counts against.
+    admitted: Option<AppId>,
 }
 
 /// A session's wish to be woken although no feed has news.
@@ -91,6 +120,8 @@ pub struct Context<'a> {
     pub out: Output<'a>,
     pub scratch: &'a mut Scratch,
     pub wake: &'a mut Wake,
+    pub(super) tunnels: &'a mut Tunnels,
+    pub(super) admitted: &'a mut Option<AppId>,
     unanswered: &'a mut u32,
 }
 
@@ -99,8 +130,29 @@ impl Context<'_> {
     /// the session come back together, in order, and no input is read until then.
     pub fn ask(&mut self, request: Request) {
         let owner = self.broker.mailbox.owner_of(request.channel());
-        let ticket = Ticket { connection: self.id, part: *self.unanswered };
-        *self.unanswered += 1;
+        let ticket = self.next_ticket();
         self.broker.mailbox.send(owner, Message::Ask { ticket, request });
+    }
+
+    /// Like [`Self::ask`], with one answer from each shard.
+    pub fn survey(&mut self, app: AppId, subject: &Subject) {
+        for shard in self.broker.mailbox.all_shards() {
+            let (ticket, survey) = (self.next_ticket(), Survey { app, subject: subject.clone() });
+            self.broker.mailbox.send(shard, Message::Survey { ticket, survey });
+        }
+    }
+
+    pub fn awaits_answers(&self) -> bool {
+        *self.unanswered > 0
+    }
+
+    pub fn post(&mut self, to: Address, contents: Contents) {
+        let from = Peer { shard: self.broker.mailbox.shard(), connection: self.id };
+        self.broker.post(Parcel { from, to, contents });
+    }
+
+    fn next_ticket(&mut self) -> Ticket {
+        *self.unanswered += 1;
+        Ticket { connection: self.id, part: *self.unanswered - 1 }
     }
 }

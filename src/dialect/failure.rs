@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::context::Context;
-use crate::broker::Refusal;
+use crate::broker::{Allowance, Answer, Refusal, Reply};
 use crate::wire::Put;
 use crate::wire::http::Response;
 use crate::wire::json::PutJson;
@@ -18,6 +18,7 @@ pub struct Failure {
     pub cause: String,
     /// Header lines that the status calls for.
     headers: &'static str,
+    allowance: Option<Allowance>,
 }
 
 impl Failure {
@@ -25,10 +26,10 @@ impl Failure {
         let headers = match status {
             401 => "WWW-Authenticate: Bearer\r\n",
             426 => "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n",
-            503 => "Retry-After: 1\r\n",
+            429 | 503 => "Retry-After: 1\r\n",
             _ => "",
         };
-        Self { status, cause: cause.to_string(), headers }
+        Self { status, cause: cause.to_string(), headers, allowance: None }
     }
 
     pub fn bad_request(cause: impl Display) -> Self {
@@ -41,11 +42,21 @@ impl Failure {
         Self { headers: allow, ..Self::new(405, format_args!("this route takes {methods}")) }
     }
 
+    pub fn over_rate(allowance: Allowance) -> Self {
+        let failure = Self::new(429, "the app is over its rate limit");
+        Self { headers: "", allowance: Some(allowance), ..failure }
+    }
+
     pub fn respond(&self, cx: &mut Context) {
         let mut body = Vec::new();
-        body.put(r#"{"ok":false,"error":"#).put_string(&self.cause);
-        body.put(r#","code":"#).put_number(self.status).put("}");
-        respond(cx, self.status).lines(self.headers).json(body);
+        body.put(r#"{"ok":false"#).put_field("error", &self.cause).put_field("code", &self.status);
+        self.begin_response(cx).lines(COMMON_HEADERS).json(body.put("}"));
+    }
+
+    /// The status with the headers that go with it.
+    pub fn begin_response<'a>(&self, cx: &'a mut Context) -> Response<'a> {
+        let now = cx.now.unix_micros;
+        with_allowance(cx.out.respond(self.status).lines(self.headers), self.allowance, now)
     }
 }
 
@@ -53,13 +64,39 @@ impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::IdempotencyKeys => Self::new(503, refusal),
+            Refusal::Members(_) => Self::new(429, refusal),
         }
+    }
+}
+
+/// The replies, unless any request was refused.
+pub fn replies(answers: &mut [Answer]) -> Result<impl Iterator<Item = &mut Reply>, Failure> {
+    match answers.iter().find_map(|answer| answer.as_ref().err()) {
+        Some(refusal) => Err(refusal.clone().into()),
+        None => Ok(answers.iter_mut().flatten()),
     }
 }
 
 /// Starts a response with the common headers.
 pub fn respond<'a>(cx: &'a mut Context, status: u16) -> Response<'a> {
     cx.out.respond(status).lines(COMMON_HEADERS)
+}
+
+pub fn with_allowance(
+    response: Response,
+    allowance: Option<Allowance>,
+    unix_micros: u64,
+) -> Response {
+    let Some(allowance) = allowance else { return response };
+    let full_at = unix_micros + allowance.full_in.as_micros() as u64;
+    let response = response
+        .number("X-RateLimit-Limit", allowance.limit)
+        .number("X-RateLimit-Remaining", allowance.remaining)
+        .number("X-RateLimit-Reset", full_at.div_ceil(1_000_000));
+    match allowance.retry_in {
+        Some(wait) => response.number("Retry-After", wait.as_nanos().div_ceil(1_000_000_000)),
+        None => response,
+    }
 }
 
 /// Cuts a client's text to a length that is fit to quote in an error.

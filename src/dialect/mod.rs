@@ -6,6 +6,7 @@
 //!
 //! Nothing here touches a socket, a thread or a clock.
 
+mod admission;
 pub mod api;
 mod connection;
 mod context;
@@ -15,7 +16,9 @@ mod output;
 mod pusher;
 mod router;
 mod session;
+mod status;
 
 pub use connection::{Connection, Intake};
 pub use context::{Context, Services};
+pub use pusher::fallback::open_tunnel;
 pub use session::{Ending, Outcome};

@@ -1,12 +1,14 @@
 //! Which handler a request goes to.
 
+use std::borrow::Cow;
+
 use smallvec::SmallVec;
 
 use super::context::Context;
 use super::failure::{Failure, excerpt, respond};
 use super::native::{self, Transport};
 use super::session::Outcome;
-use super::{api, pusher};
+use super::{admission, api, pusher, status};
 use crate::broker::App;
 use crate::wire::http::{Method, Request, decode_path};
 use crate::wire::ws::handshake::{self, Handshake};
@@ -16,35 +18,59 @@ const MAX_SEGMENTS: usize = 8;
 pub type Handled = Result<Outcome, Failure>;
 
 pub fn route(cx: &mut Context, request: &Request) -> Outcome {
-    dispatch(cx, request).unwrap_or_else(|failure| {
+    let outcome = dispatch(cx, request).unwrap_or_else(|failure| {
         failure.respond(cx);
         Outcome::Responded
-    })
+    });
+    if matches!(outcome, Outcome::Responded) {
+        admission::dismiss(cx);
+    }
+    outcome
+}
+
+/// The prefix is optional, so that health checks and backends can go without it.
+pub fn without_prefix<'a>(path: &'a str, prefix: &str) -> &'a str {
+    path.strip_prefix(prefix)
+        .filter(|rest| rest.is_empty() || rest.starts_with('/'))
+        .unwrap_or(path)
 }
 
 fn dispatch(cx: &mut Context, request: &Request) -> Handled {
     if request.method == Method::Options {
         return preflight(cx, request);
     }
-    let segments: SmallVec<[&str; MAX_SEGMENTS]> =
-        request.path.trim_end_matches('/').splitn(MAX_SEGMENTS, '/').skip(1).collect();
+    let path = without_prefix(request.path, &cx.shared.settings.path_prefix.0);
+    let decoded: SmallVec<[Cow<str>; MAX_SEGMENTS]> =
+        path.trim_end_matches('/').splitn(MAX_SEGMENTS, '/').skip(1).map(decode_path).collect();
+    let segments: SmallVec<[&str; MAX_SEGMENTS]> = decoded.iter().map(|text| &**text).collect();
     match segments[..] {
-        ["app", key] => pusher::connect(cx, request, &decode_path(key)),
+        ["apps", id, ref rest @ ..] => api::route(cx, request, app_by_id(cx, id)?, rest),
+        ["app", key] => pusher::connect(cx, request, key),
         ["app", key, transport] if let Some(transport) = Transport::named(transport) => {
             expect_get(request)?;
             native::subscribe(cx, request, app_by_key(cx, key)?, transport)
         }
-        ["apps", id, "events"] => {
-            expect_post(request)?;
-            api::publish(cx, request, app_by_id(cx, id)?)
+        ["app", key, server, id, action] | ["pusher", "app", key, server, id, action] => {
+            pusher::fallback::route(cx, request, [key, server, id], action)
         }
-        ["health"] => {
-            expect_get(request)?;
-            respond(cx, 200).json(r#"{"ok":true}"#);
-            Ok(Outcome::Responded)
+        ["v1", "apps", key, "events"] => api::publish_by_key(cx, request, app_by_key(cx, key)?),
+        // Pusher's Python SDK leaves the app out of this one path.
+        ["users", _, "terminate_connections"] => {
+            let app = app_by_key(cx, &request.query.get("auth_key").unwrap_or_default())?;
+            api::route(cx, request, app, &segments)
         }
-        _ => Err(Failure::new(404, format_args!("no such route: {}", excerpt(request.path)))),
+        ["health"] => expect_get(request).and_then(|()| status::health(cx)),
+        ["up" | "ready" | "live" | "accept-traffic"] | [] => {
+            expect_get(request).and_then(|()| status::up(cx, None))
+        }
+        ["up", id] => expect_get(request).and_then(|()| status::up(cx, Some(id))),
+        ["stats"] => expect_get(request).and_then(|()| status::stats(cx, request)),
+        _ => pusher::refuse_path(cx, request).ok_or_else(|| no_such_route(request)),
     }
+}
+
+pub fn no_such_route(request: &Request) -> Failure {
+    Failure::new(404, format_args!("no such route: {}", excerpt(request.path)))
 }
 
 fn preflight(cx: &mut Context, request: &Request) -> Handled {
@@ -59,23 +85,21 @@ fn preflight(cx: &mut Context, request: &Request) -> Handled {
 }
 
 fn app_by_id<'a>(cx: &Context<'a>, id: &str) -> Result<&'a App, Failure> {
-    let app = cx.shared.apps.by_id(&decode_path(id));
-    app.ok_or_else(|| Failure::new(404, "no app has this id"))
+    cx.shared.apps.by_id(id).ok_or_else(|| Failure::new(404, "no app has this id"))
 }
 
 fn app_by_key<'a>(cx: &Context<'a>, key: &str) -> Result<&'a App, Failure> {
-    let app = cx.shared.apps.by_key(&decode_path(key));
-    app.ok_or_else(|| Failure::new(404, "no app has this key"))
+    cx.shared.apps.by_key(key).ok_or_else(|| Failure::new(404, "no app has this key"))
 }
 
-fn expect_get(request: &Request) -> Result<(), Failure> {
+pub fn expect_get(request: &Request) -> Result<(), Failure> {
     match request.method {
         Method::Get | Method::Head => Ok(()),
         _ => Err(Failure::wrong_method("Allow: GET, HEAD\r\n")),
     }
 }
 
-fn expect_post(request: &Request) -> Result<(), Failure> {
+pub fn expect_post(request: &Request) -> Result<(), Failure> {
     match request.method {
         Method::Post => Ok(()),
         _ => Err(Failure::wrong_method("Allow: POST\r\n")),

@@ -2,7 +2,7 @@
 
 use super::context::{Context, Line};
 use super::native::Poll;
-use crate::broker::{Answer, Shared};
+use crate::broker::{Answer, Parcel, Shared};
 use crate::time::Moment;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +29,10 @@ pub trait Session {
     }
 
     fn on_answers(&mut self, _: &mut Context, _: &mut [Answer]) -> Flow {
+        Flow::Continue
+    }
+
+    fn on_parcel(&mut self, _: &mut Context, _: Parcel) -> Flow {
         Flow::Continue
     }
 

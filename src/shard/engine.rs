@@ -12,8 +12,8 @@ use slotmap::SlotMap;
 use super::mesh::Link;
 use super::network::{Network, SocketHandle};
 use super::wheel::{TimerId, Wheel};
-use crate::broker::{ConnectionId, Message, ShardId, Shared};
-use crate::dialect::{Connection, Context, Ending, Intake, Outcome, Services};
+use crate::broker::{ConnectionId, Delivery, Message, ShardId, Shared, Ticket};
+use crate::dialect::{self, Connection, Context, Ending, Intake, Outcome, Services};
 use crate::time::{Moment, Now};
 
 /// Connections woken in one turn. A write costs about 8 µs, so input waits about a millisecond.
@@ -196,11 +196,19 @@ impl Engine {
     }
 
     fn dispatch(&mut self, from: ShardId, message: Message) {
-        if let Some((ticket, answer)) = self.services.broker.handle(from, message) {
-            let (id, part) = (ticket.connection, ticket.part as usize);
-            self.with(id, |connection, services| {
-                connection.handle_answer(services, id, part, answer)
-            });
+        match self.services.broker.handle(from, message) {
+            Some(Delivery::Answer(Ticket { connection: id, part }, answer)) => {
+                self.with(id, |connection, services| {
+                    connection.handle_answer(services, id, part as usize, answer)
+                });
+            }
+            Some(Delivery::Parcel(parcel)) => match self.services.addressee(&parcel) {
+                Some(id) => self.with(id, |connection, services| {
+                    connection.handle_parcel(services, id, *parcel)
+                }),
+                None => self.begin(|cx| dialect::open_tunnel(cx, *parcel)),
+            },
+            None => {}
         }
     }
 

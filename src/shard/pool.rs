@@ -13,6 +13,7 @@ use super::host::{self, StartError};
 use super::{listener, mesh};
 use crate::broker::{ShardId, Shared};
 use crate::config::Settings;
+use crate::webhook;
 
 /// Jobs from other threads that may wait for one shard. Beyond that, their senders wait.
 const MAX_WAITING_JOBS: usize = 256;
@@ -29,6 +30,7 @@ impl Pool {
     /// Returns once every shard is serving.
     pub fn start(settings: Settings) -> Result<Self, StartError> {
         settings.check()?;
+        settings.warn_of_risks();
         host::raise_limits()?;
         let count = settings.shards.map_or_else(host::default_shard_count, |count| count.0);
         let (listeners, address) = listener::bind(settings.listen.0, count)
@@ -46,6 +48,7 @@ impl Pool {
         let control = Arc::new(Control::new(count)?);
         let links = mesh::connect(count, settings.ring_capacity.0);
         let shared = Arc::new(Shared::new(settings, count, host::random()?, control.now()));
+        webhook::start(&shared)?;
         let cpus = host::cpus_for(count);
         let mut pool = Self { address, shared, control, jobs: Vec::new(), threads: Vec::new() };
         for (index, (listener, links)) in listeners.into_iter().zip(links).enumerate() {

@@ -1,36 +1,62 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { text } from "node:stream/consumers";
+import { setTimeout as sleep } from "node:timers/promises";
 
+import { chromium } from "playwright-core";
 import Backend from "pusher";
 import pusherJs from "pusher-js";
 
 export const Pusher = pusherJs.Pusher ?? pusherJs;
+export const TRANSPORTS = ["ws", "xhr_streaming", "xhr_polling"];
+export const BINARY = process.env.BINARY ?? inRepository("target/debug/parkd");
 
-const BINARY = process.env.BINARY ?? new URL("../../target/debug/parkd", import.meta.url).pathname;
+export function inRepository(path) {
+  return new URL(`../../${path}`, import.meta.url).pathname;
+}
 
-/** Starts the built binary with four shards, until the test ends. */
-export async function startParkd(t, config = "") {
+/** The default app with more settings. */
+export function app(settings = "", id = "app-id") {
+  return `[[apps]]\nid = "${id}"\nkey = "app-key"\nsecret = "app-secret"\n${settings}\n`;
+}
+
+export function temporaryFolder(t) {
   const folder = mkdtempSync(join(tmpdir(), "parkd-"));
-  const file = join(folder, "parkd.toml");
+  t.after(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+/** Runs a program until the test ends. */
+export function launch(t, program, args, options) {
+  const child = spawn(program, args, { stdio: ["ignore", "pipe", "inherit"], ...options });
+  t.after(() => child.kill("SIGKILL"));
+  return child;
+}
+
+/** Starts the built binary with four shards. */
+export async function startNode(t, config = "", { env = {}, flags = [] } = {}) {
+  const file = join(temporaryFolder(t), "parkd.toml");
   writeFileSync(file, config);
-  const flags = ["--listen", "127.0.0.1:0", "--shards", "4", "--config", file];
-  const child = spawn(BINARY, ["serve", ...flags], { env: {}, stdio: ["ignore", "pipe", "inherit"] });
-  t.after(() => {
-    child.kill("SIGKILL");
-    rmSync(folder, { recursive: true });
-  });
+  const child = launch(t, BINARY, ["serve", "--listen", "127.0.0.1:0", "--shards", "4", "--config", file, ...flags], { env });
   const [line] = await once(createInterface(child.stdout), "line");
-  const port = Number(line.match(/127\.0\.0\.1:(\d+)/)[1]);
+  return Number(line.match(/127\.0\.0\.1:(\d+)/)[1]);
+}
+
+export async function startParkd(t, config, options) {
+  const port = await startNode(t, config, options);
   const backend = backendAt(port);
-  return { port, backend, url: `http://127.0.0.1:${port}`, connect: (options) => connect(t, port, backend, options) };
+  return { port, backendPort: port, backend, url: `http://127.0.0.1:${port}`, connect: (more) => connect(t, port, backend, more) };
 }
 
 export function backendAt(port, options) {
-  return new Backend({ appId: "app-id", key: "app-key", secret: "app-secret", host: "127.0.0.1", port, ...options });
+  const encryptionMasterKeyBase64 = Buffer.alloc(32, 7).toString("base64");
+  const credentials = { appId: "app-id", key: "app-key", secret: "app-secret", encryptionMasterKeyBase64 };
+  return new Backend({ ...credentials, host: "127.0.0.1", port, ...options });
 }
 
 /** Every host is given, so that no client falls back to pusher.com. */
@@ -39,13 +65,18 @@ export function clientOptions(port, transport = "ws") {
   return { ...hosts, cluster: "", forceTLS: false, enabledTransports: [transport] };
 }
 
-async function connect(t, port, backend, { transport, ...options } = {}) {
-  const customHandler = ({ socketId, channelName }, done) => done(null, backend.authorizeChannel(socketId, channelName));
-  const client = new Pusher("app-key", {
-    ...clientOptions(port, transport),
-    channelAuthorization: { customHandler },
-    ...options,
-  });
+export function authorizers(backend, user) {
+  const member = (channel) => (channel.startsWith("presence-") ? { user_id: user.id, user_info: user.user_info } : undefined);
+  return {
+    channelAuthorization: {
+      customHandler: ({ socketId, channelName }, done) => done(null, backend.authorizeChannel(socketId, channelName, member(channelName))),
+    },
+    userAuthentication: { customHandler: ({ socketId }, done) => done(null, backend.authenticateUser(socketId, user)) },
+  };
+}
+
+async function connect(t, port, backend, { transport, user, ...options } = {}) {
+  const client = new Pusher("app-key", { ...clientOptions(port, transport), ...authorizers(backend, user), ...options });
   t.after(() => client.disconnect());
   await next(client.connection, "connected");
   return client;
@@ -60,4 +91,31 @@ export async function subscribed(client, name) {
   const channel = client.subscribe(name);
   await next(channel, "pusher:subscription_succeeded");
   return channel;
+}
+
+export async function eventually(condition) {
+  for (let attempt = 0; !(await condition()); attempt++) {
+    if (attempt === 3000) throw new Error(`never held: ${condition}`);
+    await sleep(10);
+  }
+}
+
+/** Listens on a free loopback port until the test ends. */
+export async function listen(t, server) {
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  t.after(() => server.close().closeAllConnections?.());
+  return server.address().port;
+}
+
+/** A server whose handler gets the request with its body, and returns the response's body. */
+export function serve(t, handle, create = createServer) {
+  return listen(t, create(async (request, response) => response.end(await handle(request, await text(request), response))));
+}
+
+/** A page in a Chromium that can reach nothing but loopback. */
+export async function openPage(t, options) {
+  const args = ["--no-sandbox", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
+  const browser = await chromium.launch({ executablePath: process.env.CHROMIUM ?? "/usr/bin/chromium", args });
+  t.after(() => browser.close());
+  return browser.newPage(options);
 }

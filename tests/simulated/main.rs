@@ -4,5 +4,7 @@
 mod support;
 
 mod backpressure;
+mod fallback;
+mod presence;
 mod retention;
 mod timeouts;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tungstenite::{Message, WebSocket};
 
-use super::credentials::socket_auth;
+use super::credentials::{signed, socket_auth};
 use super::http::{self, Response, read_chunk, text};
 use super::process::Parkd;
 
@@ -43,9 +43,9 @@ impl Http {
 
     /// Everything up to the close.
     pub fn rest(&mut self) -> String {
-        let mut rest = String::new();
-        self.0.read_to_string(&mut rest).unwrap();
-        rest
+        let mut rest = Vec::new();
+        self.0.read_to_end(&mut rest).unwrap();
+        String::from_utf8_lossy(&rest).into_owned()
     }
 }
 
@@ -159,6 +159,26 @@ impl Pusher {
         self
     }
 
+    /// Returns the reply.
+    pub fn join(&mut self, channel: &str, user: impl Into<Value>) -> Value {
+        let data = json!({"user_id": user.into(), "user_info": {"a": 1}}).to_string();
+        let auth = socket_auth(&format!("{}:{channel}:{data}", self.id));
+        self.call(
+            "pusher:subscribe",
+            json!({"channel": channel, "auth": auth, "channel_data": data}),
+        )
+    }
+
+    /// Returns the reply.
+    pub fn sign_in(&mut self, user: Value) -> Value {
+        let auth = socket_auth(&format!("{}::user::{user}", self.id));
+        self.call("pusher:signin", json!({"auth": auth, "user_data": user.to_string()}))
+    }
+
+    pub fn trigger(&mut self, channel: &str, data: Value) {
+        self.socket.send(json!({"event": "client-e", "channel": channel, "data": data}));
+    }
+
     /// Shows that nothing arrived before the answer to a ping.
     #[track_caller]
     pub fn assert_quiet(&mut self) {
@@ -186,6 +206,16 @@ impl Parkd {
 
     pub fn get(&self, target: &str) -> Response {
         self.call(http::get(target))
+    }
+
+    /// With the secret, under `/apps/app-id`.
+    pub fn api(&self, method: &str, target: &str, body: &str) -> Response {
+        self.call(http::request(method, &format!("/apps/app-id{target}"), &[http::BEARER], body))
+    }
+
+    /// With a Pusher signature, under `/apps/app-id`.
+    pub fn signed(&self, method: &str, target: &str, body: &str) -> Response {
+        self.call(signed(method, &format!("/apps/app-id{target}"), body))
     }
 
     /// Returns the event's id.

@@ -33,6 +33,12 @@ pub fn token(channels: &[&str]) -> String {
     jwt("HS256", "app-secret", json!({"exp": unix_seconds() + 600, "channels": channels}))
 }
 
+/// Lasts long enough for the simulation's clock too.
+pub fn member_token(user: &str) -> String {
+    let claims = json!({"exp": 4_000_000_000u64, "channels": ["presence-*"], "sub": user, "info": {"name": user}});
+    jwt("HS256", "app-secret", claims)
+}
+
 pub fn socket_auth(text: &str) -> String {
     format!("app-key:{}", hex(&mac("app-secret", text)))
 }

@@ -45,7 +45,9 @@ pub struct Response {
 impl Response {
     pub fn read_head(from: &mut impl BufRead) -> Self {
         let mut lines = from.lines().map(Result::unwrap);
-        let status = lines.next().expect("closed without a response")[9..12].parse().unwrap();
+        let first = lines.next().expect("closed without a response");
+        // A webhook's request is read the same way.
+        let status = if first.starts_with("POST ") { 0 } else { first[9..12].parse().unwrap() };
         let field = |line: String| {
             let (name, value) = line.split_once(':').unwrap();
             (name.to_ascii_lowercase(), value.trim().to_owned())

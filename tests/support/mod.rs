@@ -3,6 +3,7 @@
 
 pub mod client;
 pub mod credentials;
+pub mod endpoint;
 pub mod http;
 pub mod process;
 pub mod simulation;

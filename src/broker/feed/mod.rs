@@ -6,14 +6,16 @@ mod tail;
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Index;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 pub use roster::Seat;
 pub use tail::Tail;
 
-use super::message::Backlog;
+use super::message::{Backlog, Listener};
 use super::table::ChannelTable;
-use super::{App, Channel, ConnectionId, Event, Mailbox, Message, Stamp};
+use super::{App, Channel, ConnectionId, Event, Mailbox, Message, Stamp, is_presence};
 use crate::time::Moment;
 use roster::{Roster, Seats};
 
@@ -35,12 +37,25 @@ pub struct Feed {
     pub tail: Tail,
     /// The newest event that is withheld from some subscriber.
     pub last_exclusion: Stamp,
+    /// The subscribers on all shards, if the app has them counted.
+    pub count: u32,
     roster: Roster,
+    roster_size: Arc<AtomicU32>,
+    is_counted: bool,
     emptied: Moment,
     awaits_backlog: bool,
     is_due: bool,
     is_lagging: bool,
     is_lingering: bool,
+}
+
+impl Feed {
+    fn report_size(&self, mailbox: &mut Mailbox) {
+        self.roster_size.store(self.roster.len() as u32, Ordering::Relaxed);
+        if self.is_counted {
+            mailbox.send(mailbox.owner_of(&self.channel), Message::Recount(self.channel.clone()));
+        }
+    }
 }
 
 impl AsRef<Channel> for Feed {
@@ -92,7 +107,12 @@ impl Feeds {
                 channel: Channel::new(app, name),
                 tail: Tail::default(),
                 last_exclusion: Stamp::ZERO,
+                count: 0,
                 roster: Roster::default(),
+                roster_size: Arc::default(),
+                is_counted: app.settings.subscription_count
+                    && !is_presence(name)
+                    && !name.starts_with('#'),
                 emptied: Moment::NEVER,
                 awaits_backlog: false,
                 is_due: false,
@@ -103,12 +123,15 @@ impl Feeds {
             id
         });
         let feed = &mut self.feeds[id];
-        (id, feed.roster.join(&mut self.seats, connection, feed.tail.version()))
+        let seat = feed.roster.join(&mut self.seats, connection, feed.tail.version());
+        feed.report_size(mailbox);
+        (id, seat)
     }
 
-    pub(super) fn leave(&mut self, id: FeedId, seat: Seat, now: Moment) {
+    pub(super) fn leave(&mut self, id: FeedId, seat: Seat, now: Moment, mailbox: &mut Mailbox) {
         let feed = &mut self.feeds[id];
         feed.roster.leave(&mut self.seats, seat);
+        feed.report_size(mailbox);
         if feed.roster.len() == 0 {
             feed.emptied = now;
             if !std::mem::replace(&mut feed.is_lingering, true) {
@@ -122,7 +145,12 @@ impl Feeds {
         let feed = &mut self.feeds[id];
         if !std::mem::replace(&mut feed.awaits_backlog, true) {
             let channel = feed.channel.clone();
-            mailbox.send(mailbox.owner_of(&channel), Message::Listen { channel, feed: id, after });
+            let listener = Listener {
+                shard: mailbox.shard(),
+                feed: id,
+                subscribers: feed.roster_size.clone(),
+            };
+            mailbox.send(mailbox.owner_of(&channel), Message::Listen { channel, listener, after });
         }
     }
 
@@ -149,6 +177,13 @@ impl Feeds {
 
     pub(super) fn drop_through(&mut self, id: FeedId, dropped: Stamp) {
         self.update(id, |feed| feed.tail.note_dropped(dropped));
+    }
+
+    pub(super) fn set_count(&mut self, id: FeedId, count: u32) {
+        self.update(id, |feed| {
+            feed.count = count;
+            feed.tail.touch();
+        });
     }
 
     /// The next connection with news to read. It must read before this is called again.

@@ -90,6 +90,11 @@ impl Tail {
         self.version += 1;
     }
 
+    /// Has every subscriber visited, although there is no new event.
+    pub(super) fn touch(&mut self) {
+        self.version += 1;
+    }
+
     pub(super) fn note_dropped(&mut self, dropped: Stamp) {
         self.dropped = dropped;
     }

@@ -28,6 +28,19 @@ impl Log {
         self.events.front().map(|event| event.stamp)
     }
 
+    pub fn newest_message(&self) -> Option<Stamp> {
+        self.events.iter().rfind(|event| event.content.kind.is_message()).map(|event| event.stamp)
+    }
+
+    /// Up to `count` messages on either side of `pivot`, oldest first.
+    pub fn around(&self, pivot: Stamp, count: usize) -> impl Iterator<Item = &Event> {
+        let is_message = |event: &&Event| event.content.kind.is_message();
+        let split = self.events.partition_point(|event| event.stamp <= pivot);
+        let older: Vec<_> =
+            self.events.range(..split).rev().filter(is_message).take(count).collect();
+        older.into_iter().rev().chain(self.events.range(split..).filter(is_message).take(count))
+    }
+
     pub fn push(&mut self, event: Event) {
         self.events.push_back(event);
     }

@@ -1,29 +1,39 @@
 //! The channels a shard owns: it stamps their events, keeps their logs and tells the listeners.
 
+mod announce;
 mod forgotten;
 mod idempotency;
+mod inspect;
 mod log;
+mod members;
+mod retained;
 mod retention;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
 pub use retention::Holdings;
 
+use super::channel::{cache_ttl, is_internal, retention_of};
+use super::message::Listener;
 use super::table::ChannelTable;
 use super::{
-    Answer, Channel, Draft, Event, FeedId, Mailbox, Message, Reply, Request, ShardId, Shared,
-    Stamp, Ticket,
+    Answer, Channel, Content, Detail, Draft, Event, FeedId, Mailbox, Member, Members, Membership,
+    Message, Reply, Request, Retained, Retention, ShardId, Shared, Stamp, Ticket,
 };
 use crate::time::{Moment, Now};
+use announce::{Announced, Reminders};
 use forgotten::Forgotten;
 use idempotency::RecentKeys;
 use log::Log;
+use members::Room;
+use retained::Shelf;
 use retention::{Filing, Ledger};
 
 slotmap::new_key_type! {
-    struct OwnedId;
+    pub struct OwnedId;
 }
 
 pub struct Owner {
@@ -33,19 +43,20 @@ pub struct Owner {
     forgotten: Forgotten,
     recent_keys: RecentKeys,
     ledger: Ledger,
+    shelf: Shelf,
+    reminders: Reminders,
 }
 
-/// Exists only while it holds something or has a listener.
+/// Exists only while it holds something or is in use.
 struct Owned {
     channel: Channel,
     log: Log,
+    retention: Retention,
     listeners: SmallVec<[Listener; 1]>,
     filing: Option<Filing>,
-}
-
-struct Listener {
-    shard: ShardId,
-    feed: FeedId,
+    room: Option<Box<Room>>,
+    retained: Option<Box<Retained>>,
+    announced: Option<Box<Announced>>,
 }
 
 impl AsRef<Channel> for Owned {
@@ -60,6 +71,25 @@ impl Owned {
             mailbox.send(listener.shard, message(listener.feed));
         }
     }
+
+    fn subscriber_count(&self) -> u32 {
+        self.listeners.iter().map(|listener| listener.subscribers.load(Relaxed)).sum()
+    }
+
+    fn user_count(&self) -> usize {
+        self.room.as_ref().map_or(0, |room| room.len())
+    }
+
+    fn members(&mut self) -> Members {
+        self.room.as_mut().map_or_else(Members::default, |room| room.snapshot())
+    }
+
+    /// Feeds linger, so this stays true through a brief absence of subscribers.
+    fn is_in_use(&self) -> bool {
+        !self.listeners.is_empty()
+            || self.room.is_some()
+            || self.announced.as_ref().is_some_and(|announced| announced.has_departures_due())
+    }
 }
 
 impl Owner {
@@ -71,6 +101,8 @@ impl Owner {
             forgotten: Forgotten::new(shared.started),
             recent_keys: RecentKeys::new(key_limit),
             ledger: Ledger::default(),
+            shelf: Shelf::default(),
+            reminders: Reminders::new(),
             shared,
         }
     }
@@ -83,53 +115,86 @@ impl Owner {
         now: Now,
         mailbox: &mut Mailbox,
     ) {
-        match request {
+        let stamp = self.shared.clock.next(now);
+        let answer = match request {
             Request::Publish(draft) => {
-                let answer = self.publish(draft, now, mailbox);
-                mailbox.acknowledge(from, Message::Answer { ticket, answer });
+                let answer = self.publish(*draft, stamp, now, mailbox);
+                return mailbox.acknowledge(from, Message::Answer { ticket, answer });
             }
-            Request::Join(_) => {
-                let answer = Ok(Reply { stamp: self.shared.clock.now(now) });
-                mailbox.send(from, Message::Answer { ticket, answer });
+            Request::Join { channel, member, wants_members } => {
+                let id = self.open(&channel);
+                let member = member.map(|member| (from, member));
+                let answer = self.join(id, member, wants_members, stamp, now, mailbox);
+                self.review(id);
+                answer
             }
-        }
+            Request::Inspect(channel, aspect) => {
+                Ok(Reply { stamp, detail: Some(Box::new(self.inspect(&channel, aspect))) })
+            }
+        };
+        mailbox.send(from, Message::Answer { ticket, answer });
     }
 
     /// A shard that already listens calls this again to get older events.
     pub fn listen(
         &mut self,
-        shard: ShardId,
         channel: &Channel,
-        feed: FeedId,
+        listener: Listener,
         after: Stamp,
         now: Now,
         mailbox: &mut Mailbox,
     ) {
-        let id = self.open(channel);
+        let (id, shard, feed) = (self.open(channel), listener.shard, listener.feed);
         let owned = &mut self.channels[id];
-        if !owned.listeners.iter().any(|listener| listener.shard == shard) {
-            owned.listeners.push(Listener { shard, feed });
-        }
         let backlog = Box::new(owned.log.backlog(after, self.shared.clock.now(now)));
         mailbox.send(shard, Message::Backlog { feed, backlog });
+        if !owned.listeners.iter().any(|known| known.shard == shard) {
+            owned.listeners.push(listener);
+            if owned.listeners.len() == 1 {
+                self.count_channel(channel, true);
+            }
+            if let Some(count) = self.announced_count(id) {
+                mailbox.send(shard, Message::Count { feed, count });
+            }
+            self.review(id);
+        }
     }
 
     pub fn unlisten(&mut self, shard: ShardId, channel: &Channel) {
         if let Some(id) = self.channels.find(channel.app, &channel.name) {
-            self.channels[id].listeners.retain(|listener| listener.shard != shard);
-            self.forget_if_unused(id);
+            let listeners = &mut self.channels[id].listeners;
+            listeners.retain(|listener| listener.shard != shard);
+            if listeners.is_empty() {
+                self.count_channel(channel, false);
+            }
+            self.review(id);
         }
+    }
+
+    pub fn leave(
+        &mut self,
+        from: ShardId,
+        membership: &Membership,
+        now: Now,
+        mailbox: &mut Mailbox,
+    ) {
+        self.remove_member(from, membership, self.shared.clock.next(now), now, mailbox);
     }
 
     pub fn maintain(&mut self, now: Now, mailbox: &mut Mailbox) {
         self.recent_keys.expire(now.moment);
         self.expire(now, mailbox);
+        self.expire_retained(now);
         self.evict_if_grown(mailbox);
+        self.remind(now.moment, mailbox);
     }
 
     pub fn next_deadline(&self, now: Now) -> Moment {
-        let expiry = self.ledger.next_expiry().map_or(Moment::NEVER, |at| now.moment_of(at.0));
-        expiry.min(self.recent_keys.next_expiry())
+        let expiry = match self.ledger.next_expiry().min(self.shelf.next_expiry()) {
+            Stamp::MAX => Moment::NEVER,
+            expiry => now.moment_of(expiry.0),
+        };
+        expiry.min(self.recent_keys.next_expiry()).min(self.next_reminder())
     }
 
     #[cfg(feature = "internals")]
@@ -137,27 +202,61 @@ impl Owner {
         self.channels.len()
     }
 
-    fn publish(&mut self, draft: Draft, now: Now, mailbox: &mut Mailbox) -> Answer {
-        if let Some(key) = draft.idempotency
-            && let Some(stamp) = self.recent_keys.look_up(key)?
-        {
-            return Ok(Reply { stamp });
-        }
-        let stamp = self.shared.clock.next(now);
+    fn publish(&mut self, draft: Draft, stamp: Stamp, now: Now, mailbox: &mut Mailbox) -> Answer {
         if let Some(key) = draft.idempotency {
+            if let Some(stamp) = self.recent_keys.look_up(key)? {
+                return Ok(Reply { stamp, detail: None });
+            }
             self.recent_keys.insert(key, stamp, now.moment);
         }
         let id = self.open(&draft.channel);
-        self.append(id, Event { stamp, content: draft.content }, mailbox);
+        if std::mem::replace(&mut self.channels[id].retention, draft.retention) != draft.retention {
+            self.refile(id);
+        }
+        let event = self.append(id, stamp, draft.content, mailbox);
+        if let Some(span) = draft.retain_for {
+            self.retain(id, Some(Retained { event, expiry: stamp.plus(span) }));
+        }
         self.forget_if_unused(id);
-        Ok(Reply { stamp })
+        Ok(Reply { stamp, detail: None })
     }
 
-    fn append(&mut self, id: OwnedId, event: Event, mailbox: &mut Mailbox) {
+    fn join(
+        &mut self,
+        id: OwnedId,
+        member: Option<(ShardId, Member)>,
+        wants_members: bool,
+        stamp: Stamp,
+        now: Now,
+        mailbox: &mut Mailbox,
+    ) -> Answer {
+        if let Some((shard, member)) = member {
+            self.add_member(id, shard, member, stamp, mailbox)?;
+        }
         let owned = &mut self.channels[id];
+        let members = wants_members.then(|| owned.members());
+        let retained = owned.retained.as_deref().cloned();
+        let app = &self.shared.apps[owned.channel.app];
+        if retained.is_none() && cache_ttl(app, &owned.channel.name).is_some() {
+            self.announce_miss(id, now.moment);
+        }
+        let has_detail = members.is_some() || retained.is_some();
+        let detail =
+            has_detail.then(|| Box::new(Detail { members, retained, ..Detail::default() }));
+        Ok(Reply { stamp, detail })
+    }
+
+    fn append(
+        &mut self,
+        id: OwnedId,
+        stamp: Stamp,
+        content: Arc<Content>,
+        mailbox: &mut Mailbox,
+    ) -> Event {
+        let (owned, event) = (&mut self.channels[id], Event { stamp, content });
         self.ledger.add(event.content.weight());
         owned.log.push(event.clone());
-        if owned.log.len() > self.shared.apps[owned.channel.app].retention.events {
+        while owned.log.len() > owned.retention.events {
             self.ledger.subtract(owned.log.drop_oldest());
         }
         let dropped = owned.log.dropped();
@@ -169,6 +268,7 @@ impl Owner {
         if owned.filing.is_none() {
             self.refile(id);
         }
+        event
     }
 
     fn open(&mut self, channel: &Channel) -> OwnedId {
@@ -176,15 +276,31 @@ impl Owner {
             self.channels.insert(Owned {
                 channel: channel.clone(),
                 log: Log::new(self.forgotten.dropped(channel)),
+                retention: retention_of(&self.shared.apps[channel.app], &channel.name),
                 listeners: SmallVec::new(),
                 filing: None,
+                room: None,
+                retained: None,
+                announced: None,
             })
         })
     }
 
+    fn count_channel(&self, channel: &Channel, is_added: bool) {
+        if !is_internal(&channel.name) {
+            self.shared.apps[channel.app].usage.count_channel(self.shard, is_added);
+        }
+    }
+
+    /// Follows every change in who uses a channel.
+    fn review(&mut self, id: OwnedId) {
+        self.announce_occupancy(id);
+        self.forget_if_unused(id);
+    }
+
     fn forget_if_unused(&mut self, id: OwnedId) {
         let owned = &self.channels[id];
-        if owned.listeners.is_empty() && owned.filing.is_none() {
+        if !owned.is_in_use() && owned.filing.is_none() && owned.retained.is_none() {
             self.forgotten.fold(&owned.channel, owned.log.dropped());
             self.channels.remove(id);
         }

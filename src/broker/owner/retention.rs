@@ -12,7 +12,7 @@ use crate::time::Now;
 const EXPIRY_BATCH: usize = 1024;
 
 /// A channel's own cost while its history keeps it alive, without its name.
-const CHANNEL_BYTES: usize = size_of::<Owned>() + 160;
+pub const CHANNEL_BYTES: usize = size_of::<Owned>() + 160;
 
 /// What one shard holds, for the others to read.
 #[derive(Default)]
@@ -48,8 +48,8 @@ impl Ledger {
         self.bytes -= bytes;
     }
 
-    pub fn next_expiry(&self) -> Option<Stamp> {
-        self.by_expiry.first().map(|&(expiry, _)| expiry)
+    pub fn next_expiry(&self) -> Stamp {
+        self.by_expiry.first().map_or(Stamp::MAX, |&(expiry, _)| expiry)
     }
 
     fn oldest(&self) -> Stamp {
@@ -61,7 +61,7 @@ impl Owner {
     /// Brings a channel's place in the ledger up to date. Returns whether it moved.
     pub(super) fn refile(&mut self, id: OwnedId) -> bool {
         let (owned, ledger) = (&mut self.channels[id], &mut self.ledger);
-        let ttl = self.shared.apps[owned.channel.app].retention.ttl;
+        let ttl = owned.retention.ttl;
         let filing = owned.log.oldest().map(|oldest| Filing { oldest, expiry: oldest.plus(ttl) });
         if filing == owned.filing {
             return false;

@@ -28,7 +28,7 @@ pub enum BodyError {
 /// A string that borrows where it can. Serde will not do that for a `Cow` inside an `Option`.
 #[derive(Debug, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(transparent)]
-pub struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
 impl Deref for Text<'_> {
     type Target = str;
@@ -38,7 +38,7 @@ impl Deref for Text<'_> {
     }
 }
 
-#[derive(Debug, Deserialize, PartialEq)]
+#[derive(Debug, Default, Deserialize, PartialEq)]
 #[serde(bound(deserialize = "'de: 'a, Data: Deserialize<'de>"), expecting = "an event")]
 pub struct Fields<'a, Data = &'a str> {
     pub channel: Option<Text<'a>>,
@@ -50,6 +50,13 @@ pub struct Fields<'a, Data = &'a str> {
     pub socket_id: Option<Text<'a>>,
     pub tags: Option<BTreeMap<Text<'a>, Text<'a>>>,
     pub idempotency_key: Option<Text<'a>>,
+    pub info: Option<Text<'a>>,
+}
+
+#[derive(Deserialize)]
+#[serde(bound(deserialize = "'de: 'a, Data: Deserialize<'de>"), expecting = "a batch")]
+struct Batch<'a, Data> {
+    batch: Vec<Fields<'a, Data>>,
 }
 
 /// Tells `null`, which is data, from a field that is missing.
@@ -59,9 +66,10 @@ fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Op
 
 impl<'a> Fields<'a, &'a RawValue> {
     fn with_data_as_text(self) -> Fields<'a> {
-        let Self { channel, channels, event, name, data, socket_id, tags, idempotency_key } = self;
+        let Self { channel, channels, event, name, data, socket_id, tags, idempotency_key, info } =
+            self;
         let data = data.map(RawValue::get);
-        Fields { channel, channels, event, name, data, socket_id, tags, idempotency_key }
+        Fields { channel, channels, event, name, data, socket_id, tags, idempotency_key, info }
     }
 }
 
@@ -84,20 +92,39 @@ impl BodyParser {
         if !json.trim_ascii_start().starts_with('{') {
             return Err(BodyError::NotAnObject);
         }
+        self.parse_fast(json)
+            .map_or_else(|| parse_thoroughly(json).map(Fields::with_data_as_text), Ok)
+    }
+
+    /// Takes an array of events, alone or as the `batch` of an object.
+    pub fn parse_batch<'a>(&'a mut self, json: &'a str) -> Result<Vec<Fields<'a>>, BodyError> {
+        let is_array = json.trim_ascii_start().starts_with('[');
+        let fast = if is_array {
+            self.parse_fast(json)
+        } else {
+            self.parse_fast(json).map(|Batch { batch }| batch)
+        };
+        fast.map(Ok).unwrap_or_else(|| {
+            let events = if is_array {
+                parse_thoroughly(json)?
+            } else {
+                parse_thoroughly::<Batch<_>>(json)?.batch
+            };
+            Ok(events.into_iter().map(Fields::with_data_as_text).collect())
+        })
+    }
+
+    fn parse_fast<'a, T: Deserialize<'a>>(&'a mut self, json: &'a str) -> Option<T> {
         if self.copy.capacity() > MAX_REUSED_BYTES {
             *self = Self::default();
         }
-        self.parse_fast(json).map_or_else(|| parse_thoroughly(json), Ok)
-    }
-
-    fn parse_fast<'a>(&'a mut self, json: &'a str) -> Option<Fields<'a>> {
         self.copy.clear();
         self.copy.extend_from_slice(json.as_bytes());
         let mut tape = self.tape.take().map_or_else(Tape::null, Tape::reset);
         simd_json::fill_tape(&mut self.copy, &mut self.buffers, &mut tape).ok()?;
         replace_data_with_source(&mut tape.0, json, self.buffers.structural_indexes())?;
         let mut deserializer = simd_json::Deserializer::from_tape(tape);
-        let fields = Fields::deserialize(&mut deserializer).ok();
+        let fields = T::deserialize(&mut deserializer).ok();
         self.tape = Some(deserializer.into_tape().reset());
         fields
     }
@@ -150,10 +177,10 @@ fn replace_data_with_source<'a>(
 
 /// For whatever simd-json turns down. It cannot say on which line, and it refuses some valid
 /// JSON: numbers beyond 64 bits and escapes of lone surrogates.
-fn parse_thoroughly(json: &str) -> Result<Fields<'_>, BodyError> {
-    match serde_json::from_str::<Fields<&RawValue>>(json) {
+fn parse_thoroughly<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, BodyError> {
+    match serde_json::from_str(json) {
         Ok(_) if depth(json) > MAX_DEPTH => Err(BodyError::TooDeep),
-        Ok(fields) => Ok(fields.with_data_as_text()),
+        Ok(parsed) => Ok(parsed),
         Err(error) if error.is_data() => Err(BodyError::Shape(error)),
         Err(error) => Err(BodyError::Syntax(error)),
     }
@@ -226,7 +253,11 @@ mod tests {
                 json.replace_range(at..at + random.usize(..2), &other.to_string());
             }
             if let Some(fields) = parser.parse_fast(&json) {
-                assert_eq!(Some(fields), parse_thoroughly(&json).ok(), "{json:?}");
+                assert_eq!(
+                    Some(fields),
+                    parse_thoroughly(&json).ok().map(Fields::with_data_as_text),
+                    "{json:?}"
+                );
                 accepted += 1;
             }
         }

@@ -1,9 +1,50 @@
-//! The API for backends, under `/apps/{id}`. It takes the app's secret or a Pusher signature.
+//! The API for backends, under `/apps/{id}`. It takes the app's secret or a Pusher signature, and
+//! answers in the shape that goes with the credential.
 
-mod auth;
 mod body;
+mod caller;
+mod channels;
+mod drafts;
+mod history;
+mod open_auth;
+mod pagination;
 mod publish;
 
-pub use auth::bearer;
 pub use body::BodyParser;
-pub use publish::{content_of, publish};
+pub use caller::{bearer, shows_secret};
+pub use drafts::content_of;
+pub use publish::publish_by_key;
+
+use super::context::Context;
+use super::router::{Handled, expect_get, expect_post, no_such_route};
+use crate::broker::App;
+use crate::wire::http::{Method, Request};
+use caller::Caller;
+
+pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) -> Handled {
+    let writer =
+        |cx: &Context| expect_post(request).and_then(|()| Caller::identify(cx, request, app));
+    let reader = |cx: &Context| {
+        expect_get(request)?;
+        Caller::identify(cx, request, app)?.reading(cx)
+    };
+    match *segments {
+        ["events" | "event"] => publish::events(cx, writer(cx)?),
+        ["batch_events"] => publish::batch(cx, writer(cx)?, cx.shared.settings.limits.batch.0),
+        ["events", "batch"] => publish::batch(cx, writer(cx)?, publish::MAX_BATCH),
+        ["events", "log"] => history::recent(cx, reader(cx)?),
+        ["channels"] => channels::list(cx, reader(cx)?),
+        ["channels" | "channel", name] | ["channels", name, "stats"] => {
+            channels::show(cx, reader(cx)?, name)
+        }
+        ["channels", name, "users"] => channels::users(cx, reader(cx)?, name),
+        ["channels", name, "events"] if request.method == Method::Post => {
+            publish::raw(cx, writer(cx)?, name)
+        }
+        ["channels", name, "events"] => history::page(cx, reader(cx)?, name),
+        ["connections"] => channels::connections(cx, reader(cx)?),
+        ["users", user, "terminate_connections"] => publish::terminate(cx, writer(cx)?, user),
+        ["auth"] => expect_post(request).and_then(|()| open_auth::sign(cx, request, app)),
+        _ => Err(no_such_route(request)),
+    }
+}

@@ -1,168 +1,214 @@
-//! `POST /apps/{id}/events`.
+//! The ways to publish. They differ in how the events are spelled, and in the reply.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
-use smallvec::SmallVec;
-
-use super::auth::{Credential, authenticate};
 use super::body::{Fields, Text};
-use crate::broker::{
-    self, Answer, App, Channel, Content, Draft, SocketId, check_event_name, check_name,
-};
-use crate::config::Settings;
+use super::caller::Caller;
+use super::channels::Attributes;
+use super::drafts::{Drafts, drafts};
+use crate::broker::channel::USER_PREFIX;
+use crate::broker::{self, Answer, App, Aspect, Content, Draft, Kind};
 use crate::dialect::context::Context;
-use crate::dialect::failure::{Failure, respond};
-use crate::dialect::router::Handled;
-use crate::dialect::session::Outcome;
+use crate::dialect::failure::{Failure, replies};
+use crate::dialect::router::{Handled, expect_post};
 use crate::wire::http::Request;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, text};
 
-const MAX_CHANNELS: usize = 100;
-const MAX_TAGS: usize = 32;
-const MAX_TAG_BYTES: usize = 256;
-const MAX_IDEMPOTENCY_KEY_BYTES: usize = 256;
-
-type Drafts = SmallVec<[Draft; 1]>;
+pub const MAX_BATCH: usize = 1000;
 
 /// The shape of the reply.
 enum Receipt {
-    Pusher,
+    Empty,
+    Ok,
     Id,
     IdsByChannel(Vec<Arc<str>>),
+    Count(usize),
+    /// Those below need each channel's summary.
+    DeliveredTo,
+    AttributesByChannel(Vec<Arc<str>>, Attributes),
+    /// The attributes of each event of a batch, and its channel.
+    Attributes(Vec<(Arc<str>, Attributes)>),
 }
 
-pub fn publish(cx: &mut Context, request: &Request, app: &App) -> Handled {
-    let credential = authenticate(request, app, cx.now)?;
-    let json = text::decode(request.body)
-        .map_err(|error| Failure::bad_request(format_args!("cannot read the body: {error}")))?;
-    let fields = cx.scratch.parser.parse(&json).map_err(Failure::bad_request)?;
-    let drafts = drafts(&fields, app, &cx.shared.settings)?;
-    let receipt = match credential {
-        Credential::PusherSignature => Receipt::Pusher,
-        Credential::Secret if fields.channels.is_none() => Receipt::Id,
-        Credential::Secret => {
-            Receipt::IdsByChannel(drafts.iter().map(|draft| draft.channel.name.clone()).collect())
-        }
-    };
-    for draft in drafts {
-        cx.ask(broker::Request::Publish(draft));
+pub fn events(cx: &mut Context, caller: Caller) -> Handled {
+    let json = body_text(caller.request)?;
+    if json.trim_ascii_start().starts_with('[') {
+        return batch(cx, caller, MAX_BATCH);
     }
-    Ok(Outcome::after_answers(move |cx, answers| match receipt.body(answers) {
-        Ok(body) => respond(cx, 200).json(body),
-        Err(failure) => failure.respond(cx),
-    }))
+    let is_in_query = caller.is_pusher && json.is_empty();
+    let quoted =
+        is_in_query.then(|| caller.request.query.get("data").map(|data| quote(&data))).flatten();
+    let fields = if is_in_query {
+        Fields { data: quoted.as_deref(), ..fields_in_query(caller.request) }
+    } else {
+        cx.scratch.parser.parse(&json).map_err(Failure::bad_request)?
+    };
+    let drafts = drafts(&fields, &caller)?;
+    let receipt = match &fields.info {
+        Some(info) if caller.is_pusher => {
+            Receipt::AttributesByChannel(names(&drafts), Attributes::parse(info)?)
+        }
+        _ if caller.is_pusher => Receipt::Empty,
+        _ if fields.channels.is_none() => Receipt::Id,
+        _ => Receipt::IdsByChannel(names(&drafts)),
+    };
+    send(cx, caller, drafts, 200, receipt)
+}
+
+pub fn batch(cx: &mut Context, caller: Caller, limit: usize) -> Handled {
+    let json = body_text(caller.request)?;
+    let events = cx.scratch.parser.parse_batch(&json).map_err(Failure::bad_request)?;
+    if !(1..=limit).contains(&events.len()) {
+        return Err(Failure::bad_request(format_args!("a batch must hold 1 to {limit} events")));
+    }
+    let (mut all, mut attributes) = (Drafts::new(), Vec::new());
+    for (index, fields) in events.iter().enumerate() {
+        let drafts = drafts(fields, &caller).map_err(|failure| {
+            Failure::new(
+                failure.status,
+                format_args!("event {index} of the batch: {}", failure.cause),
+            )
+        })?;
+        let wanted = Attributes::parse(fields.info.as_deref().unwrap_or_default())?;
+        attributes.extend(names(&drafts).into_iter().map(|name| (name, wanted)));
+        all.extend(drafts);
+    }
+    let receipt = match events.iter().any(|fields| fields.info.is_some()) {
+        _ if !caller.is_pusher => Receipt::Count(events.len()),
+        true => Receipt::Attributes(attributes),
+        false => Receipt::Empty,
+    };
+    send(cx, caller, all, 200, receipt)
+}
+
+/// Pusher's oldest route, on which the body is the data.
+pub fn raw(cx: &mut Context, caller: Caller, channel: &str) -> Handled {
+    let data = quote(&body_text(caller.request)?);
+    let (channel, data) = (Some(Text(channel.into())), Some(&*data));
+    let fields = Fields { channel, channels: None, data, ..fields_in_query(caller.request) };
+    let drafts = drafts(&fields, &caller)?;
+    send(cx, caller, drafts, 202, Receipt::Empty)
+}
+
+/// Zokai's route, on which `data` may be left out.
+pub fn publish_by_key(cx: &mut Context, request: &Request, app: &App) -> Handled {
+    expect_post(request)?;
+    let (caller, json) = (Caller::identify(cx, request, app)?, body_text(request)?);
+    let mut fields = cx.scratch.parser.parse(&json).map_err(Failure::bad_request)?;
+    fields.data.get_or_insert("null");
+    let drafts = drafts(&fields, &caller)?;
+    send(cx, caller, drafts, 200, Receipt::DeliveredTo)
+}
+
+pub fn terminate(cx: &mut Context, caller: Caller, user: &str) -> Handled {
+    let channel = format!("{USER_PREFIX}{user}");
+    let draft = Draft::new(caller.app, &channel, Content::signal(Kind::Terminate));
+    let receipt = if caller.is_pusher { Receipt::Empty } else { Receipt::Ok };
+    send(cx, caller, [draft].into(), 200, receipt)
+}
+
+fn send(
+    cx: &mut Context,
+    caller: Caller,
+    drafts: Drafts,
+    status: u16,
+    receipt: Receipt,
+) -> Handled {
+    let caller = caller.publishing(cx, drafts.len())?;
+    for draft in drafts {
+        let channel = receipt.needs_summaries().then(|| draft.channel.clone());
+        cx.ask(broker::Request::Publish(draft));
+        if let Some(channel) = channel {
+            cx.ask(broker::Request::Inspect(channel, Aspect::Summary));
+        }
+    }
+    Ok(caller.after_answers(status, move |_, answers, body| receipt.put(body, answers)))
 }
 
 impl Receipt {
-    fn body(&self, answers: &[Answer]) -> Result<Vec<u8>, Failure> {
-        if let Some(&refusal) = answers.iter().find_map(|answer| answer.as_ref().err()) {
-            return Err(refusal.into());
-        }
-        let mut ids = answers.iter().flatten().map(|reply| reply.stamp.0);
-        let mut body = Vec::with_capacity(64);
+    fn needs_summaries(&self) -> bool {
+        matches!(self, Self::DeliveredTo | Self::AttributesByChannel(..) | Self::Attributes(_))
+    }
+
+    fn put(&self, body: &mut Vec<u8>, answers: &mut [Answer]) -> Result<(), Failure> {
+        let mut replies = replies(answers)?;
+        let mut next_summary =
+            || replies.nth(1).and_then(|reply| reply.take_detail().summaries.pop());
         match self {
-            Self::Pusher => body.put("{}"),
+            Self::Empty => body.put("{}"),
+            Self::Ok => body.put(r#"{"ok":true}"#),
+            Self::Count(count) => body.put(r#"{"ok":true"#).put_field("count", count).put("}"),
             Self::Id => {
-                body.put(r#"{"ok":true,"id":""#).put_number(ids.next().unwrap_or(0)).put("\"}")
+                let id = replies.next().map_or(0, |reply| reply.stamp.0);
+                body.put(r#"{"ok":true,"id":""#).put_number(id).put("\"}")
             }
             Self::IdsByChannel(channels) => {
                 body.put(r#"{"ok":true,"ids":{"#);
-                for (channel, id) in channels.iter().zip(ids) {
-                    body.put_comma().put_string(channel).put(":\"").put_number(id).put("\"");
+                for (channel, reply) in channels.iter().zip(replies) {
+                    body.put_comma()
+                        .put_string(channel)
+                        .put(":\"")
+                        .put_number(reply.stamp.0)
+                        .put("\"");
                 }
                 body.put("}}")
             }
+            Self::DeliveredTo => {
+                let summaries = replies.flat_map(|reply| reply.take_detail().summaries);
+                let total: u32 = summaries.map(|summary| summary.subscribers).sum();
+                body.put(r#"{"ok":true"#).put_field("delivered_to", &total).put("}")
+            }
+            Self::AttributesByChannel(channels, wanted) => {
+                body.put(r#"{"channels":{"#);
+                for name in channels {
+                    body.put_comma().put_string(name).put(":{");
+                    wanted.put_counts(body, name, &next_summary().unwrap_or_default()).put("}");
+                }
+                body.put("}}")
+            }
+            Self::Attributes(events) => {
+                body.put(r#"{"batch":["#);
+                for (name, wanted) in events {
+                    wanted
+                        .put_counts(
+                            body.put_comma().put("{"),
+                            name,
+                            &next_summary().unwrap_or_default(),
+                        )
+                        .put("}");
+                }
+                body.put("]}")
+            }
         };
-        Ok(body)
+        Ok(())
     }
 }
 
-/// Checks everything before anything is published, so that a refusal leaves no trace.
-fn drafts(fields: &Fields, app: &App, settings: &Settings) -> Result<Drafts, Failure> {
-    let names = channel_names(fields)?;
-    let name = fields.event.as_deref().or(fields.name.as_deref());
-    let name = name.ok_or_else(|| Failure::bad_request("`event` is missing"))?;
-    let data = fields.data.ok_or_else(|| Failure::bad_request("`data` is missing"))?;
-    let mut content = content_of(name, data, settings)?;
-    content.except = excepted(fields)?;
-    content.tags = tags(fields)?;
-    let content = Arc::new(content);
-
-    let key = fields.idempotency_key.as_deref();
-    if key.is_some_and(|key| !(1..=MAX_IDEMPOTENCY_KEY_BYTES).contains(&key.len())) {
-        return Err(Failure::bad_request(format_args!(
-            "`idempotency_key` must be 1 to {MAX_IDEMPOTENCY_KEY_BYTES} bytes long"
-        )));
-    }
-    let mut drafts = Drafts::new();
-    for (index, name) in names.iter().enumerate() {
-        check_name(name).map_err(Failure::bad_request)?;
-        if !names[..index].contains(name) {
-            let idempotency = key.map(|key| idempotency_digest(app, name, key));
-            drafts.push(Draft {
-                channel: Channel::new(app, name),
-                content: content.clone(),
-                idempotency,
-            });
-        }
-    }
-    Ok(drafts)
+fn names(drafts: &Drafts) -> Vec<Arc<str>> {
+    drafts.iter().map(|draft| draft.channel.name.clone()).collect()
 }
 
-/// `data` must be valid JSON.
-pub fn content_of(name: &str, data: &str, settings: &Settings) -> Result<Content, Failure> {
-    check_event_name(name).map_err(Failure::bad_request)?;
-    let limit = settings.limits.data.0;
-    // A string counts without its quotes and escapes, as it does at Pusher.
-    let is_small_string =
-        || serde_json::from_str::<String>(data).is_ok_and(|text| text.len() <= limit);
-    if data.len() > limit && !is_small_string() {
-        return Err(Failure::new(413, format_args!("`data` is larger than {limit} bytes")));
-    }
-    Ok(Content::new(name, data))
+pub fn body_text<'a>(request: &Request<'a>) -> Result<Cow<'a, str>, Failure> {
+    text::decode(request.body)
+        .map_err(|error| Failure::bad_request(format_args!("cannot read the body: {error}")))
 }
 
-fn channel_names<'a, 'b>(fields: &'a Fields<'b>) -> Result<&'a [Text<'b>], Failure> {
-    match (&fields.channel, &fields.channels) {
-        (Some(channel), None) => Ok(std::slice::from_ref(channel)),
-        (None, Some(channels)) if (1..=MAX_CHANNELS).contains(&channels.len()) => Ok(channels),
-        (None, Some(_)) => Err(Failure::bad_request(format_args!(
-            "`channels` must hold 1 to {MAX_CHANNELS} names"
-        ))),
-        (None, None) => Err(Failure::bad_request("`channel` is missing")),
-        (Some(_), Some(_)) => Err(Failure::bad_request("give `channel` or `channels`, not both")),
-    }
+fn quote(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
 }
 
-fn excepted(fields: &Fields) -> Result<Option<SocketId>, Failure> {
-    match fields.socket_id.as_deref() {
-        None | Some("") => Ok(None),
-        Some(text) if SocketId::is_well_formed(text) => Ok(SocketId::parse(text)),
-        Some(_) => Err(Failure::bad_request("`socket_id` must look like 1234.5678")),
+fn fields_in_query<'a>(request: &Request<'a>) -> Fields<'a> {
+    let get = |name| request.query.get(name).map(Text);
+    let channels = request.query.pairs().filter(|(name, _)| name == "channels[]");
+    let channels: Vec<_> = channels.map(|(_, value)| Text(value)).collect();
+    Fields {
+        channel: get("channel"),
+        channels: (!channels.is_empty()).then_some(channels),
+        name: get("name"),
+        socket_id: get("socket_id"),
+        info: get("info"),
+        ..Fields::default()
     }
-}
-
-type Tags = Box<[(Box<str>, Box<str>)]>;
-
-fn tags(fields: &Fields) -> Result<Tags, Failure> {
-    let Some(tags) = &fields.tags else { return Ok(Tags::default()) };
-    let is_too_long = |(key, value): (&Text, &Text)| key.len().max(value.len()) > MAX_TAG_BYTES;
-    if tags.len() > MAX_TAGS || tags.iter().any(is_too_long) {
-        return Err(Failure::bad_request(format_args!(
-            "give at most {MAX_TAGS} tags, with keys and values of at most {MAX_TAG_BYTES} bytes"
-        )));
-    }
-    Ok(tags.iter().map(|(key, value)| ((**key).into(), (**value).into())).collect())
-}
-
-/// A collision would swallow an event, so this is a cryptographic hash.
-fn idempotency_digest(app: &App, channel: &str, key: &str) -> u128 {
-    let mut hasher = Sha256::new();
-    for part in [app.settings.id(), channel, key] {
-        hasher.update((part.len() as u64).to_le_bytes());
-        hasher.update(part);
-    }
-    u128::from_le_bytes(*hasher.finalize().first_chunk().expect("SHA-256 gives 32 bytes"))
 }

@@ -4,11 +4,9 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
-use crate::broker::cursor::Cursor;
 use crate::broker::token::Token;
-use crate::broker::{App, Reader, Start, check_name, needs_authorization};
+use crate::broker::{App, Filter, Member, check_name, is_presence, needs_authorization};
 use crate::dialect::api::bearer;
-use crate::dialect::context::Context;
 use crate::dialect::failure::{Failure, excerpt};
 use crate::time::{Moment, Now};
 use crate::wire::http::Request;
@@ -16,9 +14,12 @@ use crate::wire::http::Request;
 const MAX_CHANNELS: usize = 100;
 
 pub struct Params<'a> {
-    channels: SmallVec<[Cow<'a, str>; 8]>,
-    cursor: Option<Cow<'a, [u8]>>,
-    last: u32,
+    pub channels: SmallVec<[Cow<'a, str>; 8]>,
+    pub cursor: Option<Cow<'a, [u8]>>,
+    pub last: u32,
+    pub filter: Option<Filter>,
+    /// Who the subscriber is in its presence channels.
+    pub member: Option<Member>,
     pub wait: Option<Cow<'a, str>>,
     /// The cursor came in `If-None-Match`.
     pub is_conditional: bool,
@@ -29,14 +30,18 @@ pub struct Params<'a> {
 impl<'a> Params<'a> {
     pub fn read(request: &Request<'a>, app: &App, now: Now) -> Result<Self, Failure> {
         let mut channels = SmallVec::new();
-        let (mut cursor, mut last, mut wait, mut token) = (None, None, None, None);
+        let (mut cursor, mut last, mut wait, mut token, mut filter) =
+            (None, None, None, None, None);
         for (name, value) in request.query.pairs() {
             match &*name {
-                "channel" | "channel[]" => add_channel(&mut channels, value)?,
+                "channel" | "channel[]" => add_channel(&mut channels, value, app)?,
                 _ if value.is_empty() => {}
                 "cursor" => cursor = Some(value),
                 "last" => last = Some(value),
                 "wait" => wait = Some(value),
+                "filter" | "tags_filter" => {
+                    filter = Some(Filter::parse(&value).map_err(Failure::bad_request)?)
+                }
                 "auth_token" => token = Some(value),
                 _ => {}
             }
@@ -50,8 +55,14 @@ impl<'a> Params<'a> {
         let header = |name| request.header(name).filter(|value| !value.is_empty());
         let explicit = header("last-event-id").map(Cow::from).or(cursor.map(into_bytes));
         let validator = header("if-none-match").filter(|_| explicit.is_none()).map(entity_tag);
+        let token = authorize(&channels, token.as_deref().or(bearer(request)), app, now)?;
+        let for_presence = token.as_ref().filter(|_| channels.iter().any(|name| is_presence(name)));
+        let member = for_presence.map_or(Ok(None), Token::member);
         Ok(Self {
-            expiry: authorize(&channels, token.as_deref().or(bearer(request)), app, now)?,
+            member: member
+                .map_err(|error| Failure::bad_request(format_args!("in the token, {error}")))?,
+            expiry: token.map_or(Moment::NEVER, |token| token.expiry(now)),
+            filter,
             channels,
             cursor: explicit.or(validator.map(Cow::from)),
             last: last.try_into().unwrap_or(u32::MAX),
@@ -59,44 +70,34 @@ impl<'a> Params<'a> {
             is_conditional: validator.is_some(),
         })
     }
-
-    pub fn subscribe(&self, cx: &mut Context, app: &App) -> Reader {
-        let cursor = self.cursor.as_ref().map(|text| Cursor::read(text, app, cx.broker));
-        let mut reader = Reader::default();
-        for name in &self.channels {
-            let start = match &cursor {
-                Some(cursor) => cursor.position(app, name).map_or(Start::Now, Start::After),
-                None => Start::Last(self.last),
-            };
-            reader.subscribe(cx.broker, cx.id, app, name, start, ());
-        }
-        reader
-    }
 }
 
 fn add_channel<'a>(
     channels: &mut SmallVec<[Cow<'a, str>; 8]>,
     name: Cow<'a, str>,
+    app: &App,
 ) -> Result<(), Failure> {
     check_name(&name).map_err(Failure::bad_request)?;
     if !channels.contains(&name) {
         channels.push(name);
     }
-    if channels.len() > MAX_CHANNELS {
-        return Err(Failure::bad_request(format_args!("name at most {MAX_CHANNELS} channels")));
+    let limit =
+        app.settings.quotas.channels.map_or(MAX_CHANNELS, |quota| quota.0.min(MAX_CHANNELS));
+    if channels.len() > limit {
+        return Err(Failure::bad_request(format_args!("name at most {limit} channels")));
     }
     Ok(())
 }
 
-/// Returns when the permission ends.
+/// Returns the token, if any of the channels needs one.
 fn authorize(
     channels: &[Cow<str>],
     token: Option<&str>,
     app: &App,
     now: Now,
-) -> Result<Moment, Failure> {
+) -> Result<Option<Token>, Failure> {
     let mut guarded = channels.iter().filter(|name| needs_authorization(name)).peekable();
-    let Some(first) = guarded.peek() else { return Ok(Moment::NEVER) };
+    let Some(first) = guarded.peek() else { return Ok(None) };
     let token = token.ok_or_else(|| {
         Failure::new(401, format_args!("`{}` needs a token in `auth_token`", excerpt(first)))
     })?;
@@ -105,7 +106,7 @@ fn authorize(
         Some(name) => {
             Err(Failure::new(403, format_args!("the token does not allow `{}`", excerpt(name))))
         }
-        None => Ok(token.expiry(now)),
+        None => Ok(Some(token)),
     }
 }
 

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::params::Params;
-use super::record::put_open_event;
+use super::record::{put_members, put_open_event};
+use super::subscriber::Subscriber;
 use crate::broker::cursor::CursorWriter;
-use crate::broker::{App, AppId, Budget, Reader, Shared};
+use crate::broker::{Answer, App, AppId, Budget, Shared};
 use crate::config::Span;
-use crate::dialect::context::{Context, Line};
+use crate::dialect::context::{Context, Line, Wake};
 use crate::dialect::failure::{COMMON_HEADERS, Failure};
 use crate::dialect::output::{Format, ShareKey};
 use crate::dialect::session::{Ending, Flow, Session};
@@ -21,7 +22,7 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(25);
 const MAX_WAIT_SECONDS: u8 = 110;
 
 pub struct Poll {
-    reader: Reader,
+    subscriber: Subscriber,
     app: AppId,
     until: Moment,
     /// The seconds granted to a `Prefer: wait`.
@@ -35,7 +36,7 @@ impl Poll {
         cx: &mut Context,
         request: &Request,
         app: &App,
-        params: &Params,
+        params: Params,
     ) -> Result<Self, Failure> {
         let applied_wait = preferred_wait(request).filter(|_| params.wait.is_none());
         let wait = match &params.wait {
@@ -49,35 +50,38 @@ impl Poll {
         };
         let wait = wait.min(Duration::from_secs(MAX_WAIT_SECONDS.into()));
         Ok(Self {
-            reader: params.subscribe(cx, app),
             app: app.id,
             until: params.expiry.min(cx.now.moment + wait),
             applied_wait,
             is_conditional: params.is_conditional,
             is_parked: false,
+            subscriber: Subscriber::open(cx, app, params, false),
         })
     }
 
     /// Responds if there is something to say, or no time left.
     fn try_respond(&mut self, cx: &mut Context) -> Flow {
-        self.is_parked = self.reader.prepare(cx.broker);
+        self.is_parked = self.subscriber.prepare(cx);
         if !self.is_parked {
             return Flow::Continue;
         }
-        let (broker, reader) = (&*cx.broker, &mut self.reader);
+        let (broker, subscriber) = (&*cx.broker, &mut self.subscriber);
         let feeds = &broker.feeds;
-        let gaps: Vec<usize> = std::iter::from_fn(|| reader.take_gap(feeds)).collect();
+        let gaps: Vec<_> = std::iter::from_fn(|| subscriber.take_gap(feeds)).collect();
+        let lists = subscriber.take_lists(feeds);
         let mut budget = Budget::PAGE;
-        let mut run = reader.next_run(feeds, &mut budget);
-        let has_news = run.is_some() || !gaps.is_empty();
+        subscriber.skip_hidden(feeds);
+        let mut run = subscriber.reader.next_run(feeds, &mut budget);
+        let is_plain = gaps.is_empty() && lists.is_empty();
+        let has_news = run.is_some() || !is_plain;
         if !has_news && cx.now.moment < self.until {
             return Flow::Continue;
         }
 
         let (style, applied_wait) = (*cx.out.style, self.applied_wait);
-        let is_common = reader.subscriptions().len() == 1 && gaps.is_empty();
+        let is_common = |run: &&_| is_plain && subscriber.is_like_others(run);
         let format = Format::Poll { style, applied_wait };
-        let key = run.as_ref().filter(|_| is_common).map(|run| ShareKey::of(run, format));
+        let key = run.as_ref().filter(is_common).map(|run| ShareKey::of(run, format));
         let status = if self.is_conditional && !has_news { 304 } else { 200 };
         let cursors = CursorWriter::new(&cx.shared.apps[self.app], broker);
         let (body, date) = (&mut cx.scratch.body, cx.out.date);
@@ -85,22 +89,25 @@ impl Poll {
             body.clear();
             body.put(r#"{"events":["#);
             while let Some(current) = run {
-                for event in current.events() {
-                    put_open_event(body.put_comma(), &current.feed.channel.name, event, false);
-                    body.put("}");
+                for event in subscriber.shown(&current) {
+                    put_open_event(body.put_comma(), &current.feed.channel.name, event, false)
+                        .put("}");
                 }
-                run = reader.next_run(feeds, &mut budget);
+                run = subscriber.reader.next_run(feeds, &mut budget);
             }
-            reader.catch_up(broker);
+            subscriber.reader.catch_up(broker);
             let tag_start = body.put(r#"],"cursor":"#).len();
-            cursors.put(body.put("\""), reader, None);
+            cursors.put(body.put("\""), &subscriber.reader, None);
             let tag_end = body.put("\"").len();
-            body.put(r#","gaps":["#);
-            for index in gaps {
-                body.put_comma()
-                    .put_string(&feeds[reader.subscriptions()[index].feed].channel.name);
+            body.put_field("gaps", &gaps);
+            if !lists.is_empty() {
+                body.put(r#","members":{"#);
+                for (channel, members) in &lists {
+                    put_members(body.put_comma().put_string(channel).put(":"), members);
+                }
+                body.put("}");
             }
-            body.put("]}");
+            body.put("}");
 
             let mut response = Response::start(buffer, status, style, date)
                 .lines(COMMON_HEADERS)
@@ -118,6 +125,15 @@ impl Poll {
 impl Session for Poll {
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
         self.try_respond(cx)
+    }
+
+    fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
+        if let Err(refusal) = self.subscriber.take_answers(answers) {
+            Failure::from(refusal).respond(cx);
+            return Flow::Finished;
+        }
+        *cx.wake = Wake::Soon;
+        Flow::Continue
     }
 
     fn deadline(&self, _: &Line, _: &Shared) -> Moment {
@@ -138,7 +154,7 @@ impl Session for Poll {
     }
 
     fn release(&mut self, cx: &mut Context) {
-        self.reader.close(cx.broker);
+        self.subscriber.close(cx, true);
     }
 }
 

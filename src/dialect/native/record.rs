@@ -1,25 +1,46 @@
-//! An event as native subscribers see it.
+//! Events and members as native subscribers see them.
 
-use crate::broker::Event;
+use crate::broker::{Event, Kind, Member};
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 
 /// Writes the event's object without its closing brace, so that a cursor can follow. With
 /// `on_one_line`, the line breaks between the tokens of `data` are left out.
-pub fn put_open_event(out: &mut Vec<u8>, channel: &str, event: &Event, on_one_line: bool) {
+pub fn put_open_event<'a>(
+    out: &'a mut Vec<u8>,
+    channel: &str,
+    event: &Event,
+    on_one_line: bool,
+) -> &'a mut Vec<u8> {
     let content = &event.content;
     out.put(r#"{"id":""#).put_number(event.stamp.0).put(r#"","channel":"#).put_string(channel);
-    out.put(r#","event":"#).put_string(content.name()).put(r#","data":"#);
-    if on_one_line {
-        out.put_one_line(content.data());
-    } else {
-        out.put(content.data());
+    let name = match content.kind {
+        Kind::MemberAdded => "parkd:member_added",
+        Kind::MemberRemoved => "parkd:member_removed",
+        _ => content.name(),
+    };
+    out.put(r#","event":"#).put_string(name).put(r#","data":"#);
+    match content.kind {
+        Kind::MemberAdded | Kind::MemberRemoved => put_member(out, content.name(), content.data()),
+        _ if on_one_line => _ = out.put_one_line(content.data()),
+        _ => _ = out.put(content.data()),
     }
-    if !content.tags.is_empty() {
-        out.put(r#","tags":{"#);
-        for (key, value) in &content.tags {
-            out.put_comma().put_string(key).put(":").put_string(value);
-        }
-        out.put("}");
+    let extras = content.extras();
+    if !extras.tags.is_empty() {
+        out.put_field("tags", &extras.tags);
     }
+    if let Some(id) = &extras.user_id {
+        out.put_field("user_id", id);
+    }
+    out
+}
+
+pub fn put_members(out: &mut Vec<u8>, members: &[Member]) {
+    out.put("[");
+    members.iter().for_each(|member| put_member(out.put_comma(), &member.id, &member.info));
+    out.put("]");
+}
+
+fn put_member(out: &mut Vec<u8>, id: &str, info: &str) {
+    out.put("{").put_field("id", id).put(r#","info":"#).put(info).put("}");
 }

@@ -1,9 +1,10 @@
 //! The transports that stay open: SSE, JSON lines and WebSocket.
 
 use super::params::Params;
-use super::record::put_open_event;
+use super::record::{put_members, put_open_event};
+use super::subscriber::Subscriber;
 use crate::broker::cursor::CursorWriter;
-use crate::broker::{App, AppId, Budget, Reader, Shared};
+use crate::broker::{Answer, App, AppId, Budget, Shared};
 use crate::dialect::context::{Context, Line, Wake};
 use crate::dialect::failure::respond;
 use crate::dialect::output::{Format, ShareKey};
@@ -16,7 +17,7 @@ use crate::wire::ws::close;
 use crate::wire::ws::handshake::Handshake;
 
 pub struct Stream {
-    reader: Reader,
+    subscriber: Subscriber,
     app: AppId,
     encoding: Encoding,
     phase: Phase,
@@ -43,27 +44,33 @@ impl Encoding {
     fn put(
         self,
         out: &mut Vec<u8>,
-        put_cursor: impl Fn(&mut Vec<u8>),
+        put_cursor: Option<impl Fn(&mut Vec<u8>)>,
         open_record: impl FnOnce(&mut Vec<u8>),
     ) {
         self.framing.wrap(out, |out| {
             if self.is_sse {
-                put_cursor(out.put("id: "));
-                out.put("\ndata: ");
+                if let Some(put_cursor) = &put_cursor {
+                    put_cursor(out.put("id: "));
+                    out.put("\n");
+                }
+                out.put("data: ");
             }
             open_record(out);
-            put_cursor(out.put(r#","cursor":""#));
+            if let Some(put_cursor) = &put_cursor {
+                put_cursor(out.put(r#","cursor":""#));
+                out.put("\"");
+            }
             out.put(match self.framing {
-                _ if self.is_sse => "\"}\n\n",
-                Framing::WebSocket => "\"}",
-                _ => "\"}\n",
+                _ if self.is_sse => "}\n\n",
+                Framing::WebSocket => "}",
+                _ => "}\n",
             });
         });
     }
 }
 
 impl Stream {
-    pub(super) fn over_http(cx: &mut Context, app: &App, params: &Params, is_sse: bool) -> Outcome {
+    pub(super) fn over_http(cx: &mut Context, app: &App, params: Params, is_sse: bool) -> Outcome {
         cx.out.style.keep_alive = false;
         let content_type = if is_sse { "text/event-stream" } else { "application/x-ndjson" };
         let framing = respond(cx, 200)
@@ -80,58 +87,50 @@ impl Stream {
         cx: &mut Context,
         handshake: &Handshake,
         app: &App,
-        params: &Params,
+        params: Params,
     ) -> Outcome {
         handshake.accept(cx.out.buffer());
         let encoding = Encoding { framing: Framing::WebSocket, is_sse: false };
         Outcome::Upgraded(Self::new(cx, app, params, encoding))
     }
 
-    fn new(cx: &mut Context, app: &App, params: &Params, encoding: Encoding) -> Box<Self> {
-        let (reader, expiry) = (params.subscribe(cx, app), params.expiry);
-        Box::new(Self { reader, app: app.id, encoding, phase: Phase::Subscribing, expiry })
+    fn new(cx: &mut Context, app: &App, params: Params, encoding: Encoding) -> Box<Self> {
+        let (expiry, subscriber) = (params.expiry, Subscriber::open(cx, app, params, true));
+        Box::new(Self { subscriber, app: app.id, encoding, phase: Phase::Subscribing, expiry })
     }
 
     fn put_events(&mut self, cx: &mut Context, budget: &mut Budget) {
         let cursors = CursorWriter::new(&cx.shared.apps[self.app], cx.broker);
         let Encoding { framing, is_sse } = self.encoding;
-        while let Some(run) = self.reader.next_run(&cx.broker.feeds, budget) {
-            // With several channels, every subscriber's cursors are its own.
-            let is_common = self.reader.subscriptions().len() == 1;
+        while let Some(run) = self.subscriber.reader.next_run(&cx.broker.feeds, budget) {
+            let is_common = self.subscriber.is_like_others(&run);
             let key = is_common.then(|| ShareKey::of(&run, Format::Stream { framing, is_sse }));
             cx.out.put(key, |out| {
-                for event in run.events() {
+                for event in self.subscriber.shown(&run) {
                     let at = Some((run.index, event.stamp));
                     let on_one_line = framing != Framing::WebSocket;
                     self.encoding.put(
                         out,
-                        |out| cursors.put(out, &self.reader, at),
-                        |out| put_open_event(out, &run.feed.channel.name, event, on_one_line),
+                        Some(|out: &mut _| cursors.put(out, &self.subscriber.reader, at)),
+                        |out| _ = put_open_event(out, &run.feed.channel.name, event, on_one_line),
                     );
                 }
             });
         }
     }
 
-    fn put_control(&self, cx: &mut Context, name: &str, field: Option<(&str, &str)>) {
+    fn put_control(&self, cx: &mut Context, name: &str, put_fields: impl FnOnce(&mut Vec<u8>)) {
         let cursors = CursorWriter::new(&cx.shared.apps[self.app], cx.broker);
-        self.encoding.put(
-            cx.out.buffer(),
-            |out| cursors.put(out, &self.reader, None),
-            |out| {
-                out.put(r#"{"event":"#).put_string(name);
-                if let Some((key, value)) = field {
-                    out.put(",").put_string(key).put(":").put_string(value);
-                }
-            },
-        );
+        let put_cursor = |out: &mut _| cursors.put(out, &self.subscriber.reader, None);
+        // Before it is ready, a subscriber has no position that a cursor could name.
+        let put_cursor = (self.phase != Phase::Subscribing).then_some(put_cursor);
+        self.encoding.put(cx.out.buffer(), put_cursor, |out| {
+            put_fields(out.put("{").put_field("event", name))
+        });
     }
 
     fn finish(&self, cx: &mut Context, code: u16, reason: &str) -> Flow {
-        // Before it is ready, a subscriber has no position that a cursor could name.
-        if self.phase != Phase::Subscribing {
-            self.put_control(cx, "parkd:closed", Some(("reason", reason)));
-        }
+        self.put_control(cx, "parkd:closed", |out| _ = out.put_field("reason", reason));
         self.encoding.framing.finish(cx.out.buffer(), code, reason);
         Flow::Finished
     }
@@ -139,22 +138,28 @@ impl Stream {
 
 impl Session for Stream {
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
-        if !self.reader.prepare(cx.broker) {
+        if !self.subscriber.prepare(cx) {
             return Flow::Continue;
         }
         let mut budget = if self.phase == Phase::Live { Budget::UNLIMITED } else { Budget::PAGE };
         match self.phase {
-            Phase::Subscribing => self.put_control(cx, "parkd:ready", None),
+            Phase::Subscribing => {
+                self.phase = Phase::CatchingUp;
+                self.put_control(cx, "parkd:ready", |_| {});
+            }
             Phase::CatchingUp if !cx.out.is_clear() => {
                 *cx.wake = Wake::WhenDrained;
                 return Flow::Continue;
             }
             _ => {}
         }
-        while let Some(index) = self.reader.take_gap(&cx.broker.feeds) {
-            let name =
-                cx.broker.feeds[self.reader.subscriptions()[index].feed].channel.name.clone();
-            self.put_control(cx, "parkd:gap", Some(("channel", &name)));
+        while let Some(channel) = self.subscriber.take_gap(&cx.broker.feeds) {
+            self.put_control(cx, "parkd:gap", |out| _ = out.put_field("channel", &channel));
+        }
+        for (channel, members) in self.subscriber.take_lists(&cx.broker.feeds) {
+            self.put_control(cx, "parkd:members", |out| {
+                put_members(out.put_field("channel", &channel).put(r#","data":"#), &members);
+            });
         }
         self.put_events(cx, &mut budget);
         self.phase = if budget.is_spent() { Phase::CatchingUp } else { Phase::Live };
@@ -162,7 +167,15 @@ impl Session for Stream {
             *cx.wake = Wake::WhenDrained;
         }
         // A busy stream has no heartbeats to move the positions of its quiet channels.
-        self.reader.catch_up(cx.broker);
+        self.subscriber.reader.catch_up(cx.broker);
+        Flow::Continue
+    }
+
+    fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
+        if let Err(refusal) = self.subscriber.take_answers(answers) {
+            return self.finish(cx, close::TRY_AGAIN, &refusal.to_string());
+        }
+        *cx.wake = Wake::Soon;
         Flow::Continue
     }
 
@@ -177,8 +190,8 @@ impl Session for Stream {
         if self.expiry <= cx.now.moment {
             return self.finish(cx, close::POLICY, "the token has expired");
         }
-        self.reader.catch_up(cx.broker);
-        self.put_control(cx, "parkd:heartbeat", None);
+        self.subscriber.reader.catch_up(cx.broker);
+        self.put_control(cx, "parkd:heartbeat", |_| {});
         Flow::Continue
     }
 
@@ -191,6 +204,6 @@ impl Session for Stream {
     }
 
     fn release(&mut self, cx: &mut Context) {
-        self.reader.close(cx.broker);
+        self.subscriber.close(cx, false);
     }
 }

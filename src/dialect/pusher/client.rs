@@ -1,94 +1,189 @@
-//! One Pusher socket.
+//! One Pusher connection: its life, and the delivery of its events.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Deserialize;
-
-use super::protocol::{self, Fatal, Incoming};
-use super::signature::is_granted;
+use super::protocol::{Fatal, Incoming, Writer};
+use super::user::{self, SignIn, User};
 use crate::broker::{
-    Answer, App, AppId, Budget, Reader, Request, Shared, SocketId, Stamp, Start, check_name,
-    needs_authorization,
+    Answer, App, AppId, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
+    Request, Run, Shared, SocketId, Stamp, Start,
 };
+use crate::config::Protocol;
+use crate::dialect::admission::admit;
 use crate::dialect::context::{Context, Line, Wake};
-use crate::dialect::output::{Format, ShareKey};
+use crate::dialect::failure::excerpt;
+use crate::dialect::output::{Format, Output, ShareKey};
 use crate::dialect::session::{Ending, Flow, Session};
 use crate::time::Moment;
 use crate::wire::ws;
 
-const ACTIVITY_TIMEOUT: Duration = Duration::from_secs(120);
 const PONG_TIMEOUT: Duration = Duration::from_secs(30);
-const MAX_CHANNELS: usize = 1000;
 
 pub struct Client {
-    reader: Reader,
-    app: AppId,
-    socket_id: SocketId,
+    pub(super) reader: Reader<Interest>,
+    pub(super) app: AppId,
+    pub(super) socket_id: SocketId,
+    pub(super) user: Option<Box<User>>,
+    pub(super) awaiting: Awaiting,
+    pub(super) authorize_by: Moment,
+    pub(super) client_events: Bucket,
+    protocol: Protocol,
     pinged: Moment,
 }
 
-#[derive(Deserialize)]
-struct Subscribe {
-    channel: String,
-    auth: Option<String>,
+/// What the owners' next answers are for.
+#[derive(Default)]
+pub(super) enum Awaiting {
+    #[default]
+    Nothing,
+    Subscription(usize),
+    SignIn(Box<SignIn>),
+    ClientEvent(Box<(Channel, Arc<Content>)>),
+}
+
+/// Why a connection follows a channel.
+#[derive(Debug, Default)]
+pub(super) struct Interest {
+    pub role: Role,
+    /// The subscription count that the client was last told.
+    pub count: u32,
+    pub terms: Option<Box<Terms>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Role {
+    #[default]
+    Subscriber,
+    SignedInUser,
+    Watcher,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Terms {
+    pub membership: Option<Membership>,
+    pub filter: Option<Filter>,
+}
+
+impl Interest {
+    pub fn membership(&self) -> Option<&Membership> {
+        self.terms.as_ref()?.membership.as_ref()
+    }
+
+    pub fn filter(&self) -> Option<&Filter> {
+        self.terms.as_ref()?.filter.as_ref()
+    }
 }
 
 impl Client {
-    pub fn open(cx: &mut Context, app: &App) -> Self {
-        let socket_id = cx.broker.new_socket_id();
-        let seconds = ACTIVITY_TIMEOUT.as_secs();
-        let data = format!(r#"{{"socket_id":"{socket_id}","activity_timeout":{seconds}}}"#);
-        protocol::put_system(cx.out.buffer(), "pusher:connection_established", None, &data);
-        Self { reader: Reader::default(), app: app.id, socket_id, pinged: Moment::default() }
+    pub fn open(cx: &mut Context, app: &App) -> Result<Self, Fatal> {
+        admit(cx, app)?;
+        let settings = &app.settings;
+        let client = Self {
+            reader: Reader::default(),
+            app: app.id,
+            socket_id: cx.broker.new_socket_id(),
+            user: None,
+            awaiting: Awaiting::Nothing,
+            authorize_by: settings
+                .authorize_within
+                .map_or(Moment::NEVER, |span| cx.now.moment + span.0),
+            client_events: Bucket::default(),
+            protocol: settings.protocol,
+            pinged: Moment::default(),
+        };
+        let (id, seconds) = (client.socket_id, settings.activity_timeout.0.as_secs().max(1));
+        let data = format!(r#"{{"socket_id":"{id}","activity_timeout":{seconds}}}"#);
+        client.writer(cx).system("connection_established", None, &data);
+        Ok(client)
+    }
+
+    pub(super) fn writer<'a>(&self, cx: &'a mut Context) -> Writer<'a> {
+        Writer::new(cx.out.buffer(), self.protocol)
+    }
+
+    pub(super) fn close(&self, cx: &mut Context, fatal: Fatal) -> Flow {
+        self.writer(cx).fatal(fatal);
+        Flow::Finished
+    }
+
+    /// Nothing is delivered until the owner's answer has set the position.
+    pub(super) fn join(
+        &mut self,
+        cx: &mut Context,
+        name: &str,
+        mut interest: Interest,
+        member: Option<Member>,
+    ) {
+        let app = &cx.shared.apps[self.app];
+        let channel = Channel::new(app, name);
+        if let Some(member) = &member {
+            interest.terms.get_or_insert_default().membership =
+                Some(cx.broker.attendance.enter(&channel, member));
+        }
+        let wants_members = member.is_some() || interest.role == Role::Watcher;
+        self.reader.subscribe(cx.broker, cx.id, app, name, Start::After(Stamp::MAX), interest);
+        cx.ask(Request::Join { channel, member, wants_members });
+    }
+
+    pub(super) fn leave(&mut self, cx: &mut Context, index: usize) {
+        let interest = self.reader.unsubscribe(cx.broker, index);
+        if let Some(membership) = interest.terms.and_then(|terms| terms.membership) {
+            cx.broker.attendance.leave(membership, &mut cx.broker.mailbox);
+        }
     }
 
     fn handle(&mut self, cx: &mut Context, text: &str) -> serde_json::Result<()> {
         let message: Incoming = serde_json::from_str(text)?;
-        match &*message.event {
-            "pusher:ping" => protocol::put_system(cx.out.buffer(), "pusher:pong", None, "{}"),
-            "pusher:pong" => {}
-            "pusher:subscribe" => {
-                let request: Subscribe = message.data()?;
-                if let Err((status, error)) = self.subscribe(cx, &request) {
-                    protocol::put_subscription_error(
-                        cx.out.buffer(),
-                        &request.channel,
-                        status,
-                        &error,
-                    );
-                }
+        let relayed =
+            message.event.strip_prefix("relay:").filter(|_| self.protocol == Protocol::Relay);
+        match relayed.or(message.event.strip_prefix("pusher:")) {
+            Some("ping") => self.writer(cx).system("pong", None, "{}"),
+            Some("pong") => {}
+            Some("subscribe") => self.subscribe(cx, &message.data()?),
+            Some("unsubscribe") => self.unsubscribe(cx, &message.data()?),
+            Some("signin") => self.sign_in(cx, message.data()?),
+            None if message.event.starts_with("client-") => self.trigger(cx, &message),
+            _ => {
+                self.writer(cx).error(None, &format!("unknown event `{}`", excerpt(&message.event)))
             }
-            "pusher:unsubscribe" => {
-                let request: Subscribe = message.data()?;
-                if let Some(index) = self.reader.find(&cx.broker.feeds, &request.channel) {
-                    self.reader.unsubscribe(cx.broker, index);
-                }
-            }
-            _ => protocol::put_error(cx.out.buffer(), None, "this event is not supported"),
         }
         Ok(())
     }
 
-    fn subscribe(&mut self, cx: &mut Context, request: &Subscribe) -> Result<(), (u16, String)> {
-        let (app, name) = (&cx.shared.apps[self.app], &request.channel);
-        check_name(name).map_err(|error| (400, error.to_string()))?;
-        let auth = request.auth.as_deref().unwrap_or_default();
-        if needs_authorization(name)
-            && !is_granted(app, auth, &[&self.socket_id.to_string(), ":", name])
-        {
-            return Err((401, "Invalid signature for this socket and channel".to_owned()));
+    fn put_run(&self, output: &mut Output, run: &Run) {
+        let filter = self.reader.subscriptions()[run.index].extra.filter();
+        let is_common = filter.is_none() && run.feed.last_exclusion < run.first();
+        output.put(is_common.then(|| ShareKey::of(run, Format::Pusher)), |out| {
+            let mut writer = Writer::new(out, self.protocol);
+            for content in run.events().map(|event| &event.content) {
+                if content.except != Some(self.socket_id)
+                    && filter.is_none_or(|filter| filter.passes(content))
+                {
+                    writer.event(&run.feed.channel.name, content);
+                }
+            }
+        });
+    }
+
+    fn put_counts(&mut self, cx: &mut Context) {
+        for subscription in self.reader.subscriptions_mut() {
+            let feed = &cx.broker.feeds[subscription.feed];
+            if subscription.position != Stamp::MAX && feed.count != subscription.extra.count {
+                subscription.extra.count = feed.count;
+                let data = format!(r#"{{"subscription_count":{}}}"#, feed.count);
+                let mut writer = Writer::new(cx.out.buffer(), self.protocol);
+                writer.internal("subscription_count", Some(&feed.channel.name), data.as_bytes());
+            }
         }
-        if self.reader.find(&cx.broker.feeds, name).is_some() {
-            confirm(cx, name);
-            return Ok(());
-        }
-        if self.reader.subscriptions().len() == MAX_CHANNELS {
-            return Err((429, format!("a connection may have at most {MAX_CHANNELS} channels")));
-        }
-        // Nothing may be delivered before the confirmation; the owner's answer sets the position.
-        let feed = self.reader.subscribe(cx.broker, cx.id, app, name, Start::After(Stamp::MAX), ());
-        cx.ask(Request::Join(cx.broker.feeds[feed].channel.clone()));
-        Ok(())
+    }
+
+    pub(super) fn due(&self, last_heard: Moment, shared: &Shared) -> Moment {
+        self.authorize_by.min(if self.is_awaiting_pong(last_heard) {
+            self.pinged + PONG_TIMEOUT
+        } else {
+            last_heard + shared.apps[self.app].settings.activity_timeout.0
+        })
     }
 
     fn is_awaiting_pong(&self, last_heard: Moment) -> bool {
@@ -96,57 +191,63 @@ impl Client {
     }
 }
 
-fn confirm(cx: &mut Context, channel: &str) {
-    let event = "pusher_internal:subscription_succeeded";
-    protocol::put_system(cx.out.buffer(), event, Some(channel), "{}");
-}
-
-fn close(cx: &mut Context, fatal: Fatal) -> Flow {
-    protocol::put_fatal(cx.out.buffer(), fatal);
-    Flow::Finished
-}
-
 impl Session for Client {
     fn on_text(&mut self, cx: &mut Context, text: &str) -> Flow {
         if let Err(error) = self.handle(cx, text) {
-            protocol::put_error(cx.out.buffer(), None, &format!("malformed message: {error}"));
+            self.writer(cx).error(None, &format!("malformed message: {error}"));
         }
         Flow::Continue
     }
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
-        if let ([.., joined], [Ok(reply)]) = (self.reader.subscriptions_mut(), answers) {
-            joined.position = reply.stamp;
-            confirm(cx, &cx.broker.feeds[joined.feed].channel.name.clone());
-            *cx.wake = Wake::Soon;
+        *cx.wake = Wake::Soon;
+        match (std::mem::take(&mut self.awaiting), answers) {
+            (Awaiting::Subscription(index), [answer]) => {
+                self.confirm_subscription(cx, index, answer)
+            }
+            (Awaiting::ClientEvent(sent), [answer]) => {
+                self.confirm_trigger(cx, &sent.0, &sent.1, answer)
+            }
+            (Awaiting::SignIn(sign_in), answers) => {
+                return self.confirm_sign_in(cx, &sign_in, answers);
+            }
+            _ => {}
         }
         Flow::Continue
     }
 
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
-        let (feeds, mut budget) = (&cx.broker.feeds, Budget::UNLIMITED);
-        while let Some(run) = self.reader.next_run(feeds, &mut budget) {
-            let is_common = run.feed.last_exclusion < run.first();
-            cx.out.put(is_common.then(|| ShareKey::of(&run, Format::Pusher)), |out| {
-                for event in run.events().filter(|e| e.content.except != Some(self.socket_id)) {
-                    protocol::put_event(out, &run.feed.channel.name, &event.content);
-                }
-            });
+        // The protocol has no word for a gap, so the client is made to reconnect.
+        if self.reader.take_gap(&cx.broker.feeds).is_some() {
+            return self.close(cx, Fatal::Gap);
         }
+        let mut budget = Budget::UNLIMITED;
+        while let Some(run) = self.reader.next_run(&cx.broker.feeds, &mut budget) {
+            match self.reader.subscriptions()[run.index].extra.role {
+                Role::Subscriber => self.put_run(&mut cx.out, &run),
+                Role::Watcher => {
+                    user::put_changes(&mut Writer::new(cx.out.buffer(), self.protocol), &run)
+                }
+                Role::SignedInUser if user::is_terminated(&run) => {
+                    return self.close(cx, Fatal::Terminated);
+                }
+                Role::SignedInUser => {}
+            }
+        }
+        self.put_counts(cx);
         Flow::Continue
     }
 
-    fn deadline(&self, line: &Line, _: &Shared) -> Moment {
-        if self.is_awaiting_pong(line.last_heard) {
-            self.pinged + PONG_TIMEOUT
-        } else {
-            line.last_heard + ACTIVITY_TIMEOUT
-        }
+    fn deadline(&self, line: &Line, shared: &Shared) -> Moment {
+        self.due(line.last_heard, shared)
     }
 
     fn on_deadline(&mut self, cx: &mut Context, last_heard: Moment) -> Flow {
+        if self.authorize_by <= cx.now.moment {
+            return self.close(cx, Fatal::Unauthorized);
+        }
         if self.is_awaiting_pong(last_heard) {
-            return close(cx, Fatal::NoPong);
+            return self.close(cx, Fatal::NoPong);
         }
         self.pinged = cx.now.moment;
         ws::put_frame(cx.out.buffer(), ws::Opcode::Ping, &[]);
@@ -154,13 +255,12 @@ impl Session for Client {
     }
 
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
-        match ending {
-            Ending::Shutdown => close(cx, Fatal::Shutdown),
-            Ending::SlowConsumer => close(cx, Fatal::SlowConsumer),
-        }
+        self.close(cx, ending.into())
     }
 
     fn release(&mut self, cx: &mut Context) {
-        self.reader.close(cx.broker);
+        while let Some(last) = self.reader.subscriptions().len().checked_sub(1) {
+            self.leave(cx, last);
+        }
     }
 }

@@ -1,92 +1,201 @@
-//! The messages on a Pusher socket.
+//! The messages on a Pusher socket, as WebSocket frames.
 //!
-//! `data` goes out as a string everywhere but in errors. pusher-js takes either type, but the
-//! Swift client drops what has the wrong one.
+//! `data` goes out as a string everywhere but in errors and the sign-in's reply. pusher-js takes
+//! either type, but the Swift client drops what has the wrong one.
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::broker::Content;
+use crate::broker::{Content, Kind, Member};
+use crate::config::Protocol;
+use crate::dialect::admission::Denial;
+use crate::dialect::session::Ending;
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, ws};
 
+/// Codes of errors after which the socket stays open.
+pub const NOT_AUTHORIZED: u16 = 4009;
+pub const CLIENT_EVENT_REFUSED: u16 = 4301;
+pub const WATCHLIST_TOO_LONG: u16 = 4302;
+
 #[derive(Deserialize)]
 pub struct Incoming<'a> {
     pub event: String,
+    pub channel: Option<String>,
     #[serde(borrow)]
-    data: Option<&'a RawValue>,
+    pub data: Option<&'a RawValue>,
 }
 
 impl Incoming<'_> {
     /// Reads `data`, which some clients send as JSON inside a string.
     pub fn data<T: serde::de::DeserializeOwned>(&self) -> serde_json::Result<T> {
-        match self.data.map_or("{}", RawValue::get) {
-            text if text.starts_with('"') => {
-                serde_json::from_str(&serde_json::from_str::<String>(text)?)
-            }
-            text => serde_json::from_str(text),
+        serde_json::from_str(&unquoted(self.data.map_or("{}", RawValue::get))?)
+    }
+}
+
+/// The content of a JSON string, or any other JSON as it is.
+pub fn unquoted(json: &str) -> serde_json::Result<String> {
+    if json.starts_with('"') { serde_json::from_str(json) } else { Ok(json.to_owned()) }
+}
+
+/// Why a socket is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fatal {
+    #[error("no app has this key")]
+    UnknownApp,
+    #[error("no such path; connect to /app/{{key}}")]
+    UnknownPath,
+    #[error("`protocol` is not a number")]
+    MalformedVersion,
+    #[error("only protocols 5 to 7 are supported")]
+    UnsupportedVersion,
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error("the connection was not authorized in time")]
+    Unauthorized,
+    #[error("the app has terminated this user's connections")]
+    Terminated,
+    #[error("over capacity")]
+    OverCapacity,
+    #[error(transparent)]
+    Ended(#[from] Ending),
+    #[error("events were lost; reconnect")]
+    Gap,
+    #[error("the client did not answer a ping")]
+    NoPong,
+}
+
+impl Fatal {
+    /// The hundreds tell the client whether to stop, to come back later or to come back at once.
+    pub fn code(self) -> u16 {
+        match self {
+            Self::UnknownApp => 4001,
+            Self::Denied(Denial::Disabled) => 4003,
+            Self::Denied(Denial::Quota) => 4004,
+            Self::UnknownPath => 4005,
+            Self::MalformedVersion => 4006,
+            Self::UnsupportedVersion => 4007,
+            Self::Denied(Denial::Origin) | Self::Unauthorized | Self::Terminated => NOT_AUTHORIZED,
+            Self::Denied(Denial::Rate(_))
+            | Self::OverCapacity
+            | Self::Ended(Ending::SlowConsumer) => 4100,
+            Self::Ended(Ending::Shutdown) | Self::Gap => 4200,
+            Self::NoPong => 4201,
         }
     }
 }
 
-/// Why a socket is closed. The code's hundreds tell the client whether to come back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fatal {
-    #[error("no app has this key")]
-    UnknownApp = 4001,
-    #[error("slow consumer: the client has fallen too far behind")]
-    SlowConsumer = 4100,
-    #[error("the broker is shutting down")]
-    Shutdown = 4200,
-    #[error("the client did not answer a ping")]
-    NoPong = 4201,
+pub struct Writer<'a> {
+    out: &'a mut Vec<u8>,
+    protocol: Protocol,
 }
 
-pub fn put_fatal(out: &mut Vec<u8>, fatal: Fatal) {
-    put_error(out, Some(fatal as u16), &fatal.to_string());
-    ws::put_close(out, Some(fatal as u16), &fatal.to_string());
-}
+impl<'a> Writer<'a> {
+    pub fn new(out: &'a mut Vec<u8>, protocol: Protocol) -> Self {
+        Self { out, protocol }
+    }
 
-pub fn put_error(out: &mut Vec<u8>, code: Option<u16>, message: &str) {
-    Framing::WebSocket.wrap(out, |out| {
-        out.put(r#"{"event":"pusher:error","data":{"code":"#);
-        match code {
-            Some(code) => out.put_number(code),
-            None => out.put("null"),
-        };
-        out.put(r#","message":"#).put_string(message).put("}}");
-    });
-}
+    pub fn fatal(&mut self, fatal: Fatal) {
+        self.error(Some(fatal.code()), &fatal.to_string());
+        ws::put_close(self.out, Some(fatal.code()), &fatal.to_string());
+    }
 
-pub fn put_subscription_error(out: &mut Vec<u8>, channel: &str, status: u16, error: &str) {
-    Framing::WebSocket.wrap(out, |out| {
-        out.put(r#"{"event":"pusher:subscription_error","channel":"#).put_string(channel);
-        out.put(r#","data":{"type":"AuthError","error":"#).put_string(error);
-        out.put(r#","status":"#).put_number(status).put("}}");
-    });
-}
+    pub fn error(&mut self, code: Option<u16>, message: &str) {
+        self.control("pusher:", "error", None, |out| {
+            out.put("{").put_field("code", &code).put_field("message", message).put("}");
+        });
+    }
 
-/// A message of the protocol itself. `data` is JSON text.
-pub fn put_system(out: &mut Vec<u8>, event: &str, channel: Option<&str>, data: &str) {
-    Framing::WebSocket.wrap(out, |out| {
-        out.put(r#"{"event":"#).put_string(event);
-        if let Some(channel) = channel {
-            out.put(r#","channel":"#).put_string(channel);
+    pub fn subscription_error(&mut self, channel: &str, status: u16, error: &str) {
+        let kind = if matches!(status, 400 | 401 | 403) { "AuthError" } else { "LimitReached" };
+        self.control("pusher:", "subscription_error", Some(channel), |out| {
+            out.put("{")
+                .put_field("type", kind)
+                .put_field("error", error)
+                .put_field("status", &status)
+                .put("}");
+        });
+    }
+
+    pub fn signed_in(&mut self, user_data: &str) {
+        self.control("pusher:", "signin_success", None, |out| {
+            _ = out.put("{").put_field("user_data", user_data).put("}")
+        });
+    }
+
+    /// `data` is JSON text, here and below.
+    pub fn system(&mut self, event: &str, channel: Option<&str>, data: &str) {
+        self.control("pusher:", event, channel, |out| _ = out.put_string(data));
+    }
+
+    pub fn internal(&mut self, event: &str, channel: Option<&str>, data: &[u8]) {
+        self.control("pusher_internal:", event, channel, |out| {
+            _ = out.put_string(&String::from_utf8_lossy(data))
+        });
+    }
+
+    pub fn subscribed(&mut self, channel: &str, members: Option<&[Member]>) {
+        let mut data = b"{".to_vec();
+        if let Some(members) = members {
+            data.put(r#""presence":{"ids":["#);
+            members.iter().for_each(|member| _ = data.put_comma().put_string(&member.id));
+            data.put(r#"],"hash":{"#);
+            for member in members {
+                data.put_comma().put_string(&member.id).put(":").put(&*member.info);
+            }
+            data.put("}").put_field("count", &members.len()).put("}");
         }
-        out.put(r#","data":"#).put_string(data).put("}");
-    });
-}
+        self.internal("subscription_succeeded", Some(channel), data.put("}"));
+    }
 
-pub fn put_event(out: &mut Vec<u8>, channel: &str, content: &Content) {
-    Framing::WebSocket.wrap(out, |out| {
-        out.put(r#"{"event":"#).put_string(content.name());
-        out.put(r#","channel":"#).put_string(channel).put(r#","data":"#);
-        if content.data_is_string() {
-            out.put(content.data());
-        } else {
-            out.put_string(content.data());
+    pub fn event(&mut self, channel: &str, content: &Content) {
+        match content.kind {
+            Kind::Published | Kind::FromClient => Framing::WebSocket.wrap(self.out, |out| {
+                out.put(r#"{"event":"#).put_string(content.name());
+                out.put(r#","channel":"#).put_string(channel).put(r#","data":"#);
+                match content.kind {
+                    Kind::FromClient => _ = out.put(content.data()),
+                    _ => content.put_data_as_string(out),
+                }
+                if let Some(id) = &content.extras().user_id {
+                    out.put_field("user_id", id);
+                }
+                out.put("}");
+            }),
+            Kind::MemberAdded => self.member("member_added", channel, content),
+            Kind::MemberRemoved => self.member("member_removed", channel, content),
+            _ => {}
         }
-        out.put("}");
-    });
+    }
+
+    fn member(&mut self, event: &str, channel: &str, member: &Content) {
+        let (mut data, is_relay) = (b"{".to_vec(), self.protocol == Protocol::Relay);
+        data.put_field("user_id", member.name());
+        if is_relay {
+            data.put_field("id", member.name());
+        }
+        if is_relay || member.kind == Kind::MemberAdded {
+            data.put(r#","user_info":"#).put(member.data());
+        }
+        self.internal(event, Some(channel), data.put("}"));
+    }
+
+    fn control(
+        &mut self,
+        prefix: &str,
+        event: &str,
+        channel: Option<&str>,
+        data: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let prefix = if self.protocol == Protocol::Relay { "relay:" } else { prefix };
+        Framing::WebSocket.wrap(self.out, |out| {
+            out.put(r#"{"event":""#).put(prefix).put(event).put("\"");
+            if let Some(channel) = channel {
+                out.put_field("channel", channel);
+            }
+            data(out.put(r#","data":"#));
+            out.put("}");
+        });
+    }
 }

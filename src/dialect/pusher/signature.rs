@@ -8,6 +8,7 @@ use sha2::Sha256;
 use smallvec::SmallVec;
 
 use crate::broker::App;
+use crate::dialect::router::without_prefix;
 use crate::time::Now;
 use crate::wire::http::{Request, decode_path};
 
@@ -34,7 +35,12 @@ pub fn is_signed(request: &Request) -> bool {
     request.query.get("auth_signature").is_some()
 }
 
-pub fn check_request(request: &Request, app: &App, now: Now) -> Result<(), SignatureError> {
+pub fn check_request(
+    request: &Request,
+    prefix: &str,
+    app: &App,
+    now: Now,
+) -> Result<(), SignatureError> {
     let mut parameters: SmallVec<[(Cow<str>, Cow<str>); 8]> = SmallVec::new();
     for (mut name, value) in request.query.pairs() {
         if parameters.len() == MAX_PARAMETERS {
@@ -70,7 +76,9 @@ pub fn check_request(request: &Request, app: &App, now: Now) -> Result<(), Signa
         matches(mac, get("auth_signature").unwrap_or_default())
     };
     // SDKs sign the path as they wrote it, and their HTTP library may escape it afterwards.
-    if !signs(request.path) && !signs(&decode_path(request.path)) {
+    // Some sign it with the prefix, and some without.
+    let signs_either = |path: &str| signs(path) || signs(&decode_path(path));
+    if !signs_either(request.path) && !signs_either(without_prefix(request.path, prefix)) {
         return Err(SignatureError::Mismatch);
     }
     match get("body_md5") {
@@ -85,6 +93,15 @@ pub fn is_granted(app: &App, auth: &str, parts: &[&str]) -> bool {
     let mac = parts.iter().fold(app.mac(), Mac::chain_update);
     auth.rsplit_once(':')
         .is_some_and(|(key, signature)| key == app.settings.key() && matches(mac, signature))
+}
+
+/// The `auth` value for `text`.
+pub fn grant(app: &App, text: &str) -> String {
+    format!(
+        "{}:{}",
+        app.settings.key(),
+        hex::encode(app.mac().chain_update(text).finalize().into_bytes())
+    )
 }
 
 /// Compares in constant time.
@@ -122,7 +139,8 @@ mod tests {
         .into_bytes();
         let (shared, now) = (shared(), Now { unix_micros: seconds * 1_000_000, ..Now::default() });
         let app = shared.apps.by_id("3").unwrap();
-        match Decoder::default().decode(&mut input, 999, |request| check_request(request, app, now))
+        match Decoder::default()
+            .decode(&mut input, 999, |request| check_request(request, "", app, now))
         {
             Ok(Decoded::Complete(result, _)) => result,
             other => panic!("{other:?}"),
@@ -159,6 +177,10 @@ mod tests {
             (
                 r#":presence-foobar:{"user_id":10,"user_info":{"name":"Mr. Pusher"}}"#,
                 "afaed3695da2ffd16931f457e338e6c9f2921fa133ce7dac49f529792be6304c",
+            ),
+            (
+                r#":presence-foobar:{"user_id":10,"user_info":{"name":"Mr. Channels"}}"#,
+                "31935e7d86dba64c2a90aed31fdc61869f9b22ba9d8863bba239c03ca481bc80",
             ),
         ] {
             assert!(is_granted(app, &format!("{KEY}:{signature}"), &["1234.1234", text]));

@@ -17,6 +17,20 @@ pub enum Opcode {
     Pong = 10,
 }
 
+impl Opcode {
+    fn of(first_byte: u8) -> Option<Self> {
+        Some(match first_byte & 0x0f {
+            0 => Self::Continuation,
+            1 => Self::Text,
+            2 => Self::Binary,
+            8 => Self::Close,
+            9 => Self::Ping,
+            10 => Self::Pong,
+            _ => return None,
+        })
+    }
+}
+
 pub(super) struct Frame<'a> {
     pub opcode: Opcode,
     pub is_final: bool,
@@ -33,15 +47,7 @@ impl<'a> Frame<'a> {
         if first & 0x70 != 0 {
             return Err(Error::ReservedBits);
         }
-        let opcode = match first & 0x0f {
-            0 => Opcode::Continuation,
-            1 => Opcode::Text,
-            2 => Opcode::Binary,
-            8 => Opcode::Close,
-            9 => Opcode::Ping,
-            10 => Opcode::Pong,
-            _ => return Err(Error::Opcode),
-        };
+        let opcode = Opcode::of(first).ok_or(Error::Opcode)?;
         if second & MASKED == 0 {
             return Err(Error::Unmasked);
         }
@@ -50,12 +56,7 @@ impl<'a> Frame<'a> {
         if is_control && (!is_final || usize::from(short_length) > MAX_CONTROL_BYTES) {
             return Err(Error::ControlFrame);
         }
-        let lengths = match short_length {
-            126 => rest.first_chunk().map(|&bytes| (u16::from_be_bytes(bytes).into(), 4)),
-            127 => rest.first_chunk().map(|&bytes| (u64::from_be_bytes(bytes), 10)),
-            _ => Some((short_length.into(), 2)),
-        };
-        let Some((payload_length, mask_at)) = lengths else { return Ok(None) };
+        let Some((payload_length, mask_at)) = lengths(short_length, rest) else { return Ok(None) };
         if !is_control && payload_length > (max - gathered) as u64 {
             return Err(Error::TooLarge(max));
         }
@@ -66,6 +67,23 @@ impl<'a> Frame<'a> {
             Self { opcode, is_final, payload, length }
         }))
     }
+}
+
+/// The length of the payload, and of the header up to its mask.
+fn lengths(short_length: u8, rest: &[u8]) -> Option<(u64, usize)> {
+    match short_length {
+        126 => rest.first_chunk().map(|&bytes| (u16::from_be_bytes(bytes).into(), 4)),
+        127 => rest.first_chunk().map(|&bytes| (u64::from_be_bytes(bytes), 10)),
+        _ => Some((short_length.into(), 2)),
+    }
+}
+
+/// Reads back a frame that this server wrote: its opcode, its payload and what follows.
+pub fn split_own_frame(bytes: &[u8]) -> Option<(Opcode, &[u8], &[u8])> {
+    let [first, second, ref rest @ ..] = *bytes else { return None };
+    let (payload_length, start) = lengths(second, rest)?;
+    let (payload, after) = bytes[start..].split_at_checked(payload_length as usize)?;
+    Some((Opcode::of(first)?, payload, after))
 }
 
 fn unmask(payload: &mut [u8], mask: [u8; 4]) {

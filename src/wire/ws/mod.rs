@@ -7,7 +7,7 @@ pub mod handshake;
 mod tests;
 
 pub use decoder::{Decoder, Message};
-pub use frame::{Header, Opcode, put_close, put_frame};
+pub use frame::{Header, Opcode, put_close, put_frame, split_own_frame};
 
 pub const MAX_FRAGMENTS: usize = 65_536;
 

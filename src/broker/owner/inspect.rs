@@ -1,0 +1,63 @@
+//! Questions that change nothing.
+
+use super::{Owned, Owner};
+use crate::broker::channel::is_internal;
+use crate::broker::{Aspect, Channel, Detail, Stamp, Subject, Summary, Survey};
+
+impl Owner {
+    pub(super) fn inspect(&mut self, channel: &Channel, aspect: Aspect) -> Detail {
+        let mut detail = Detail::default();
+        let Some(id) = self.channels.find(channel.app, &channel.name) else { return detail };
+        let owned = &mut self.channels[id];
+        match aspect {
+            Aspect::Summary => {
+                detail.summaries.push(owned.summary());
+                detail.retained = owned.retained.as_deref().cloned();
+            }
+            Aspect::Members => detail.members = Some(owned.members()),
+            Aspect::History { pivot, count } => {
+                let events = owned.log.around(pivot, count);
+                detail.events = events.map(|event| (channel.name.clone(), event.clone())).collect();
+            }
+        }
+        detail
+    }
+
+    pub fn survey(&self, Survey { app, subject }: &Survey) -> Detail {
+        let mut detail = Detail::default();
+        let channels = self
+            .channels
+            .values()
+            .filter(|owned| owned.channel.app == *app && !is_internal(&owned.channel.name));
+        match *subject {
+            Subject::Channels { ref prefix } => {
+                let matching = channels.filter(|owned| owned.channel.name.starts_with(&**prefix));
+                detail.summaries = matching.map(Owned::summary).collect();
+            }
+            Subject::RecentEvents { count } => {
+                let mut logs: Vec<_> =
+                    channels.map(|owned| (owned.log.newest_message(), owned)).collect();
+                if logs.len() > count {
+                    logs.select_nth_unstable_by_key(count, |(newest, _)| {
+                        std::cmp::Reverse(*newest)
+                    });
+                }
+                for (_, owned) in logs.iter().take(count) {
+                    let events = owned.log.around(Stamp::MAX, count);
+                    detail.events.extend(events.map(|e| (owned.channel.name.clone(), e.clone())));
+                }
+            }
+        }
+        detail
+    }
+}
+
+impl Owned {
+    fn summary(&self) -> Summary {
+        Summary {
+            name: self.channel.name.clone(),
+            subscribers: self.subscriber_count(),
+            users: self.user_count() as u32,
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! The variables of soketi, Reverb and Sockudo. They rank below everything of parkd's own.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::app::AppSettings;
+use super::environment::{Variables, read};
+use super::values::{Address, Count, Rate, Size, Span, Switch};
+use super::webhook::{Headers, HookKind, Url, WebhookSettings};
+use super::{ConfigError, Settings};
+
+pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
+    let app = &mut settings.default_app;
+    for prefix in ["SOCKUDO_DEFAULT_APP_", "SOKETI_DEFAULT_APP_"] {
+        let source = Source { variables, prefix };
+        source.credentials(app)?;
+        source.soketi_app(app)?;
+    }
+    let reverb = Source { variables, prefix: "REVERB_APP_" };
+    if reverb.credentials(app)? {
+        reverb.reverb_app(app)?;
+    }
+    let soketi = Source { variables, prefix: "SOKETI_" };
+    soketi.soketi_limits(settings)?;
+    soketi.listener(settings, 6001, "PATH_PREFIX")?;
+    Source { variables, prefix: "REVERB_SERVER_" }.listener(settings, 8080, "PATH")
+}
+
+struct Source<'a> {
+    variables: &'a Variables,
+    prefix: &'static str,
+}
+
+impl Source<'_> {
+    fn get<T: std::str::FromStr<Err: ToString>>(
+        &self,
+        name: &str,
+    ) -> Result<Option<T>, ConfigError> {
+        read(self.variables, &format!("{}{name}", self.prefix))
+    }
+
+    fn set<T: std::str::FromStr<Err: ToString>>(
+        &self,
+        name: &str,
+        store: impl FnOnce(T),
+    ) -> Result<(), ConfigError> {
+        self.get(name).map(|value| _ = value.map(store))
+    }
+
+    /// A number, where a negative one means no limit.
+    fn limit(&self, name: &str) -> Result<Option<usize>, ConfigError> {
+        Ok(self.get::<i32>(name)?.and_then(|number| number.try_into().ok()))
+    }
+
+    fn rate(&self, name: &str) -> Result<Option<Rate>, ConfigError> {
+        Ok(self.limit(name)?.filter(|&count| count > 0).map(|count| Rate::new(count, 1)))
+    }
+
+    /// Returns whether this source names an app.
+    fn credentials(&self, app: &mut AppSettings) -> Result<bool, ConfigError> {
+        self.set("ID", |id| *app.id.get_mut() = id)?;
+        self.set("KEY", |key| *app.key.get_mut() = key)?;
+        self.set("SECRET", |secret| app.secret = secret)?;
+        Ok(self.get::<String>("KEY")?.is_some())
+    }
+
+    fn soketi_app(&self, app: &mut AppSettings) -> Result<(), ConfigError> {
+        self.set("ENABLED", |Switch(is_on)| app.enabled = is_on)?;
+        self.set("ENABLE_CLIENT_MESSAGES", |Switch(is_on)| app.client_events = is_on)?;
+        self.set("USER_AUTHENTICATION", |Switch(is_on)| {
+            app.authorize_within = is_on.then_some(Span::seconds(30));
+        })?;
+        self.set("WEBHOOKS", |SoketiWebhooks(webhooks)| app.webhooks = webhooks)?;
+        let (quotas, rates) = (&mut app.quotas, &mut app.rates);
+        quotas.connections = self.limit("MAX_CONNS")?.map(Count).or(quotas.connections);
+        rates.events = self.rate("MAX_BACKEND_EVENTS_PER_SEC")?.or(rates.events);
+        rates.reads = self.rate("MAX_READ_REQ_PER_SEC")?.or(rates.reads);
+        rates.client_events = self.rate("MAX_CLIENT_EVENTS_PER_SEC")?.or(rates.client_events);
+        Ok(())
+    }
+
+    fn soketi_limits(&self, settings: &mut Settings) -> Result<(), ConfigError> {
+        let millis = |count: Count<1, 86_400_000>| Span(Duration::from_millis(count.0 as u64));
+        let (app, limits) = (&mut settings.default_app, &mut settings.limits);
+        self.set("USER_AUTHENTICATION_TIMEOUT", |timeout| {
+            app.authorize_within = app.authorize_within.map(|_| millis(timeout));
+        })?;
+        if let Some(Switch(true)) = self.get("WEBHOOKS_BATCHING")? {
+            let window = millis(self.get("WEBHOOKS_BATCHING_DURATION")?.unwrap_or(Count(50)));
+            app.webhooks.iter_mut().for_each(|webhook| webhook.batch = Some(window));
+        }
+        self.set("CHANNEL_CACHE_TTL", |ttl| app.cache_ttl = ttl)?;
+        self.set("PRESENCE_MAX_MEMBERS", |members| app.quotas.members = Some(members))?;
+        let defaults = Settings::default().limits;
+        if limits.data == defaults.data {
+            let store = |kib: Count<1, 1_000_000>| limits.data = Size(kib.0 << 10);
+            self.set("EVENT_MAX_SIZE_IN_KB", store)?;
+        }
+        if limits.batch == defaults.batch {
+            self.set("EVENT_MAX_BATCH_SIZE", |count| limits.batch = count)?;
+        }
+        Ok(())
+    }
+
+    fn reverb_app(&self, app: &mut AppSettings) -> Result<(), ConfigError> {
+        let senders = self.get::<String>("ACCEPT_CLIENT_EVENTS_FROM")?;
+        app.client_events = matches!(senders.as_deref(), None | Some("members" | "all"));
+        self.set("ACTIVITY_TIMEOUT", |timeout| app.activity_timeout = timeout)?;
+        app.quotas.connections = self.limit("MAX_CONNECTIONS")?.map(Count);
+        self.set("MAX_MESSAGE_SIZE", |size| app.quotas.data = Some(size))?;
+        if let Some(Switch(true)) = self.get("RATE_LIMITING_ENABLED")? {
+            let or_60 = |name| Ok(self.get::<Count<1, 1_000_000>>(name)?.map_or(60, |n| n.0));
+            let seconds = or_60("RATE_LIMIT_DECAY_SECONDS")? as u64;
+            app.rates.client_events = Some(Rate::new(or_60("RATE_LIMIT_MAX_ATTEMPTS")?, seconds));
+        }
+        Ok(())
+    }
+
+    fn listener(&self, settings: &mut Settings, port: u16, path: &str) -> Result<(), ConfigError> {
+        if settings.path_prefix.0.is_empty() {
+            self.set(path, |prefix| settings.path_prefix = prefix)?;
+        }
+        // Kubernetes sets SOKETI_PORT to a URL wherever a service has that name.
+        let given_port = self.get::<String>("PORT")?.and_then(|text| text.trim().parse().ok());
+        let host = self.get::<String>("HOST")?;
+        if settings.listen != Settings::default().listen || (host.is_none() && given_port.is_none())
+        {
+            return Ok(());
+        }
+        let ip = match host.as_deref() {
+            None if !settings.default_app.has_built_in_secret() => Ipv4Addr::UNSPECIFIED.into(),
+            None | Some("localhost") => Ipv4Addr::LOCALHOST.into(),
+            Some(_) => self.get("HOST")?.unwrap_or(settings.listen.0.ip()),
+        };
+        settings.listen = Address(SocketAddr::new(ip, given_port.unwrap_or(port)));
+        Ok(())
+    }
+}
+
+struct SoketiWebhooks(Vec<WebhookSettings>);
+
+#[derive(Deserialize)]
+struct SoketiWebhook {
+    url: Url,
+    event_types: Vec<HookKind>,
+    #[serde(default)]
+    headers: Headers,
+    #[serde(default)]
+    filter: SoketiFilter,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct SoketiFilter {
+    channel_name_starts_with: String,
+    channel_name_ends_with: String,
+}
+
+impl std::str::FromStr for SoketiWebhooks {
+    type Err = serde_json::Error;
+
+    fn from_str(text: &str) -> serde_json::Result<Self> {
+        let webhooks: Vec<SoketiWebhook> = serde_json::from_str(text)?;
+        let wanted = webhooks.into_iter().filter(|webhook| !webhook.event_types.is_empty());
+        let converted = wanted.map(|webhook| WebhookSettings {
+            url: webhook.url,
+            events: webhook.event_types,
+            channel_prefix: webhook.filter.channel_name_starts_with,
+            channel_suffix: webhook.filter.channel_name_ends_with,
+            headers: webhook.headers,
+            batch: None,
+        });
+        Ok(Self(converted.collect()))
+    }
+}

@@ -1,0 +1,84 @@
+//! The settings of one webhook endpoint.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use serde::Deserialize;
+use ureq::http::{HeaderName, HeaderValue, Uri};
+
+use super::values::{Secret, Span};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct WebhookSettings {
+    pub url: Url,
+    /// Empty takes every kind.
+    #[serde(default)]
+    pub events: Vec<HookKind>,
+    #[serde(default)]
+    pub channel_prefix: String,
+    #[serde(default)]
+    pub channel_suffix: String,
+    #[serde(default)]
+    pub headers: Headers,
+    /// How long events are gathered into one request.
+    pub batch: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HookKind {
+    ChannelOccupied,
+    ChannelVacated,
+    MemberAdded,
+    MemberRemoved,
+    ClientEvent,
+    CacheMiss,
+    SubscriptionCount,
+}
+
+impl WebhookSettings {
+    pub fn wants(&self, kind: HookKind, channel: &str) -> bool {
+        (self.events.is_empty() || self.events.contains(&kind))
+            && channel.starts_with(&self.channel_prefix)
+            && channel.ends_with(&self.channel_suffix)
+    }
+}
+
+/// Its path or query may hold a secret, so only its host is ever shown.
+#[derive(Clone)]
+pub struct Url(pub Uri);
+
+impl FromStr for Url {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_http = |uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https"));
+        let uri = text.trim().parse().ok().filter(is_http);
+        uri.map(Self).ok_or("expected a URL that begins with http:// or https://".to_owned())
+    }
+}
+
+impl std::fmt::Debug for Url {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(self.0.host().unwrap_or_default())
+    }
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(try_from = "BTreeMap<String, Secret>")]
+pub struct Headers(pub Vec<(HeaderName, HeaderValue)>);
+
+impl TryFrom<BTreeMap<String, Secret>> for Headers {
+    type Error = String;
+
+    fn try_from(fields: BTreeMap<String, Secret>) -> Result<Self, String> {
+        let checked = fields.iter().map(|(name, value)| {
+            let field = name.parse().ok().zip(value.0.parse::<HeaderValue>().ok());
+            let (name, mut value) = field.ok_or(format!("`{name}` is not a valid header field"))?;
+            value.set_sensitive(true);
+            Ok((name, value))
+        });
+        checked.collect::<Result<_, _>>().map(Self)
+    }
+}

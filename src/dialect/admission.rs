@@ -1,0 +1,64 @@
+//! Whether a subscriber may come in at all. Every dialect asks here, and words the answer itself.
+
+use super::context::Context;
+use super::failure::Failure;
+use crate::broker::{Allowance, App};
+use crate::wire::http::Request;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("the app is disabled")]
+    Disabled,
+    #[error("this origin is not allowed")]
+    Origin,
+    #[error("the app is over its rate limit")]
+    Rate(Allowance),
+    #[error("the app has reached its quota of connections")]
+    Quota,
+}
+
+impl From<Denial> for Failure {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Disabled | Denial::Origin => Self::new(403, denial),
+            Denial::Rate(allowance) => Self::over_rate(allowance),
+            Denial::Quota => Self::new(429, denial),
+        }
+    }
+}
+
+/// Only browsers send an origin, and only they cannot lie about it.
+pub fn check_origin(request: &Request, app: &App) -> Result<(), Denial> {
+    let is_open = app.settings.allowed_origins.is_empty();
+    let is_allowed = |origin| app.settings.allows_origin(&String::from_utf8_lossy(origin));
+    if is_open || request.header("origin").is_none_or(is_allowed) {
+        Ok(())
+    } else {
+        Err(Denial::Origin)
+    }
+}
+
+/// Counts the connection against the app until its session ends.
+pub fn admit(cx: &mut Context, app: &App) -> Result<(), Denial> {
+    let settings = &app.settings;
+    if !settings.enabled {
+        return Err(Denial::Disabled);
+    }
+    let allowance =
+        settings.rates.subscribes.map(|rate| app.usage.subscribes.take(rate, 1, cx.now.moment));
+    if let Some(allowance) = allowance.filter(|allowance| allowance.retry_in.is_some()) {
+        return Err(Denial::Rate(allowance));
+    }
+    let quota = settings.quotas.connections.map(|quota| quota.0);
+    if !app.usage.connect(cx.broker.mailbox.shard(), quota) {
+        return Err(Denial::Quota);
+    }
+    *cx.admitted = Some(app.id);
+    Ok(())
+}
+
+pub(super) fn dismiss(cx: &mut Context) {
+    if let Some(app) = cx.admitted.take() {
+        cx.shared.apps[app].usage.disconnect(cx.broker.mailbox.shard());
+    }
+}

@@ -1,0 +1,186 @@
+//! Channels, their counts and their members.
+
+use std::sync::Arc;
+
+use super::caller::Caller;
+use super::pagination::Pagination;
+use crate::broker::channel::cache_ttl;
+use crate::broker::{
+    Answer, Aspect, Channel, Detail, Request, Retained, Subject, Summary, is_presence,
+    needs_authorization,
+};
+use crate::dialect::context::Context;
+use crate::dialect::failure::{Failure, excerpt, replies};
+use crate::dialect::router::Handled;
+use crate::dialect::session::Outcome;
+use crate::wire::Put;
+use crate::wire::json::PutJson;
+
+/// What Pusher's `info` parameter asks for.
+#[derive(Clone, Copy, Default)]
+pub struct Attributes {
+    user_count: bool,
+    subscription_count: bool,
+    cache: bool,
+}
+
+impl Attributes {
+    pub fn parse(list: &str) -> Result<Self, Failure> {
+        let mut wanted = Self::default();
+        for name in list.split(',').map(str::trim).filter(|name| !name.is_empty()) {
+            match name {
+                "user_count" => wanted.user_count = true,
+                "subscription_count" => wanted.subscription_count = true,
+                "cache" => wanted.cache = true,
+                _ => {
+                    return Err(Failure::bad_request(format_args!(
+                        "`info` takes user_count, subscription_count and cache, not `{}`",
+                        excerpt(name)
+                    )));
+                }
+            }
+        }
+        Ok(wanted)
+    }
+
+    /// `name` is a channel's name, or a prefix.
+    fn read(caller: &Caller, name: &str) -> Result<Self, Failure> {
+        let wanted = Self::parse(&caller.request.query.get("info").unwrap_or_default())?;
+        if wanted.user_count && !is_presence(name) {
+            return Err(Failure::bad_request("`user_count` is only for presence channels"));
+        }
+        if wanted.cache && cache_ttl(caller.app, name).is_none() {
+            return Err(Failure::bad_request("`cache` is only for cache channels"));
+        }
+        Ok(wanted)
+    }
+
+    pub fn put_counts<'a>(
+        self,
+        body: &'a mut Vec<u8>,
+        name: &str,
+        summary: &Summary,
+    ) -> &'a mut Vec<u8> {
+        if self.user_count && is_presence(name) {
+            body.put_field("user_count", &summary.users);
+        }
+        if self.subscription_count {
+            body.put_field("subscription_count", &summary.subscribers);
+        }
+        body
+    }
+}
+
+pub fn list(cx: &mut Context, caller: Caller) -> Handled {
+    let query = caller.request.query;
+    let prefix: Arc<str> = query.get("filter_by_prefix").unwrap_or_default().into();
+    let (wanted, is_pusher, app) =
+        (Attributes::read(&caller, &prefix)?, caller.is_pusher, caller.app.id);
+    let is_paged = !is_pusher && Pagination::<String>::is_asked_for(query);
+    let pagination = is_paged.then(|| Pagination::<String>::read(query, 20)).transpose()?;
+    cx.survey(app, &Subject::Channels { prefix });
+    Ok(caller.after_answers(200, move |cx, answers, body| {
+        let summaries = replies(answers)?.flat_map(|reply| reply.take_detail().summaries);
+        let mut summaries: Vec<_> = summaries.filter(Summary::is_occupied).collect();
+        summaries.sort_unstable_by(|left, right| left.name.cmp(&right.name));
+        let app_id = cx.shared.apps[app].settings.id();
+        let put_native =
+            |body: &mut Vec<u8>, summary: &Summary| _ = put_summary(body, summary, app_id).put("}");
+        if let Some(pagination) = pagination {
+            pagination.put_page(body, &summaries, |summary| summary.name.to_string(), put_native);
+        } else if is_pusher {
+            body.put(r#"{"channels":{"#);
+            for summary in &summaries {
+                body.put_comma().put_string(&summary.name).put(":{");
+                wanted.put_counts(body, &summary.name, summary).put("}");
+            }
+            body.put("}}");
+        } else {
+            body.put(r#"{"channels":["#);
+            summaries.iter().for_each(|summary| put_native(body.put_comma(), summary));
+            body.put("]}");
+        }
+        Ok(())
+    }))
+}
+
+pub fn show(cx: &mut Context, caller: Caller, name: &str) -> Handled {
+    let (wanted, is_pusher) = (Attributes::read(&caller, name)?, caller.is_pusher);
+    let channel = inspect(cx, &caller, name, Aspect::Summary);
+    Ok(caller.after_answers(200, move |cx, answers, body| {
+        let mut detail = only_detail(answers)?;
+        let summary = Summary { name: channel.name, ..detail.summaries.pop().unwrap_or_default() };
+        if is_pusher {
+            body.put("{").put_field("occupied", &summary.is_occupied());
+            wanted.put_counts(body, &summary.name, &summary);
+        } else {
+            put_summary(body, &summary, cx.shared.apps[channel.app].settings.id());
+        }
+        match detail.retained {
+            _ if !wanted.cache => {}
+            Some(Retained { event, expiry }) => {
+                event.content.put_data_as_string(body.put(r#","cache":{"data":"#));
+                body.put_field("ttl", &(expiry.0.saturating_sub(cx.now.unix_micros) / 1_000_000))
+                    .put("}");
+            }
+            None => _ = body.put(r#","cache":null"#),
+        }
+        body.put("}");
+        Ok(())
+    }))
+}
+
+pub fn users(cx: &mut Context, caller: Caller, name: &str) -> Handled {
+    if !is_presence(name) {
+        return Err(Failure::bad_request("only presence channels have users"));
+    }
+    let with_info = !caller.is_pusher
+        || caller.request.query.get("with_user_info").is_some_and(|flag| flag == "1");
+    inspect(cx, &caller, name, Aspect::Members);
+    Ok(caller.after_answers(200, move |_, answers, body| {
+        body.put(r#"{"users":["#);
+        for member in only_detail(answers)?.members.unwrap_or_default().iter() {
+            body.put_comma().put("{").put_field("id", &member.id);
+            if with_info {
+                body.put(r#","user_info":"#).put(&*member.info);
+            }
+            body.put("}");
+        }
+        body.put("]}");
+        Ok(())
+    }))
+}
+
+pub fn connections(cx: &mut Context, caller: Caller) -> Handled {
+    caller.respond(
+        cx,
+        Vec::new().put("{").put_field("connections", &caller.app.usage.connections()).put("}"),
+    );
+    Ok(Outcome::Responded)
+}
+
+pub fn inspect(cx: &mut Context, caller: &Caller, name: &str, aspect: Aspect) -> Channel {
+    let channel = Channel::new(caller.app, name);
+    cx.ask(Request::Inspect(channel.clone(), aspect));
+    channel
+}
+
+pub fn only_detail(answers: &mut [Answer]) -> Result<Detail, Failure> {
+    Ok(replies(answers)?.next().map(|reply| reply.take_detail()).unwrap_or_default())
+}
+
+/// Leaves the object open.
+fn put_summary<'a>(body: &'a mut Vec<u8>, summary: &Summary, app_id: &str) -> &'a mut Vec<u8> {
+    let name = &summary.name;
+    let kind = match name {
+        _ if is_presence(name) => "presence",
+        _ if needs_authorization(name) => "private",
+        _ => "public",
+    };
+    body.put("{").put_field("name", name).put_field("type", kind);
+    body.put_field("subscriber_count", &summary.subscribers)
+        .put_field("occupied", &summary.is_occupied());
+    Attributes { user_count: true, ..Attributes::default() }
+        .put_counts(body, name, summary)
+        .put_field("app_id", app_id)
+}

@@ -1,0 +1,50 @@
+//! Reading past events.
+
+use super::caller::Caller;
+use super::channels::{inspect, only_detail};
+use super::pagination::Pagination;
+use crate::broker::{Aspect, Stamp, Subject};
+use crate::config::Protocol;
+use crate::dialect::context::Context;
+use crate::dialect::failure::replies;
+use crate::dialect::native::put_open_event;
+use crate::dialect::router::Handled;
+use crate::wire::Put;
+use crate::wire::json::PutJson;
+
+const RECENT_EVENTS: usize = 20;
+
+pub fn page(cx: &mut Context, caller: Caller, name: &str) -> Handled {
+    let default_count = if caller.app.settings.protocol == Protocol::Relay { 50 } else { 20 };
+    let pagination = Pagination::<u64>::read(caller.request.query, default_count)?;
+    let pivot = Stamp(pagination.pivot(0, u64::MAX));
+    // One more shows whether there is another page, and the pivot itself may be left out.
+    inspect(cx, &caller, name, Aspect::History { pivot, count: pagination.count + 2 });
+    Ok(caller.after_answers(200, move |_, answers, body| {
+        pagination.put_page(
+            body,
+            &only_detail(answers)?.events,
+            |(_, event)| event.stamp.0,
+            |body, (channel, event)| {
+                put_open_event(body, channel, event, false).put("}");
+            },
+        );
+        Ok(())
+    }))
+}
+
+/// The app's latest events, newest first.
+pub fn recent(cx: &mut Context, caller: Caller) -> Handled {
+    cx.survey(caller.app.id, &Subject::RecentEvents { count: RECENT_EVENTS });
+    Ok(caller.after_answers(200, |_, answers, body| {
+        let mut events: Vec<_> =
+            replies(answers)?.flat_map(|reply| reply.take_detail().events).collect();
+        events.sort_unstable_by_key(|(_, event)| std::cmp::Reverse(event.stamp));
+        body.put(r#"{"events":["#);
+        for (channel, event) in events.iter().take(RECENT_EVENTS) {
+            put_open_event(body.put_comma(), channel, event, false).put("}");
+        }
+        body.put("]}");
+        Ok(())
+    }))
+}

@@ -1,0 +1,64 @@
+//! Relay's `/auth`, which signs a subscription for anyone who asks.
+
+use serde::Deserialize;
+
+use super::caller::Caller;
+use super::publish::body_text;
+use crate::broker::{App, SocketId, is_presence};
+use crate::dialect::context::Context;
+use crate::dialect::failure::Failure;
+use crate::dialect::pusher::{self, signature};
+use crate::dialect::router::Handled;
+use crate::dialect::session::Outcome;
+use crate::wire::Put;
+use crate::wire::http::{Query, Request};
+use crate::wire::json::PutJson;
+
+#[derive(Deserialize)]
+struct Wish {
+    socket_id: String,
+    channel_name: String,
+    channel_data: Option<String>,
+}
+
+pub fn sign(cx: &mut Context, request: &Request, app: &App) -> Handled {
+    if !app.settings.open_auth {
+        return Err(Failure::new(
+            403,
+            "this route signs for anyone, so it is off; see `open_auth`",
+        ));
+    }
+    let caller = Caller::trusted(cx, request, app, false)?;
+    let Wish { socket_id, channel_name, channel_data } = read(&body_text(request)?)?;
+    // These two checks keep the signature from passing for a sign-in or an API request.
+    if !SocketId::is_well_formed(&socket_id) {
+        return Err(Failure::bad_request("`socket_id` must look like 1234.5678"));
+    }
+    pusher::check_name(&channel_name).map_err(Failure::bad_request)?;
+    let text = match &channel_data {
+        Some(data) => format!("{socket_id}:{channel_name}:{data}"),
+        None if is_presence(&channel_name) => {
+            return Err(Failure::bad_request("a presence channel needs `channel_data`"));
+        }
+        None => format!("{socket_id}:{channel_name}"),
+    };
+    let mut body = Vec::new();
+    body.put("{").put_field("auth", &signature::grant(app, &text));
+    if let Some(data) = &channel_data {
+        body.put_field("channel_data", data);
+    }
+    caller.respond(cx, body.put("}"));
+    Ok(Outcome::Responded)
+}
+
+/// JSON, or the form that pusher-js posts.
+fn read(text: &str) -> Result<Wish, Failure> {
+    if text.trim_start().starts_with('{') {
+        return serde_json::from_str(text).map_err(Failure::bad_request);
+    }
+    let get = |name| Query(text).get(name).map(String::from);
+    let (socket_id, channel_name) = get("socket_id")
+        .zip(get("channel_name"))
+        .ok_or_else(|| Failure::bad_request("give `socket_id` and `channel_name`"))?;
+    Ok(Wish { socket_id, channel_name, channel_data: get("channel_data") })
+}

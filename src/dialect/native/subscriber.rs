@@ -1,0 +1,159 @@
+//! What polls and streams have in common: a reader, and what it is shown of its channels.
+
+use std::sync::Arc;
+
+use super::params::Params;
+use crate::broker::cursor::Cursor;
+use crate::broker::{
+    Answer, App, Event, Feeds, Filter, Kind, Members, Membership, Reader, Refusal, Request, Run,
+    Stamp, Start, is_presence,
+};
+use crate::dialect::context::Context;
+
+pub struct Subscriber {
+    pub reader: Reader,
+    /// Absent for a subscriber without a filter or a presence channel.
+    view: Option<Box<View>>,
+}
+
+#[derive(Default)]
+struct View {
+    filter: Option<Filter>,
+    rooms: Vec<Room>,
+}
+
+/// A presence channel.
+struct Room {
+    /// The subscription's place in the reader.
+    index: usize,
+    membership: Option<Membership>,
+    is_asked: bool,
+    /// A list that the client has yet to be given.
+    members: Option<Members>,
+    /// The list makes the joins and leaves up to here needless.
+    listed_at: Stamp,
+}
+
+impl Subscriber {
+    /// A poller that resumes has followed the joins and leaves, and is not sent the list again.
+    pub fn open(cx: &mut Context, app: &App, params: Params, always_lists: bool) -> Self {
+        let cursor = params.cursor.as_ref().map(|text| Cursor::read(text, app, cx.broker));
+        let mut view =
+            params.filter.map(|filter| Box::new(View { filter: Some(filter), rooms: Vec::new() }));
+        let mut reader = Reader::default();
+        for (index, name) in params.channels.iter().enumerate() {
+            let start = match &cursor {
+                Some(cursor) => cursor.position(app, name).map_or(Start::Now, Start::After),
+                None => Start::Last(params.last),
+            };
+            let feed = reader.subscribe(cx.broker, cx.id, app, name, start, ());
+            if is_presence(name) {
+                let (channel, member) =
+                    (cx.broker.feeds[feed].channel.clone(), params.member.clone());
+                let membership =
+                    member.as_ref().map(|member| cx.broker.attendance.enter(&channel, member));
+                let has_followed = matches!(start, Start::After(at) if at >= cx.shared.started);
+                cx.ask(Request::Join {
+                    channel,
+                    member,
+                    wants_members: always_lists || !has_followed,
+                });
+                let room = Room {
+                    index,
+                    membership,
+                    is_asked: true,
+                    members: None,
+                    listed_at: Stamp::ZERO,
+                };
+                view.get_or_insert_default().rooms.push(room);
+            }
+        }
+        Self { reader, view }
+    }
+
+    /// Whether everything needed to read has arrived. If not, the session is called when it has.
+    pub fn prepare(&mut self, cx: &mut Context) -> bool {
+        let is_placed = self.reader.prepare(cx.broker);
+        let Some(view) = &mut self.view else { return is_placed };
+        if !is_placed || cx.awaits_answers() {
+            return false;
+        }
+        // A gap may have swallowed joins and leaves.
+        for room in view.rooms.iter_mut().filter(|room| room.members.is_none()) {
+            let subscription = &self.reader.subscriptions()[room.index];
+            if subscription.has_gap(&cx.broker.feeds) {
+                let channel = cx.broker.feeds[subscription.feed].channel.clone();
+                cx.ask(Request::Join { channel, member: None, wants_members: true });
+                room.is_asked = true;
+            }
+        }
+        !cx.awaits_answers()
+    }
+
+    pub fn take_answers(&mut self, answers: &mut [Answer]) -> Result<(), Refusal> {
+        let rooms = self.view.iter_mut().flat_map(|view| &mut view.rooms);
+        for (room, answer) in rooms.filter(|room| room.is_asked).zip(answers) {
+            let reply = answer.as_mut().map_err(|refusal| refusal.clone())?;
+            room.is_asked = false;
+            if let Some(members) = reply.take_detail().members {
+                (room.members, room.listed_at) = (Some(members), reply.stamp);
+            }
+        }
+        Ok(())
+    }
+
+    /// The member lists that are due, by channel.
+    pub fn take_lists(&mut self, feeds: &Feeds) -> Vec<(Arc<str>, Members)> {
+        let rooms = self.view.iter_mut().flat_map(|view| &mut view.rooms);
+        let name =
+            |index: usize| feeds[self.reader.subscriptions()[index].feed].channel.name.clone();
+        rooms.filter_map(|room| Some((name(room.index), room.members.take()?))).collect()
+    }
+
+    /// The name of a channel on which events were missed.
+    pub fn take_gap(&mut self, feeds: &Feeds) -> Option<Arc<str>> {
+        let index = self.reader.take_gap(feeds)?;
+        Some(feeds[self.reader.subscriptions()[index].feed].channel.name.clone())
+    }
+
+    pub fn skip_hidden(&mut self, feeds: &Feeds) {
+        self.reader.skip(feeds, |index, event| !shows(self.view.as_deref(), index, event));
+    }
+
+    pub fn shown<'a>(&self, run: &Run<'a>) -> impl Iterator<Item = &'a Event> {
+        run.events().filter(|event| shows(self.view.as_deref(), run.index, event))
+    }
+
+    /// Whether every subscriber of just this channel gets the same bytes for `run`.
+    pub fn is_like_others(&self, run: &Run) -> bool {
+        let is_plain = |view: &View| {
+            view.filter.is_none() && view.rooms.iter().all(|room| room.listed_at < run.first())
+        };
+        self.reader.subscriptions().len() == 1 && self.view.as_deref().is_none_or(is_plain)
+    }
+
+    /// A poller is expected back, so its members stay for a moment.
+    pub fn close(&mut self, cx: &mut Context, is_poll: bool) {
+        self.reader.close(cx.broker);
+        let rooms = self.view.take().into_iter().flat_map(|view| view.rooms);
+        for membership in rooms.filter_map(|room| room.membership) {
+            if is_poll {
+                cx.broker.attendance.leave_after_poll(membership, cx.now.moment);
+            } else {
+                cx.broker.attendance.leave(membership, &mut cx.broker.mailbox);
+            }
+        }
+    }
+}
+
+fn shows(view: Option<&View>, index: usize, event: &Event) -> bool {
+    match event.content.kind {
+        Kind::Published | Kind::FromClient => view
+            .and_then(|view| view.filter.as_ref())
+            .is_none_or(|filter| filter.passes(&event.content)),
+        Kind::MemberAdded | Kind::MemberRemoved => view.is_some_and(|view| {
+            view.rooms.iter().any(|room| room.index == index && room.listed_at < event.stamp)
+        }),
+        _ => false,
+    }
+}

@@ -1,0 +1,175 @@
+//! Subscribing and unsubscribing.
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::client::{Awaiting, Client, Interest, Role, Terms};
+use super::protocol::unquoted;
+use super::signature::is_granted;
+use crate::broker::channel::cache_ttl;
+use crate::broker::{
+    Answer, App, Filter, Member, MemberError, Refusal, Request, Stamp, TO_USER_PREFIX, check_name,
+    is_presence, needs_authorization,
+};
+use crate::dialect::context::Context;
+use crate::time::Moment;
+
+const DEFAULT_MAX_CHANNELS: usize = 1000;
+/// The statuses that soketi gives for a limit.
+const CHANNEL_FULL: u16 = 4100;
+const MEMBER_TOO_LARGE: u16 = 4301;
+
+#[derive(Deserialize)]
+pub struct Subscribe {
+    channel: String,
+    auth: Option<String>,
+    channel_data: Option<Box<RawValue>>,
+    #[serde(alias = "tags_filter")]
+    filter: Option<Box<RawValue>>,
+}
+
+#[derive(Deserialize)]
+struct ChannelData<'a> {
+    #[serde(borrow)]
+    user_id: &'a RawValue,
+    user_info: Option<&'a RawValue>,
+}
+
+/// A status and its cause.
+type Rejection = (u16, String);
+
+fn invalid(cause: impl ToString) -> Rejection {
+    (400, cause.to_string())
+}
+
+impl Client {
+    pub(super) fn subscribe(&mut self, cx: &mut Context, request: &Subscribe) {
+        if let Err((status, cause)) = self.try_subscribe(cx, request) {
+            self.writer(cx).subscription_error(&request.channel, status, &cause);
+        }
+    }
+
+    pub(super) fn unsubscribe(&mut self, cx: &mut Context, request: &Subscribe) {
+        if let Some(index) = self.find(cx, &request.channel) {
+            self.leave(cx, index);
+        }
+    }
+
+    pub(super) fn find(&self, cx: &Context, name: &str) -> Option<usize> {
+        let index = self.reader.find(&cx.broker.feeds, name);
+        index.filter(|&index| self.reader.subscriptions()[index].extra.role == Role::Subscriber)
+    }
+
+    pub(super) fn confirm_subscription(
+        &mut self,
+        cx: &mut Context,
+        index: usize,
+        answer: &mut Answer,
+    ) {
+        let subscription = &mut self.reader.subscriptions_mut()[index];
+        let name = cx.broker.feeds[subscription.feed].channel.name.clone();
+        let is_new = subscription.position == Stamp::MAX;
+        let reply = match answer {
+            Ok(reply) => reply,
+            Err(refusal) => {
+                let status =
+                    if matches!(refusal, Refusal::Members(_)) { CHANNEL_FULL } else { 503 };
+                self.leave(cx, index);
+                return self.writer(cx).subscription_error(&name, status, &refusal.to_string());
+            }
+        };
+        if is_new {
+            subscription.position = reply.stamp;
+        }
+        let detail = reply.take_detail();
+        self.writer(cx).subscribed(&name, detail.members.as_deref());
+        if is_new && cache_ttl(&cx.shared.apps[self.app], &name).is_some() {
+            let filter = self.reader.subscriptions()[index].extra.filter();
+            match detail.retained.map(|retained| retained.event.content) {
+                Some(content) if filter.is_none_or(|filter| filter.passes(&content)) => {
+                    self.writer(cx).event(&name, &content)
+                }
+                _ => self.writer(cx).system("cache_miss", Some(&name), "{}"),
+            }
+        }
+    }
+
+    fn try_subscribe(&mut self, cx: &mut Context, request: &Subscribe) -> Result<(), Rejection> {
+        let (app, name) = (&cx.shared.apps[self.app], &*request.channel);
+        check_name(name).map_err(invalid)?;
+        super::check_name(name).map_err(invalid)?;
+        let data = request.channel_data.as_ref().map(|json| unquoted(json.get()));
+        let data = data.transpose().map_err(invalid)?.filter(|text| !text.is_empty());
+        self.authorize(app, request, data.as_deref())?;
+        let member = is_presence(name).then(|| self.member(data.as_deref())).transpose()?;
+        let filter = request.filter.as_ref().map(|json| Filter::parse(json.get()));
+        let filter = filter.transpose().map_err(invalid)?;
+
+        if let Some(index) = self.find(cx, name) {
+            let subscription = &mut self.reader.subscriptions_mut()[index];
+            subscription.extra.terms.get_or_insert_default().filter = filter;
+            let channel = cx.broker.feeds[subscription.feed].channel.clone();
+            cx.ask(Request::Join { channel, member: None, wants_members: member.is_some() });
+            self.awaiting = Awaiting::Subscription(index);
+            return Ok(());
+        }
+        let limit = app.settings.quotas.channels.map_or(DEFAULT_MAX_CHANNELS, |quota| quota.0);
+        let subscriptions = self.reader.subscriptions();
+        let held_for_user = self.user.as_ref().map_or(0, |user| user.channel_count);
+        if subscriptions.len() - held_for_user >= limit {
+            return Err((429, format!("a connection may have at most {limit} channels")));
+        }
+        self.awaiting = Awaiting::Subscription(subscriptions.len());
+        let terms = filter.map(|filter| Box::new(Terms { filter: Some(filter), membership: None }));
+        self.join(cx, name, Interest { terms, ..Interest::default() }, member);
+        Ok(())
+    }
+
+    fn authorize(
+        &mut self,
+        app: &App,
+        request: &Subscribe,
+        data: Option<&str>,
+    ) -> Result<(), Rejection> {
+        let name = &*request.channel;
+        // Nothing signs this subscription, so only that user may make it.
+        if let Some(id) = name.strip_prefix(TO_USER_PREFIX) {
+            let is_own = self.user.as_ref().is_some_and(|user| *user.member.id == *id);
+            return if is_own {
+                Ok(())
+            } else {
+                Err((401, "sign in as this user first".to_owned()))
+            };
+        }
+        if !needs_authorization(name) {
+            return Ok(());
+        }
+        let (auth, socket) =
+            (request.auth.as_deref().unwrap_or_default(), self.socket_id.to_string());
+        let covers_data =
+            data.is_some_and(|data| is_granted(app, auth, &[&socket, ":", name, ":", data]));
+        // On a presence channel the data names the member, so it has to be signed.
+        let may_omit_data = data.is_none() || !is_presence(name);
+        if !(covers_data || may_omit_data && is_granted(app, auth, &[&socket, ":", name])) {
+            return Err((401, "Invalid signature for this socket and channel".to_owned()));
+        }
+        self.authorize_by = Moment::NEVER;
+        Ok(())
+    }
+
+    fn member(&self, channel_data: Option<&str>) -> Result<Member, Rejection> {
+        let Some(json) = channel_data else {
+            let user = self
+                .user
+                .as_ref()
+                .ok_or_else(|| invalid("give `channel_data`, or sign in first"))?;
+            return Ok(user.member.clone());
+        };
+        let data: ChannelData = serde_json::from_str(json)
+            .map_err(|error| invalid(format!("`channel_data`: {error}")))?;
+        Member::new(data.user_id, data.user_info).map_err(|error| match error {
+            MemberError::Id => invalid(error),
+            MemberError::Info => (MEMBER_TOO_LARGE, error.to_string()),
+        })
+    }
+}

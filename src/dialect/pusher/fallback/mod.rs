@@ -1,0 +1,131 @@
+//! pusher-js's `xhr_streaming` and `xhr_polling`, for clients that cannot have a WebSocket.
+//!
+//! The client's connection is a [`tunnel`]: an ordinary Pusher client without a socket, on the
+//! shard that its name hashes to. The requests, wherever they land, exchange parcels with it.
+
+mod frames;
+mod inbox;
+mod tunnel;
+
+use std::sync::Arc;
+
+pub use tunnel::open as open_tunnel;
+
+use super::protocol::Fatal;
+use crate::broker::{Address, Contents, Parcel};
+use crate::dialect::context::{Context, Wake};
+use crate::dialect::failure::{Failure, respond};
+use crate::dialect::router::{Handled, expect_post, no_such_route};
+use crate::dialect::session::{Ending, Flow, Outcome, Session};
+use crate::wire::framing::Framing;
+use crate::wire::http::Request;
+use crate::wire::{Put, text};
+
+const MAX_NAME_BYTES: usize = 256;
+const CONTENT_HEADERS: &str =
+    "Content-Type: application/javascript; charset=UTF-8\r\nX-Accel-Buffering: no\r\n";
+
+/// `path` is the app's key and the two parts that the client invented.
+pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str) -> Handled {
+    let tunnel: Arc<str> = path.join("/").into();
+    if !matches!(action, "xhr" | "xhr_streaming" | "xhr_send") || tunnel.len() > MAX_NAME_BYTES {
+        return Err(no_such_route(request));
+    }
+    expect_post(request)?;
+    let serial = request.query.get("n").and_then(|text| text.parse().ok());
+    if action == "xhr_send" {
+        let json = text::decode(request.body).map_err(Failure::bad_request)?;
+        let messages = serde_json::from_str(&json).map_err(|error| {
+            Failure::bad_request(format_args!("expected an array of strings: {error}"))
+        })?;
+        cx.post(Address::Tunnel(tunnel), Contents::Send { serial, messages });
+        return Ok(Outcome::Pending(Box::new(Sender)));
+    }
+    let is_stream = action == "xhr_streaming";
+    match super::screen(cx, request, path[0]) {
+        Ok(app) => cx.post(
+            Address::Tunnel(tunnel.clone()),
+            Contents::Attach { app: app.id, serial, is_stream },
+        ),
+        Err(fatal) => {
+            respond(cx, 200).lines(CONTENT_HEADERS).body(frames::refusal(fatal));
+            return Ok(Outcome::Responded);
+        }
+    }
+    let stream = is_stream.then(|| {
+        cx.out.style.keep_alive = false;
+        respond(cx, 200).lines(CONTENT_HEADERS).stream()
+    });
+    let receiver = Box::new(Receiver { tunnel, stream, is_attached: true });
+    Ok(if is_stream { Outcome::Streaming(receiver) } else { Outcome::Pending(receiver) })
+}
+
+/// A send that waits to hear whether its tunnel exists.
+struct Sender;
+
+impl Session for Sender {
+    fn on_parcel(&mut self, cx: &mut Context, parcel: Parcel) -> Flow {
+        match parcel.contents {
+            Contents::Receipt { is_found: true } => respond(cx, 204).empty(),
+            Contents::Receipt { is_found: false } => {
+                Failure::new(404, "no such session").respond(cx)
+            }
+            _ => return Flow::Continue,
+        }
+        Flow::Finished
+    }
+
+    fn is_parked(&self) -> bool {
+        false
+    }
+}
+
+/// A request that carries a tunnel's output.
+struct Receiver {
+    tunnel: Arc<str>,
+    stream: Option<Framing>,
+    is_attached: bool,
+}
+
+impl Receiver {
+    fn put(&self, cx: &mut Context, bytes: &[u8], is_last: bool) -> Flow {
+        let Some(framing) = self.stream else {
+            respond(cx, 200).lines(CONTENT_HEADERS).body(bytes);
+            return Flow::Finished;
+        };
+        framing.wrap(cx.out.buffer(), |out| _ = out.put(bytes));
+        if is_last {
+            framing.finish(cx.out.buffer(), 0, "");
+            return Flow::Finished;
+        }
+        *cx.wake = Wake::WhenDrained;
+        Flow::Continue
+    }
+}
+
+impl Session for Receiver {
+    fn on_parcel(&mut self, cx: &mut Context, parcel: Parcel) -> Flow {
+        let Contents::Frames { bytes, is_last } = parcel.contents else { return Flow::Continue };
+        self.is_attached = !is_last;
+        self.put(cx, &bytes, is_last)
+    }
+
+    fn on_wake(&mut self, cx: &mut Context) -> Flow {
+        if self.stream.is_some() {
+            cx.post(Address::Tunnel(self.tunnel.clone()), Contents::Pull);
+        }
+        Flow::Continue
+    }
+
+    fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
+        let (mut bytes, fatal) = (Vec::new(), Fatal::from(ending));
+        frames::put_close(&mut bytes, fatal.code(), &fatal.to_string());
+        self.put(cx, &bytes, true)
+    }
+
+    fn release(&mut self, cx: &mut Context) {
+        if self.is_attached {
+            cx.post(Address::Tunnel(self.tunnel.clone()), Contents::Detach);
+        }
+    }
+}

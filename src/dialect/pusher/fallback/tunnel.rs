@@ -1,0 +1,214 @@
+//! A Pusher client whose output waits in its connection's buffer until a request collects it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::frames;
+use super::inbox::Inbox;
+use crate::broker::{Address, Answer, Contents, Parcel, Peer, Shared};
+use crate::dialect::context::{Context, Line};
+use crate::dialect::pusher::client::Client;
+use crate::dialect::pusher::protocol::Fatal;
+use crate::dialect::session::{Ending, Flow, Outcome, Session};
+use crate::time::Moment;
+use crate::wire::Put;
+
+/// For one shard. Tunnels have no socket, so the limit on open files does not bound them.
+const MAX_TUNNELS: usize = 200_000;
+/// pusher-js drops a stream that is longer than this, with whatever follows the frame it is at.
+const STREAM_BYTES: usize = 262_144;
+const PARCEL_BYTES: usize = 64 * 1024;
+/// Makes proxies that gather the first bytes of a response pass it on.
+const PRELUDE_BYTES: usize = 2048;
+/// How long a client has to come back after it dropped a request, which is also how it leaves.
+const GRACE: Duration = Duration::from_secs(5);
+/// The same after a complete response, which it may still be downloading.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+struct Tunnel {
+    name: Arc<str>,
+    /// Gone once it has written its close.
+    client: Option<Client>,
+    inbox: Inbox,
+    outlet: Option<Outlet>,
+    /// When an idle outlet gets a heartbeat, or a client without one is given up.
+    due: Moment,
+    is_opened: bool,
+    owes_pong: bool,
+}
+
+/// The request that gets the output.
+struct Outlet {
+    peer: Peer,
+    is_stream: bool,
+    has_room: bool,
+    bytes_sent: usize,
+}
+
+/// Takes a parcel whose addressee does not exist.
+pub fn open(cx: &mut Context, parcel: Parcel) -> Outcome {
+    let Address::Tunnel(name) = parcel.to.clone() else { return Outcome::Responded };
+    let last = |bytes| Contents::Frames { bytes, is_last: true };
+    let reply = match parcel.contents {
+        Contents::Attach { .. } if cx.tunnels.len() >= MAX_TUNNELS => {
+            last(frames::refusal(Fatal::OverCapacity))
+        }
+        Contents::Attach { app, serial, .. } => {
+            // Nothing sends this connection's output, so it must not stay in the shard's arena.
+            cx.out.outgoing.is_blocked = true;
+            match Client::open(cx, &cx.shared.apps[app]) {
+                Ok(client) => {
+                    cx.tunnels.insert(name.clone(), cx.id);
+                    let (client, inbox) = (Some(client), Inbox::starting_at(serial));
+                    let mut tunnel = Tunnel {
+                        name,
+                        client,
+                        inbox,
+                        outlet: None,
+                        due: Moment::NEVER,
+                        is_opened: false,
+                        owes_pong: false,
+                    };
+                    _ = tunnel.on_parcel(cx, parcel);
+                    return Outcome::Upgraded(Box::new(tunnel));
+                }
+                Err(fatal) => last(frames::refusal(fatal)),
+            }
+        }
+        Contents::Send { .. } => Contents::Receipt { is_found: false },
+        Contents::Pull => last(Vec::new()),
+        _ => return Outcome::Responded,
+    };
+    cx.post(Address::Request(parcel.from), reply);
+    Outcome::Responded
+}
+
+impl Tunnel {
+    fn call(&mut self, cx: &mut Context, call: impl FnOnce(&mut Client, &mut Context) -> Flow) {
+        if let Some(client) = &mut self.client
+            && call(client, cx) == Flow::Finished
+        {
+            client.release(cx);
+            self.client = None;
+        }
+    }
+
+    /// Gives the client its messages, and the outlet the client's output.
+    fn proceed(&mut self, cx: &mut Context) -> Flow {
+        while !cx.awaits_answers()
+            && let Some(text) = self.inbox.take()
+        {
+            self.call(cx, |client, cx| client.on_text(cx, &text));
+        }
+        let Some(outlet) = self.outlet.as_mut().filter(|outlet| outlet.has_room) else {
+            return Flow::Continue;
+        };
+        let mut bytes = Vec::new();
+        if outlet.is_stream && outlet.bytes_sent == 0 {
+            bytes.resize(PRELUDE_BYTES, b'h');
+            bytes.put("\n");
+        }
+        if !std::mem::replace(&mut self.is_opened, true) {
+            bytes.put(frames::OPEN);
+        }
+        let enough = PARCEL_BYTES.min(STREAM_BYTES - outlet.bytes_sent);
+        let (used, is_closed) =
+            frames::translate(cx.out.outgoing.bytes(cx.out.buffers), &mut bytes, enough);
+        cx.out.outgoing.advance(used, cx.out.buffers);
+        if std::mem::take(&mut self.owes_pong) && bytes.is_empty() {
+            bytes.put(frames::NO_MESSAGES);
+        }
+        if bytes.is_empty() {
+            if cx.now.moment < self.due {
+                return Flow::Continue;
+            }
+            bytes.put(frames::HEARTBEAT);
+        }
+        outlet.bytes_sent += bytes.len();
+        outlet.has_room = false;
+        let is_last = is_closed || !outlet.is_stream;
+        cx.post(Address::Request(outlet.peer), Contents::Frames { bytes, is_last });
+        self.outlet.take_if(|_| is_last);
+        self.due = cx.now.moment + PATIENCE;
+        if is_closed { Flow::Finished } else { Flow::Continue }
+    }
+
+    fn receive(&mut self, cx: &mut Context, serial: Option<u64>, messages: Vec<String>) {
+        if self.client.is_some() && !self.inbox.add(serial, messages, cx.now.moment) {
+            self.inbox = Inbox::default();
+            self.call(cx, |client, cx| client.close(cx, Fatal::OverCapacity));
+        }
+    }
+
+    fn dismiss_outlet(&mut self, cx: &mut Context) {
+        if let Some(Outlet { peer, .. }) = self.outlet.take() {
+            cx.post(Address::Request(peer), Contents::Frames { bytes: Vec::new(), is_last: true });
+        }
+    }
+}
+
+impl Session for Tunnel {
+    fn on_parcel(&mut self, cx: &mut Context, Parcel { from, contents, .. }: Parcel) -> Flow {
+        let heartbeat = cx.now.moment + cx.shared.settings.timeouts.heartbeat.0;
+        match (contents, self.outlet.as_mut().filter(|outlet| outlet.peer == from)) {
+            (Contents::Attach { serial, is_stream, .. }, _) => {
+                self.dismiss_outlet(cx);
+                self.outlet = Some(Outlet { peer: from, is_stream, has_room: true, bytes_sent: 0 });
+                self.due = heartbeat;
+                self.receive(cx, serial, Vec::new());
+            }
+            (Contents::Send { serial, messages }, _) => {
+                cx.post(Address::Request(from), Contents::Receipt { is_found: true });
+                self.owes_pong |= messages.is_empty();
+                self.receive(cx, serial, messages);
+            }
+            (Contents::Pull, Some(outlet)) if outlet.bytes_sent <= STREAM_BYTES => {
+                (outlet.has_room, self.due) = (true, heartbeat);
+            }
+            (Contents::Detach, Some(_)) => (self.outlet, self.due) = (None, cx.now.moment + GRACE),
+            _ => {}
+        }
+        self.proceed(cx)
+    }
+
+    fn on_wake(&mut self, cx: &mut Context) -> Flow {
+        self.call(cx, Client::on_wake);
+        self.proceed(cx)
+    }
+
+    fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
+        self.call(cx, |client, cx| client.on_answers(cx, answers));
+        self.proceed(cx)
+    }
+
+    fn deadline(&self, line: &Line, shared: &Shared) -> Moment {
+        let client =
+            self.client.as_ref().map_or(Moment::NEVER, |client| client.deadline(line, shared));
+        self.due.min(self.inbox.deadline()).min(client)
+    }
+
+    fn on_deadline(&mut self, cx: &mut Context, last_heard: Moment) -> Flow {
+        let now = cx.now.moment;
+        if self.due <= now && !self.outlet.as_ref().is_some_and(|outlet| outlet.has_room) {
+            return Flow::Finished;
+        }
+        self.inbox.release(now);
+        if self.client.as_ref().is_some_and(|client| client.due(last_heard, cx.shared) <= now) {
+            self.call(cx, |client, cx| client.on_deadline(cx, last_heard));
+        }
+        self.proceed(cx)
+    }
+
+    fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
+        self.call(cx, |client, cx| client.on_ending(cx, ending));
+        let flow = self.proceed(cx);
+        if ending == Ending::SlowConsumer { flow } else { Flow::Finished }
+    }
+
+    fn release(&mut self, cx: &mut Context) {
+        self.call(cx, |_, _| Flow::Finished);
+        self.dismiss_outlet(cx);
+        cx.tunnels.remove(&self.name);
+        cx.out.outgoing.advance(cx.out.outgoing.len(), cx.out.buffers);
+    }
+}

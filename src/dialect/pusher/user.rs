@@ -1,0 +1,150 @@
+//! Signing in, watchlists and termination.
+//!
+//! A user's connections are the members of an internal channel, and a watcher is a subscriber of
+//! it. All three therefore work wherever presence does.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use super::client::{Awaiting, Client, Interest, Role};
+use super::protocol::{Fatal, NOT_AUTHORIZED, WATCHLIST_TOO_LONG, Writer};
+use super::signature::is_granted;
+use crate::broker::channel::USER_PREFIX;
+use crate::broker::{Answer, Kind, Member, Run};
+use crate::dialect::context::Context;
+use crate::dialect::session::Flow;
+use crate::time::Moment;
+
+const MAX_WATCHED: usize = 100;
+
+pub struct User {
+    pub member: Member,
+    /// The subscriptions that signing in has added.
+    pub channel_count: usize,
+}
+
+#[derive(Deserialize)]
+pub struct SignIn {
+    auth: String,
+    user_data: String,
+    #[serde(skip)]
+    watched: Vec<Arc<str>>,
+    #[serde(skip)]
+    is_watchlist_cut: bool,
+}
+
+#[derive(Deserialize)]
+struct UserData<'a> {
+    #[serde(borrow)]
+    id: &'a RawValue,
+    user_info: Option<&'a RawValue>,
+    watchlist: Option<Vec<&'a RawValue>>,
+}
+
+impl Client {
+    pub(super) fn sign_in(&mut self, cx: &mut Context, request: SignIn) {
+        if let Err(cause) = self.try_sign_in(cx, request) {
+            self.writer(cx).error(Some(NOT_AUTHORIZED), &cause);
+        }
+    }
+
+    fn try_sign_in(&mut self, cx: &mut Context, mut request: SignIn) -> Result<(), String> {
+        let signed = [&self.socket_id.to_string(), "::user::", &request.user_data];
+        if !is_granted(&cx.shared.apps[self.app], &request.auth, &signed) {
+            return Err("Invalid signature for this socket and user".to_owned());
+        }
+        let data: UserData = serde_json::from_str(&request.user_data)
+            .map_err(|error| format!("`user_data`: {error}"))?;
+        let member = Member::new(data.id, data.user_info).map_err(|error| error.to_string())?;
+        match &self.user {
+            Some(user) if user.member.id != member.id => {
+                return Err("already signed in as another user".to_owned());
+            }
+            Some(_) => {
+                self.writer(cx).signed_in(&request.user_data);
+                return Ok(());
+            }
+            None => {}
+        }
+        let watchlist = data.watchlist.unwrap_or_default();
+        for id in watchlist.iter().take(MAX_WATCHED) {
+            let id = Member::read_id(id).map_err(|error| format!("`watchlist`: {error}"))?;
+            if !request.watched.contains(&id) {
+                request.watched.push(id);
+            }
+        }
+        request.is_watchlist_cut = watchlist.len() > MAX_WATCHED;
+
+        let interest = |role| Interest { role, ..Interest::default() };
+        let presence = Member { id: member.id.clone(), info: "null".into() };
+        self.join(
+            cx,
+            &format!("{USER_PREFIX}{}", member.id),
+            interest(Role::SignedInUser),
+            Some(presence),
+        );
+        for id in &request.watched {
+            self.join(cx, &format!("{USER_PREFIX}{id}"), interest(Role::Watcher), None);
+        }
+        self.user = Some(Box::new(User { member, channel_count: 1 + request.watched.len() }));
+        (self.awaiting, self.authorize_by) = (Awaiting::SignIn(Box::new(request)), Moment::NEVER);
+        Ok(())
+    }
+
+    pub(super) fn confirm_sign_in(
+        &mut self,
+        cx: &mut Context,
+        request: &SignIn,
+        answers: &mut [Answer],
+    ) -> Flow {
+        let subscriptions = self.reader.subscriptions_mut();
+        let first = subscriptions.len() - answers.len();
+        let mut is_online = Vec::new();
+        for (subscription, answer) in subscriptions[first..].iter_mut().zip(answers) {
+            let Ok(reply) = answer else { return self.close(cx, Fatal::OverCapacity) };
+            subscription.position = reply.stamp;
+            is_online.push(reply.take_detail().members.is_some_and(|members| !members.is_empty()));
+        }
+        let mut writer = self.writer(cx);
+        writer.signed_in(&request.user_data);
+        if request.is_watchlist_cut {
+            writer.error(
+                Some(WATCHLIST_TOO_LONG),
+                &format!("only the first {MAX_WATCHED} users are watched"),
+            );
+        }
+        put_states(
+            &mut writer,
+            request.watched.iter().map(|id| &**id).zip(is_online.into_iter().skip(1)),
+        );
+        Flow::Continue
+    }
+}
+
+pub fn is_terminated(run: &Run) -> bool {
+    run.events().any(|event| event.content.kind == Kind::Terminate)
+}
+
+pub fn put_changes(writer: &mut Writer, run: &Run) {
+    for content in run.events().map(|event| &event.content) {
+        if matches!(content.kind, Kind::MemberAdded | Kind::MemberRemoved) {
+            put_states(writer, [(content.name(), content.kind == Kind::MemberAdded)].into_iter());
+        }
+    }
+}
+
+fn put_states<'a>(writer: &mut Writer, states: impl Iterator<Item = (&'a str, bool)> + Clone) {
+    let group = |(name, is_online)| {
+        let ids: Vec<_> =
+            states.clone().filter(|state| state.1 == is_online).map(|(id, _)| id).collect();
+        (!ids.is_empty()).then(|| json!({"name": name, "user_ids": ids}))
+    };
+    let events: Vec<_> =
+        [("online", true), ("offline", false)].into_iter().filter_map(group).collect();
+    if !events.is_empty() {
+        writer.internal("watchlist_events", None, json!({"events": events}).to_string().as_bytes());
+    }
+}

@@ -1,0 +1,129 @@
+//! Delivers webhooks from threads of its own. Each endpoint has its own, so a dead one holds up
+//! nothing but itself.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use crossbeam_channel::Receiver;
+use hmac::{Hmac, Mac};
+use sha2::Sha256;
+use ureq::Agent;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use crate::broker::{Shared, Tally};
+use crate::config::WebhookSettings;
+use crate::wire::Put;
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(300);
+/// Frameworks often refuse bodies of more than 100 KB.
+const BATCH_BYTES: usize = 64 * 1024;
+
+/// The threads end once `shared` is dropped and their queues are empty.
+pub fn start(shared: &Shared) -> io::Result<()> {
+    let mut agent = None;
+    for app in shared.apps.iter() {
+        for endpoint in &app.hooks.endpoints {
+            for lane in endpoint.lanes() {
+                let courier = Courier {
+                    agent: agent.get_or_insert_with(new_agent).clone(),
+                    settings: endpoint.settings.clone(),
+                    key: app.settings.key().to_owned(),
+                    mac: app.mac(),
+                    tally: endpoint.tally.clone(),
+                };
+                thread::Builder::new().name("webhook".into()).spawn(move || courier.run(&lane))?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn new_agent() -> Agent {
+    let roots = rustls_native_certs::load_native_certs().certs;
+    let tls = TlsConfig::builder()
+        .root_certs(RootCerts::from(roots.iter().map(|der| Certificate::from_der(der).to_owned())))
+        .unversioned_rustls_crypto_provider(
+            Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
+        );
+    Agent::config_builder()
+        .tls_config(tls.build())
+        .timeout_global(Some(REQUEST_TIMEOUT))
+        .http_status_as_error(false)
+        .max_redirects(0)
+        .max_idle_connections(256)
+        .max_idle_connections_per_host(16)
+        .user_agent(concat!("parkd/", env!("CARGO_PKG_VERSION")))
+        .build()
+        .into()
+}
+
+struct Courier {
+    agent: Agent,
+    settings: WebhookSettings,
+    key: String,
+    mac: Hmac<Sha256>,
+    tally: Arc<Tally>,
+}
+
+impl Courier {
+    fn run(&self, lane: &Receiver<Vec<u8>>) {
+        while let Ok(first) = lane.recv() {
+            let (mut bytes, mut events) = (first.len(), vec![first]);
+            if let Some(window) = self.settings.batch {
+                let deadline = Instant::now() + window.0;
+                while bytes < BATCH_BYTES
+                    && let Ok(event) = lane.recv_deadline(deadline)
+                {
+                    bytes += event.len();
+                    events.push(event);
+                }
+            }
+            let is_delivered = self.deliver(&events.join(&b','));
+            let outcome = if is_delivered { &self.tally.delivered } else { &self.tally.abandoned };
+            outcome.fetch_add(events.len() as u64, Relaxed);
+            self.tally.queued_bytes.fetch_sub(bytes, Relaxed);
+        }
+    }
+
+    fn deliver(&self, events: &[u8]) -> bool {
+        let (started, mut pause, host) = (Instant::now(), FIRST_RETRY, &self.settings.url);
+        while let Err(cause) = self.post(events) {
+            if started.elapsed() + pause > GIVE_UP_AFTER {
+                tracing::error!("giving up on a webhook to {host:?}: {cause}");
+                return false;
+            }
+            tracing::warn!("a webhook to {host:?} failed: {cause}; retrying in {pause:?}");
+            thread::sleep(pause);
+            pause = (2 * pause).min(LONGEST_RETRY);
+        }
+        true
+    }
+
+    /// Each attempt has a fresh `time_ms`, since validators refuse an old one.
+    fn post(&self, events: &[u8]) -> Result<(), String> {
+        let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
+        let mut body = Vec::new();
+        body.put(r#"{"time_ms":"#).put_number(millis).put(r#","events":["#).put(events).put("]}");
+        let signature = hex::encode(self.mac.clone().chain_update(&body).finalize().into_bytes());
+        let mut request = self.agent.post(&self.settings.url.0);
+        for (name, value) in &self.settings.headers.0 {
+            request = request.header(name, value);
+        }
+        let mut response = request
+            .header("Content-Type", "application/json")
+            .header("X-Pusher-Key", &self.key)
+            .header("X-Pusher-Signature", signature)
+            .send(&body)
+            .map_err(|error| error.to_string())?;
+        // Only a connection whose response was read is used again.
+        _ = response.body_mut().with_config().limit(64 * 1024).read_to_vec();
+        let status = response.status();
+        if status.is_success() { Ok(()) } else { Err(format!("status {status}")) }
+    }
+}

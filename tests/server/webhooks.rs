@@ -1,0 +1,86 @@
+use std::net::TcpListener;
+
+use serde_json::json;
+
+use crate::support::endpoint::Endpoint;
+use crate::support::http::{BEARER, request};
+use crate::support::process::{Parkd, app};
+
+#[test]
+fn every_kind_arrives_in_order_and_a_brief_absence_is_passed_over() {
+    let endpoint = Endpoint::start(0);
+    let parkd = Parkd::start(4, &(app("client_events = true") + &endpoint.config("")));
+    let channel = "presence-cache-a";
+    let mut client = parkd.pusher();
+    client.sign_in(json!({"id": "unseen"}));
+    client.join(channel, 7);
+    assert_eq!(endpoint.next(), json!({"name": "channel_occupied", "channel": channel}));
+    assert_eq!(
+        endpoint.next(),
+        json!({"name": "member_added", "channel": channel, "user_id": "7"})
+    );
+    assert_eq!(endpoint.next(), json!({"name": "cache_miss", "channel": channel}));
+
+    parkd.publish(channel, 1);
+    drop(client);
+    let mut client = parkd.pusher();
+    client.join(channel, 7);
+    client.next();
+    client.trigger(channel, json!({"x": 1}));
+    let expected = json!({"name": "client_event", "channel": channel, "event": "client-e", "data": r#"{"x":1}"#, "socket_id": client.id, "user_id": "7"});
+    assert_eq!(endpoint.next(), expected);
+    drop(client);
+    assert_eq!(
+        endpoint.next(),
+        json!({"name": "member_removed", "channel": channel, "user_id": "7"})
+    );
+    assert_eq!(endpoint.next(), json!({"name": "channel_vacated", "channel": channel}));
+}
+
+#[test]
+fn endpoints_are_filtered_retried_and_independent() {
+    let (flaky, choosy, silent) =
+        (Endpoint::start(2), Endpoint::start(0), TcpListener::bind("127.0.0.1:0").unwrap());
+    let config = [
+        app("subscription_count = true"),
+        format!("[[apps.webhooks]]\nurl = 'http://{}'\n", silent.local_addr().unwrap()),
+        flaky.config("events = ['channel_occupied']\nchannel_suffix = '-a'"),
+        choosy.config("events = ['subscription_count']\nchannel_prefix = 'y'"),
+    ];
+    let parkd = Parkd::start(4, &config.concat());
+    let mut clients = [parkd.pusher(), parkd.pusher()];
+    clients[0].subscribe("x-a");
+    clients[1].subscribe("y-b");
+    assert_eq!(
+        choosy.next(),
+        json!({"name": "subscription_count", "channel": "y-b", "subscription_count": 1})
+    );
+    for _ in 0..3 {
+        assert_eq!(flaky.next(), json!({"name": "channel_occupied", "channel": "x-a"}));
+    }
+    assert!(choosy.requests.try_recv().is_err());
+}
+
+#[test]
+fn events_are_batched_and_an_overflow_is_counted() {
+    let (endpoint, silent) = (Endpoint::start(0), TcpListener::bind("127.0.0.1:0").unwrap());
+    let dead = format!("[[apps.webhooks]]\nurl = 'http://{}'\n", silent.local_addr().unwrap());
+    let config = app("client_events = true")
+        + &endpoint.config("events = ['client_event']\nbatch = '500ms'")
+        + &dead;
+    let parkd = Parkd::start(1, &config);
+    let mut client = parkd.pusher();
+    client.subscribe("private-a");
+    let (mut received, mut requests) = (Vec::new(), 0);
+    for round in 0..5 {
+        (0..1000).for_each(|n| client.trigger("private-a", json!(1000 * round + n)));
+        while received.len() < 1000 * (round + 1) {
+            received.extend(endpoint.batch().into_iter().map(|event| event["data"].clone()));
+            requests += 1;
+        }
+    }
+    assert_eq!(received, (0..5000).map(|n| n.to_string()).collect::<Vec<_>>());
+    assert!(requests < 100);
+    let stats = parkd.call(request("GET", "/stats", &[BEARER], "")).ok();
+    assert!(stats["apps"]["app-id"]["webhooks"][1]["overflowed"].as_u64() > Some(900), "{stats}");
+}
