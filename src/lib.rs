@@ -16,6 +16,7 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("parkd is built on io_uring and runs on Linux only");
 
+mod add_on;
 mod broker;
 #[doc(hidden)]
 pub mod cli;
@@ -27,6 +28,7 @@ mod time;
 mod webhook;
 mod wire;
 
+pub use add_on::{AddOn, Event};
 pub use config::{Config, ConfigError};
 pub use server::{PublishError, Server};
 pub use shard::StartError;
@@ -52,6 +54,6 @@ pub mod internals {
             work();
             crate::dialect::Outcome::Responded
         };
-        server.0.submit(ShardId(0), Box::new(job));
+        server.pool.submit(ShardId(0), Box::new(job));
     }
 }

@@ -6,14 +6,19 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::broker::{Draft, Request, check_name};
+use crate::add_on::{AddOn, Runner};
+use crate::broker::{Draft, Request, Tap, check_name};
 use crate::config::Config;
 use crate::dialect::{Outcome, api};
 use crate::shard::{Pool, StartError};
 
 /// A running broker. Dropping it closes every connection at once; [`Server::shutdown`] is the
 /// polite way.
-pub struct Server(pub(crate) Pool);
+pub struct Server {
+    pub(crate) pool: Pool,
+    /// Dropped after the pool, so that it sees every event.
+    _add_on: Option<Runner>,
+}
 
 /// Why an event was not published.
 #[derive(Debug, thiserror::Error)]
@@ -32,12 +37,19 @@ impl Server {
     /// This raises the process's soft limits on open files and locked memory to the hard ones.
     /// Should a shard ever panic, it aborts the process.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        Pool::start(config.0).map(Self)
+        Ok(Self { pool: Pool::start(config.0, None, &[])?, _add_on: None })
+    }
+
+    /// Like [`Self::start`], with an add-on. Shutting down waits for it to finish.
+    pub fn start_with(config: Config, mut add_on: impl AddOn) -> Result<Self, StartError> {
+        let tap = Arc::new(Tap::new());
+        let pool = Pool::start(config.0, Some(tap.clone()), &add_on.preload())?;
+        Ok(Self { _add_on: Some(Runner::start(add_on, tap, pool.shared.clone())?), pool })
     }
 
     /// The address being listened on.
     pub fn local_addr(&self) -> SocketAddr {
-        self.0.address
+        self.pool.address
     }
 
     /// Publishes `data` as JSON, and returns the event's id once it is in the channel's log.
@@ -51,7 +63,7 @@ impl Server {
         event: &str,
         data: &(impl Serialize + ?Sized),
     ) -> Result<u64, PublishError> {
-        let shared = &self.0.shared;
+        let shared = &self.pool.shared;
         let app =
             shared.apps.by_id(app_id).ok_or_else(|| PublishError::new("no app has this id"))?;
         check_name(channel).map_err(PublishError::new)?;
@@ -61,7 +73,7 @@ impl Server {
         let draft = Draft::new(app, channel, Arc::new(content));
 
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.0.submit(
+        self.pool.submit(
             draft.channel.owner(shared.shard_count),
             Box::new(|cx| {
                 cx.ask(Request::Publish(draft));
@@ -78,6 +90,6 @@ impl Server {
     /// Stops accepting, answers parked polls with their cursors, tells streams to reconnect, and
     /// waits up to `deadline` for all that to be written. Returns whether it was.
     pub fn shutdown(mut self, deadline: Duration) -> bool {
-        self.0.stop(deadline)
+        self.pool.stop(deadline)
     }
 }

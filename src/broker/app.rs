@@ -25,6 +25,8 @@ pub struct App {
     pub data_limit: usize,
     pub usage: Arc<Usage>,
     pub hooks: Hooks,
+    /// The channels on which push-stream mounts tell of other channels.
+    pub events_channels: Vec<String>,
     /// Seeds the hashes that have to be the same in every run: see [`super::Channel`].
     pub(super) seed: u64,
     keyed_mac: Hmac<Sha256>,
@@ -40,6 +42,11 @@ pub struct Retention {
 
 impl App {
     fn new(id: AppId, app: &AppSettings, settings: &Settings, shard_count: usize) -> Self {
+        let mounts = settings.mounts.iter().filter(|mount| settings.app_id_of(mount) == app.id());
+        let mut events_channels: Vec<_> =
+            mounts.filter_map(|mount| mount.events_channel().map(String::from)).collect();
+        events_channels.sort();
+        events_channels.dedup();
         let secret = app.secret.0.as_bytes();
         Self {
             id,
@@ -55,6 +62,7 @@ impl App {
                 .min(settings.limits.data.0),
             usage: Arc::new(Usage::new(shard_count)),
             hooks: Hooks::new(&app.webhooks),
+            events_channels,
             seed: xxh3_64(app.id().as_bytes()),
             keyed_mac: Hmac::new_from_slice(secret).expect("HMAC takes a key of any length"),
             secret_digest: Sha256::digest(secret).into(),

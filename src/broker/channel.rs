@@ -12,6 +12,7 @@ const MAX_NAME_BYTES: usize = 200;
 pub const TO_USER_PREFIX: &str = "#server-to-user-";
 /// A user's signed-in connections are the members of this channel, which no client can name.
 pub const USER_PREFIX: &str = "#user-";
+pub const PROPS_PREFIX: &str = "user_props_changed.";
 
 /// Identifies a channel in the whole process.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -59,8 +60,11 @@ pub fn check_name(name: &str) -> Result<(), NameError> {
 }
 
 /// Whether a subscriber must show a token or a signature. Every dialect asks this.
-pub fn needs_authorization(name: &str) -> bool {
-    name.starts_with("private-") || is_presence(name) || name.starts_with('#')
+pub fn needs_authorization(app: &App, name: &str) -> bool {
+    ["private-", "presence-", PROPS_PREFIX, TO_USER_PREFIX, USER_PREFIX]
+        .iter()
+        .any(|prefix| name.starts_with(prefix))
+        || app.events_channels.iter().any(|events| events == name)
 }
 
 pub fn is_presence(name: &str) -> bool {

@@ -1,12 +1,13 @@
 //! Events, stored once and shared by every log, feed and subscriber.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Member, Stamp};
+use super::{App, Member, Stamp, needs_authorization};
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 
@@ -18,6 +19,10 @@ const OVERHEAD_BYTES: usize = 160;
 #[derive(Clone, Debug)]
 pub struct Event {
     pub stamp: Stamp,
+    /// Counts the channel's messages from 1, for as long as the channel is remembered.
+    pub serial: u32,
+    /// A consuming poll has had it.
+    pub is_taken: bool,
     pub content: Arc<Content>,
 }
 
@@ -41,6 +46,8 @@ pub enum Kind {
     MemberRemoved,
     /// Ends the connections of the user whose channel this is.
     Terminate,
+    /// The channel was deleted, with this as the last word.
+    Deleted,
 }
 
 impl Kind {
@@ -59,14 +66,40 @@ pub struct Extras {
     /// The member who sent a client event.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user_id: Option<Arc<str>>,
+    /// push-stream's `Event-Id` and `Event-Type`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub event_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub event_type: Option<String>,
+    /// The public channels that one publish went to.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub channels: Vec<String>,
+    /// The id that an imported event had.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uuid: Option<u128>,
 }
 
-static NO_EXTRAS: Extras = Extras { tags: BTreeMap::new(), user_id: None };
+static NO_EXTRAS: Extras = Extras {
+    tags: BTreeMap::new(),
+    user_id: None,
+    event_id: None,
+    event_type: None,
+    channels: Vec::new(),
+    uuid: None,
+};
 
 impl Extras {
     fn weight(&self) -> usize {
         let tags = self.tags.iter().map(|(key, value)| key.len() + value.len() + 96);
-        size_of::<Self>() + tags.sum::<usize>() + self.user_id.as_ref().map_or(0, |id| id.len())
+        let texts = self
+            .channels
+            .iter()
+            .chain(&self.event_id)
+            .chain(&self.event_type)
+            .map(|text| text.len() + 32);
+        size_of::<Self>()
+            + tags.chain(texts).sum::<usize>()
+            + self.user_id.as_ref().map_or(0, |id| id.len())
     }
 }
 
@@ -81,6 +114,10 @@ impl Content {
             except: None,
             extras: None,
         }
+    }
+
+    pub fn of_text(name: &str, text: &str) -> Self {
+        Self::new(name, &serde_json::Value::from(text).to_string())
     }
 
     pub fn about(member: &Member, kind: Kind) -> Arc<Self> {
@@ -107,6 +144,25 @@ impl Content {
     /// JSON text, byte for byte as it was published.
     pub fn data(&self) -> &str {
         &self.text[self.name_length.into()..]
+    }
+
+    /// Subscribers of one channel see the list, so it names no private one.
+    pub fn note_channels<'a>(&mut self, app: &App, names: impl ExactSizeIterator<Item = &'a str>) {
+        if names.len() > 1 {
+            self.extras_mut().channels =
+                names.filter(|name| !needs_authorization(app, name)).map(String::from).collect();
+        }
+    }
+
+    /// A string's content, or any other value's JSON text.
+    pub fn text(&self) -> Cow<'_, str> {
+        match self.data().strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+            Some(inner) if !inner.contains('\\') => inner.into(),
+            Some(inner) => {
+                serde_json::from_str::<String>(self.data()).map_or(inner.into(), Cow::from)
+            }
+            None => self.data().into(),
+        }
     }
 
     /// Appends a string unchanged, and any other value as its JSON text in a string.

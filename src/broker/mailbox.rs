@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Channel, Message, ShardId};
+use super::{Channel, Message, Request, ShardId, Ticket};
 
 pub struct Mailbox {
     shard: ShardId,
@@ -44,6 +44,14 @@ impl Mailbox {
 
     pub fn send(&mut self, to: ShardId, message: Message) {
         self.outboxes[to.index()].queue.push_back(message);
+    }
+
+    /// Sends a request whose answer goes to nobody.
+    pub fn tell(&mut self, request: Request) {
+        self.send(
+            self.owner_of(request.channel()),
+            Message::Ask { ticket: Ticket::default(), request },
+        );
     }
 
     /// Sends once everything sent before has left. Whoever sees the acknowledgement and then asks
@@ -90,13 +98,13 @@ mod tests {
         let (publisher, listener) = (ShardId(1), ShardId(2));
         let mut mailbox = Mailbox::new(ShardId(0), 3);
         mailbox.send(listener, Message::Sync);
-        mailbox.acknowledge(publisher, Message::Synced);
+        mailbox.acknowledge(publisher, Message::Evict);
         mailbox.release_acknowledgements();
         assert!(!mailbox.has_mail_for(publisher));
 
         mailbox.send(listener, Message::Evict);
         assert!(matches!(mailbox.take(listener), Some(Message::Sync)));
         mailbox.release_acknowledgements();
-        assert!(matches!(mailbox.take(publisher), Some(Message::Synced)));
+        assert!(matches!(mailbox.take(publisher), Some(Message::Evict)));
     }
 }

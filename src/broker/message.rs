@@ -72,9 +72,9 @@ pub enum Message {
 
     /// History is over its memory limit, and the receiver holds the oldest event.
     Evict,
-    /// Asks for `Synced`, which arrives behind every event the receiver has stamped so far.
+    /// Asks for `Synced`, which arrives behind all of the receiver's events up to that stamp.
     Sync,
-    Synced,
+    Synced(Stamp),
 
     Parcel(Box<Parcel>),
 }
@@ -97,7 +97,7 @@ pub struct Backlog {
 }
 
 /// Leads an answer back to the connection that asked.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Ticket {
     pub connection: ConnectionId,
     /// The request's place among those that the connection sent together.

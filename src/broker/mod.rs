@@ -10,11 +10,13 @@ mod app;
 pub mod channel;
 pub mod cursor;
 mod event;
+mod fact;
 mod feed;
 mod filter;
 mod hooks;
 mod mailbox;
 mod message;
+mod ordered;
 mod owner;
 mod parcel;
 mod presence;
@@ -23,6 +25,7 @@ mod request;
 mod shared;
 mod stamp;
 mod table;
+mod tap;
 pub mod token;
 mod usage;
 mod watermark;
@@ -33,12 +36,15 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use app::{App, AppId, Retention};
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
-pub use event::{Content, Event, Kind, SocketId, check_event_name};
+pub use event::{Content, Event, Extras, Kind, SocketId, check_event_name};
+pub use fact::Fact;
 pub use feed::{FeedId, Feeds};
 pub use filter::Filter;
 pub use hooks::{Hook, Tally};
 pub use mailbox::Mailbox;
 pub use message::{ConnectionId, Delivery, Message, ShardId, Ticket};
+pub use ordered::OrderedReader;
+pub use owner::note;
 pub use parcel::{Address, Contents, Parcel, Peer};
 pub use presence::{Member, MemberError, Members, Membership};
 pub use reader::{Budget, Reader, Run, Start};
@@ -47,6 +53,7 @@ pub use request::{
 };
 pub use shared::Shared;
 pub use stamp::Stamp;
+pub use tap::Tap;
 pub use usage::{Allowance, Bucket};
 
 use crate::time::{Moment, Now};
@@ -83,6 +90,21 @@ impl Broker {
     /// A position after every event acknowledged so far, and before every one published later.
     pub fn stamp_now(&self) -> Stamp {
         self.shared.clock.now(self.now)
+    }
+
+    /// Every event up to here has reached this shard's feeds.
+    pub fn settled(&self) -> Stamp {
+        self.watermark.settled
+    }
+
+    /// Has a connection visited once the watermark has moved.
+    fn await_watermark(&mut self, connection: ConnectionId) {
+        self.feeds.add_waiting(connection, self.watermark.settled);
+        self.watermark.hurry();
+    }
+
+    pub fn restore(&mut self, facts: Vec<Fact>) {
+        self.owner.restore(facts, self.now, &mut self.mailbox);
     }
 
     /// A signature is bound to a socket id, so ids are scattered over 64 bits and do not recur
@@ -132,19 +154,26 @@ impl Broker {
             Message::Event { feed, event, dropped } => self.feeds.append(feed, event, dropped),
             Message::Dropped { feed, dropped } => self.feeds.drop_through(feed, dropped),
             Message::Evict => self.owner.resume_eviction(mailbox),
-            Message::Sync => mailbox.send(from, Message::Synced),
-            Message::Synced => self.watermark.confirm(),
+            Message::Sync => mailbox.send(from, Message::Synced(self.shared.clock.now(self.now))),
+            Message::Synced(stamp) => {
+                let before = self.watermark.settled;
+                if self.watermark.confirm(stamp) {
+                    self.feeds.release_waiting(before);
+                }
+            }
         }
+        self.owner.publish_lifecycle(mailbox);
         None
     }
 
     /// Does the work that time, or the messages since the last call, have made due.
     pub fn maintain(&mut self) {
         self.owner.maintain(self.now, &mut self.mailbox);
+        self.owner.publish_lifecycle(&mut self.mailbox);
         self.attendance.expire(self.now.moment, &mut self.mailbox);
         self.feeds.close_idle(self.now.moment, &mut self.mailbox);
         if !self.feeds.is_empty() && self.watermark.next_round() <= self.now.moment {
-            self.watermark.begin_round(self.stamp_now(), self.now.moment, &mut self.mailbox);
+            self.watermark.begin_round(self.now.moment, &mut self.mailbox);
         }
     }
 

@@ -13,6 +13,8 @@ use super::{App, Broker, ConnectionId, Event, FeedId, Feeds, Stamp};
 pub enum Start {
     Now,
     After(Stamp),
+    /// For a position from a clock that may be ahead.
+    AfterOrNow(Stamp),
     /// With the channel's last events, as many as are held.
     Last(u32),
 }
@@ -52,6 +54,12 @@ impl<'a> Run<'a> {
         self.range.clone().map(|index| tail.event(index))
     }
 
+    /// Cuts off what follows the first event that `is_last`. Returns whether there is one.
+    pub fn end_at(&mut self, is_last: impl Fn(&Event) -> bool) -> bool {
+        let found = self.events().position(is_last);
+        found.map(|offset| self.range.end = self.range.start + offset + 1).is_some()
+    }
+
     pub fn first(&self) -> Stamp {
         self.feed.tail.event(self.range.start).stamp
     }
@@ -72,6 +80,12 @@ impl Budget {
 
     pub fn is_spent(self) -> bool {
         self.0 == Some(0)
+    }
+
+    pub(super) fn afford(&mut self, event: &Event) -> bool {
+        let was_spent = self.is_spent();
+        self.0 = self.0.map(|left| left.saturating_sub(event.content.weight()));
+        !was_spent
     }
 
     /// Shortens `range` to what is affordable.
@@ -123,6 +137,7 @@ impl<T> Reader<T> {
         let (position, phase) = match start {
             Start::Now | Start::Last(0) => (broker.stamp_now(), Phase::Fresh),
             Start::After(position) => (position, Phase::Placed),
+            Start::AfterOrNow(position) => (position.min(broker.stamp_now()), Phase::Placed),
             Start::Last(count) => (Stamp::ZERO, Phase::Last(count)),
         };
         let (feed, seat) = broker.feeds.join(app, name, connection, position, &mut broker.mailbox);
@@ -176,8 +191,10 @@ impl<T> Reader<T> {
     pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(usize, &Event) -> bool) {
         for (index, subscription) in self.0.iter_mut().enumerate() {
             let tail = &feeds[subscription.feed].tail;
-            let Some(start) = subscription.next_index(tail) else { continue };
-            let unread = (start..tail.len()).map(|at| tail.event(at));
+            if subscription.next_index(tail).is_none() {
+                continue;
+            }
+            let unread = tail.events_after(subscription.position);
             if let Some(last) = unread.take_while(|event| is_hidden(index, event)).last() {
                 subscription.position = last.stamp;
             }
@@ -186,6 +203,21 @@ impl<T> Reader<T> {
 
     /// Reads on, merging the channels by stamp, and moves the position past what it returns.
     pub fn next_run<'a>(&mut self, feeds: &'a Feeds, budget: &mut Budget) -> Option<Run<'a>> {
+        self.next_run_through(feeds, Stamp::MAX, budget)
+    }
+
+    pub fn has_unread(&self, feeds: &Feeds) -> bool {
+        self.0
+            .iter()
+            .any(|subscription| subscription.next_index(&feeds[subscription.feed].tail).is_some())
+    }
+
+    pub(super) fn next_run_through<'a>(
+        &mut self,
+        feeds: &'a Feeds,
+        limit: Stamp,
+        budget: &mut Budget,
+    ) -> Option<Run<'a>> {
         if budget.is_spent() {
             return None;
         }
@@ -202,10 +234,10 @@ impl<T> Reader<T> {
                 }
             }
         }
-        let (_, index, start) = earliest?;
+        let (_, index, start) = earliest.filter(|&(stamp, ..)| stamp <= limit)?;
         let id = self.0[index].feed;
         let feed = &feeds[id];
-        let mut range = start..feed.tail.index_after(runner_up);
+        let mut range = start..feed.tail.index_after(runner_up.min(limit));
         budget.spend(&feed.tail, &mut range);
         let run = Run { index, id, feed, range };
         self.0[index].position = run.last();
@@ -239,11 +271,11 @@ impl<T> Subscription<T> {
             Phase::Fresh if self.position < tail.floor() => return false,
             Phase::Fresh => {}
             Phase::Last(count) => {
-                let mut messages =
-                    tail.events().rev().filter(|event| event.content.kind.is_message());
+                let held = tail.events().rev().take_while(|event| event.stamp > tail.dropped());
+                let mut messages = held.filter(|event| event.content.kind.is_message());
                 self.position = match messages.nth(count as usize - 1) {
                     Some(event) => event.stamp.previous(),
-                    None if tail.is_complete() => tail.floor(),
+                    None if tail.is_complete() => tail.floor().max(tail.dropped()),
                     None => return false,
                 };
             }

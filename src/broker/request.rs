@@ -17,6 +17,12 @@ pub enum Request {
         wants_members: bool,
     },
     Inspect(Channel, Aspect),
+    /// Marks the messages in `(after, through]` as taken, and returns a page of those that were not.
+    Take {
+        channel: Channel,
+        after: Stamp,
+        through: Stamp,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +41,9 @@ impl Request {
     pub fn channel(&self) -> &Channel {
         match self {
             Self::Publish(draft) => &draft.channel,
-            Self::Join { channel, .. } | Self::Inspect(channel, _) => channel,
+            Self::Join { channel, .. } | Self::Take { channel, .. } | Self::Inspect(channel, _) => {
+                channel
+            }
         }
     }
 }
@@ -69,6 +77,8 @@ pub struct Draft {
     pub retention: Retention,
     /// Makes this the channel's retained event, which history's limits do not touch.
     pub retain_for: Option<Duration>,
+    /// Publishes only if the retained event has this stamp, which is zero for none.
+    pub replaces: Option<Stamp>,
 }
 
 impl Draft {
@@ -76,6 +86,7 @@ impl Draft {
         Box::new(Self {
             channel: Channel::new(app, name),
             idempotency: None,
+            replaces: None,
             retention: retention_of(app, name),
             retain_for: cache_ttl(app, name).filter(|_| content.kind == Kind::Published),
             content,
@@ -107,6 +118,8 @@ pub struct Summary {
     pub name: Arc<str>,
     pub subscribers: u32,
     pub users: u32,
+    pub published: u32,
+    pub stored: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -122,6 +135,10 @@ impl Reply {
 }
 
 impl Summary {
+    pub fn exists(&self) -> bool {
+        self.is_occupied() || self.stored > 0 || self.published > 0
+    }
+
     pub fn is_occupied(&self) -> bool {
         self.subscribers > 0 || self.users > 0
     }
@@ -133,4 +150,8 @@ pub enum Refusal {
     IdempotencyKeys,
     #[error("the channel has reached its quota of {0} members")]
     Members(usize),
+    #[error("others keep changing this at the same time")]
+    Conflict,
+    #[error("there is no more room for user properties (see history.retained)")]
+    Full,
 }

@@ -1,5 +1,6 @@
 //! The `parkd` command. Public only so that the binary can reach it.
 
+mod probe;
 mod serve;
 
 use std::error::Error;
@@ -19,6 +20,8 @@ struct Arguments {
 enum Command {
     /// Run the broker
     Serve(serve::Arguments),
+    /// Find out how long the proxies on the way let a request be held
+    Probe(probe::Arguments),
 }
 
 type Exit = Result<(), Box<dyn Error>>;
@@ -28,6 +31,7 @@ pub fn run() -> ExitCode {
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
     let exit = match arguments.command {
         Command::Serve(arguments) => serve::run(arguments),
+        Command::Probe(arguments) => probe::run(arguments),
     };
     exit.map_or_else(
         |error| {

@@ -40,8 +40,12 @@ impl Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Exit {
+    until_signal(arguments.load()?, greeting)
+}
+
+pub fn until_signal(config: Config, greeting: fn(&Server) -> String) -> Exit {
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
-    let server = Server::start(arguments.load()?)?;
+    let server = Server::start(config)?;
     // A closed standard output is no reason to stop serving.
     _ = std::io::stdout().write_all(greeting(&server).as_bytes());
     signals.forever().next();
@@ -52,7 +56,7 @@ pub fn run(arguments: Arguments) -> Exit {
 }
 
 fn greeting(server: &Server) -> String {
-    let (address, shared) = (server.local_addr(), &server.0.shared);
+    let (address, shared) = (server.local_addr(), &server.pool.shared);
     let reachable = match address {
         _ if !address.ip().is_unspecified() => address,
         SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),

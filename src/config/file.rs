@@ -1,10 +1,21 @@
 //! The TOML file. An error gives the line's number but never its text, which may hold a secret.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
 
 use super::{ConfigError, Settings};
 use crate::wire::text;
+
+/// Where each mount and its keys stand.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Layout {
+    mounts: Vec<Spanned<BTreeMap<Spanned<String>, IgnoredAny>>>,
+}
 
 pub fn read(path: &Path) -> Result<Settings, ConfigError> {
     let name = path.display().to_string();
@@ -23,7 +34,7 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
             _ => ConfigError::new(place, problem),
         }
     };
-    let settings: Settings = toml::from_str(text).map_err(|error: toml::de::Error| {
+    let mut settings: Settings = toml::from_str(text).map_err(|error: toml::de::Error| {
         error_at(error.span().map_or(0, |span| span.start), error.message())
     })?;
 
@@ -35,6 +46,15 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
                     format!("another app already has the {field} `{}`", value.get_ref().0);
                 return Err(error_at(value.span().start, &problem));
             }
+        }
+    }
+    for (index, keys) in
+        toml::from_str::<Layout>(text).unwrap_or_default().mounts.iter().enumerate()
+    {
+        settings.complete_mount(index).map_err(|problem| error_at(keys.span().start, &problem))?;
+        let preset = settings.mounts[index].preset();
+        if let Some(key) = keys.get_ref().keys().find(|key| !preset.takes(key.get_ref())) {
+            return Err(error_at(key.span().start, "this is not a setting of this preset"));
         }
     }
     Ok(settings)

@@ -4,6 +4,8 @@ mod app;
 mod environment;
 mod file;
 mod foreign;
+mod mount;
+mod push_stream;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -14,8 +16,10 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 pub use app::{AppSettings, Protocol};
+pub use mount::{Claim, MountSettings, Preset, PublishAccess, Route};
+pub use push_stream::{Escape, Piece, Variable};
 pub use settings::Settings;
-pub use values::{Address, Rate, ShardCount, Span};
+pub use values::{Address, Count, Rate, ShardCount, Span};
 pub use webhook::{HookKind, WebhookSettings};
 
 /// What a [`Server`](crate::Server) is started with: the defaults, a TOML document, `PARKD_*`

@@ -2,10 +2,13 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
+use std::sync::Arc;
+
 use serde::Deserialize;
 
 use super::ConfigError;
 use super::app::AppSettings;
+use super::mount::{Claim, MountSettings};
 use super::values::{Address, Count, ShardCount, Size, Span, UrlPath};
 
 pub type EventCount = Count<0, 10_000_000>;
@@ -20,6 +23,13 @@ pub struct Settings {
     pub history: History,
     pub limits: Limits,
     pub timeouts: Timeouts,
+    pub mounts: Vec<Arc<MountSettings>>,
+    /// Longest first.
+    #[serde(skip)]
+    pub claims: Vec<Claim>,
+    /// Turns parkd's own routes off.
+    #[serde(skip)]
+    pub has_only_mounts: bool,
     apps: Vec<AppSettings>,
     /// Serves when no app is configured.
     #[serde(skip)]
@@ -63,6 +73,9 @@ impl Default for Settings {
             history: History::default(),
             limits: Limits::default(),
             timeouts: Timeouts::default(),
+            mounts: Vec::new(),
+            claims: Vec::new(),
+            has_only_mounts: false,
             apps: Vec::new(),
             default_app: AppSettings::default(),
         }
@@ -114,6 +127,30 @@ impl Settings {
         if self.apps.is_empty() { std::slice::from_ref(&self.default_app) } else { &self.apps }
     }
 
+    /// Settings that serve one mount and nothing else.
+    pub fn only(mount: MountSettings) -> Result<Self, String> {
+        let mut settings =
+            Self { mounts: vec![Arc::new(mount)], has_only_mounts: true, ..Self::default() };
+        settings.complete_mount(0).map(|()| settings)
+    }
+
+    pub fn app_id_of<'a>(&'a self, mount: &'a MountSettings) -> &'a str {
+        mount.app.as_ref().map_or(self.apps()[0].id(), |id| &id.0)
+    }
+
+    pub(super) fn complete_mount(&mut self, mount: usize) -> Result<(), String> {
+        for (route, path) in Arc::make_mut(&mut self.mounts[mount]).complete()? {
+            if self.claims.iter().any(|claim| claim.path == path) {
+                return Err(format!(
+                    "the path `{path}/` is claimed twice; change `prefix` or `paths`"
+                ));
+            }
+            self.claims.push(Claim { path, mount, route });
+        }
+        self.claims.sort_by_key(|claim| std::cmp::Reverse(claim.path.len()));
+        Ok(())
+    }
+
     pub fn warn_of_risks(&self) {
         for app in self.apps().iter().filter(|app| app.open_auth) {
             tracing::warn!(
@@ -125,15 +162,22 @@ impl Settings {
 
     /// Checks what depends on several sources, and so on no single line.
     pub fn check(&self) -> Result<(), ConfigError> {
+        for id in self.mounts.iter().map(|mount| self.app_id_of(mount)) {
+            if !self.apps().iter().any(|app| app.id() == id) {
+                return Err(ConfigError::new("[[mounts]]", format!("no app has the id `{id}`")));
+            }
+        }
         let listen = self.listen.0;
         match self.apps().iter().find(|app| app.has_built_in_secret()) {
-            Some(app) if !listen.ip().to_canonical().is_loopback() => Err(ConfigError::new(
-                format!("app `{}`", app.id()),
-                format!(
-                    "the built-in secret is public and only allowed on loopback, not on {listen}; \
+            Some(app) if !self.has_only_mounts && !listen.ip().to_canonical().is_loopback() => {
+                Err(ConfigError::new(
+                    format!("app `{}`", app.id()),
+                    format!(
+                        "the built-in secret is public and only allowed on loopback, not on {listen}; \
                      set PARKD_APP_SECRET, or `secret` under [[apps]]"
-                ),
-            )),
+                    ),
+                ))
+            }
             _ => Ok(()),
         }
     }

@@ -134,3 +134,23 @@ fn origins_match_by_host_or_in_whole() {
         assert_eq!(settings.apps()[0].allows_origin(origin), is_allowed, "{origin}");
     }
 }
+
+#[test]
+fn a_mount_is_checked_as_a_whole() {
+    let mount = |preset: &str, rest: &str| format!("[[mounts]]\npreset = '{preset}'\n{rest}\n");
+    for (text, expected) in [
+        (
+            mount("rts", "") + &mount("probe", "prefix = 'longpoll/'"),
+            "line 4: the path `/longpoll/` is claimed twice",
+        ),
+        (mount("golongpoll", "hold = 1"), "line 3: `hold`: this is not a setting of this preset"),
+        (mount("golongpoll", "paths.websocket = '/w'"), "no Websocket route"),
+        (mount("push-stream", "user_agent = 'ua'"), "line 3: `user_agent`: expected \"$arg_NAME\""),
+        (mount("push-stream", "padding_by_user_agent = 'a,1'"), "line 3"),
+        (mount("probe", "keepalive_interval = 1"), "need early headers"),
+        ("[[mounts]]".to_owned(), "missing field `preset`"),
+    ] {
+        assert!(complaint(&text).contains(expected), "{}", complaint(&text));
+    }
+    assert!(file::parse("", &mount("rts", "app = 'nobody'")).unwrap().check().is_err());
+}

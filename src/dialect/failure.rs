@@ -42,6 +42,10 @@ impl Failure {
         Self { headers: allow, ..Self::new(405, format_args!("this route takes {methods}")) }
     }
 
+    pub fn with_headers(self, headers: &'static str) -> Self {
+        Self { headers, ..self }
+    }
+
     pub fn over_rate(allowance: Allowance) -> Self {
         let failure = Self::new(429, "the app is over its rate limit");
         Self { headers: "", allowance: Some(allowance), ..failure }
@@ -63,7 +67,8 @@ impl Failure {
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         match refusal {
-            Refusal::IdempotencyKeys => Self::new(503, refusal),
+            Refusal::Full => Self::new(507, refusal),
+            Refusal::IdempotencyKeys | Refusal::Conflict => Self::new(503, refusal),
             Refusal::Members(_) => Self::new(429, refusal),
         }
     }

@@ -11,6 +11,7 @@ pub mod api;
 mod connection;
 mod context;
 mod failure;
+pub mod mounts;
 mod native;
 mod output;
 mod pusher;

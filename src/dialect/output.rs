@@ -6,6 +6,7 @@ use std::ops::Range;
 use ahash::AHashMap;
 
 use crate::broker::{FeedId, Run, Stamp};
+use crate::config::Route;
 use crate::time::Moment;
 use crate::wire::framing::Framing;
 use crate::wire::http::{Date, Response, Style};
@@ -31,9 +32,22 @@ impl ShareKey {
 /// Everything besides the events that decides the bytes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Format {
-    Poll { style: Style, applied_wait: Option<u8> },
-    Stream { framing: Framing, is_sse: bool },
+    Poll {
+        style: Style,
+        applied_wait: Option<u8>,
+    },
+    Stream {
+        framing: Framing,
+        is_sse: bool,
+    },
     Pusher,
+    /// `settings` is their address, which holds for as long as a flush lasts.
+    Mount {
+        settings: usize,
+        route: Route,
+        framing: Framing,
+        padding: u16,
+    },
 }
 
 /// A shard's write buffers.

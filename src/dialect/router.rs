@@ -8,7 +8,7 @@ use super::context::Context;
 use super::failure::{Failure, excerpt, respond};
 use super::native::{self, Transport};
 use super::session::Outcome;
-use super::{admission, api, pusher, status};
+use super::{admission, api, mounts, pusher, status};
 use crate::broker::App;
 use crate::wire::http::{Method, Request, decode_path};
 use crate::wire::ws::handshake::{self, Handshake};
@@ -36,10 +36,18 @@ pub fn without_prefix<'a>(path: &'a str, prefix: &str) -> &'a str {
 }
 
 fn dispatch(cx: &mut Context, request: &Request) -> Handled {
+    let settings = &cx.shared.settings;
+    let path = without_prefix(request.path, &settings.path_prefix.0);
+    // A mount at the root gets what parkd's own routes leave.
+    let claimed = mounts::find(settings, path);
+    if let Some((claim, rest)) = claimed
+        && (!claim.path.is_empty() || path == "/" || settings.has_only_mounts)
+    {
+        return mounts::route(cx, request, claim, rest);
+    }
     if request.method == Method::Options {
         return preflight(cx, request);
     }
-    let path = without_prefix(request.path, &cx.shared.settings.path_prefix.0);
     let decoded: SmallVec<[Cow<str>; MAX_SEGMENTS]> =
         path.trim_end_matches('/').splitn(MAX_SEGMENTS, '/').skip(1).map(decode_path).collect();
     let segments: SmallVec<[&str; MAX_SEGMENTS]> = decoded.iter().map(|text| &**text).collect();
@@ -65,6 +73,7 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
         }
         ["up", id] => expect_get(request).and_then(|()| status::up(cx, Some(id))),
         ["stats"] => expect_get(request).and_then(|()| status::stats(cx, request)),
+        _ if let Some((claim, rest)) = claimed => mounts::route(cx, request, claim, rest),
         _ => pusher::refuse_path(cx, request).ok_or_else(|| no_such_route(request)),
     }
 }

@@ -20,7 +20,7 @@ use super::doorbell::Doorbell;
 use super::engine::Engine;
 use super::mesh::Link;
 use super::uring::Sockets;
-use crate::broker::{ShardId, Shared};
+use crate::broker::{Fact, ShardId, Shared};
 use crate::dialect::{Context, Outcome};
 use crate::time::{Moment, Now};
 
@@ -75,6 +75,7 @@ pub struct Wiring {
     pub listener: TcpListener,
     pub links: Vec<Link>,
     pub jobs: Receiver<Job>,
+    pub facts: Vec<Fact>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,7 +97,7 @@ pub struct Driver {
 impl Driver {
     /// Returns when the shard has stopped. An error can only come before `on_ready` is called.
     pub fn run(wiring: Wiring, on_ready: impl FnOnce()) -> io::Result<()> {
-        let Wiring { shard, cpu, shared, control, listener, links, jobs } = wiring;
+        let Wiring { shard, cpu, shared, control, listener, links, jobs, facts } = wiring;
         // This comes first because its errors keep their number, which tells the remedy.
         let sockets = Sockets::new(listener, control.doorbells.clone(), shard)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
@@ -108,7 +109,8 @@ impl Driver {
             set.set(cpu);
             sched_setaffinity(None, &set)?;
         }
-        let engine = Engine::new(shared, shard, links, control.now());
+        let mut engine = Engine::new(shared, shard, links, control.now());
+        engine.restore(facts);
         let mut driver = Self { shard, engine, sockets, control, jobs, phase: Phase::Serving };
         executor.run(async {
             let alarm = Alarm::new(driver.doorbell().as_raw_fd())?;

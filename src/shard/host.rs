@@ -22,6 +22,12 @@ impl From<ConfigError> for StartError {
     }
 }
 
+impl From<io::Error> for StartError {
+    fn from(error: io::Error) -> Self {
+        Self::starting_shard(&error)
+    }
+}
+
 impl StartError {
     pub(super) fn listening(address: SocketAddr, error: &io::Error) -> Self {
         let remedy = match error.kind() {
@@ -37,7 +43,7 @@ impl StartError {
         Self(format!("cannot listen on {address}: {error}; {remedy}"))
     }
 
-    pub(super) fn starting_shard(error: &io::Error) -> Self {
+    fn starting_shard(error: &io::Error) -> Self {
         match error.raw_os_error() {
             Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => Self(format!(
                 "io_uring is blocked: {error}; set the sysctl kernel.io_uring_disabled to 0, and \

@@ -11,7 +11,8 @@ use crossbeam_channel::{Sender, bounded};
 use super::driver::{Control, Driver, Job, Wiring};
 use super::host::{self, StartError};
 use super::{listener, mesh};
-use crate::broker::{ShardId, Shared};
+use crate::add_on::Event;
+use crate::broker::{Fact, ShardId, Shared, Tap};
 use crate::config::Settings;
 use crate::webhook;
 
@@ -28,26 +29,38 @@ pub struct Pool {
 
 impl Pool {
     /// Returns once every shard is serving.
-    pub fn start(settings: Settings) -> Result<Self, StartError> {
+    pub fn start(
+        settings: Settings,
+        tap: Option<Arc<Tap>>,
+        preloaded: &[Event],
+    ) -> Result<Self, StartError> {
         settings.check()?;
         settings.warn_of_risks();
         host::raise_limits()?;
         let count = settings.shards.map_or_else(host::default_shard_count, |count| count.0);
         let (listeners, address) = listener::bind(settings.listen.0, count)
             .map_err(|error| StartError::listening(settings.listen.0, &error))?;
-        Self::spawn(settings, listeners, address)
-            .map_err(|error| StartError::starting_shard(&error))
+        let control = Arc::new(Control::new(count)?);
+        let mut shared = Shared::new(settings, count, host::random()?, control.now());
+        shared.tap = tap;
+        let mut facts: Vec<Vec<Fact>> = (0..count).map(|_| Vec::new()).collect();
+        for event in preloaded {
+            let fact = event.to_fact(&shared)?;
+            shared.stay_after(fact.stamp());
+            facts[fact.owner(count).index()].push(fact);
+        }
+        Ok(Self::spawn(Arc::new(shared), control, listeners, address, facts)?)
     }
 
     fn spawn(
-        settings: Settings,
+        shared: Arc<Shared>,
+        control: Arc<Control>,
         listeners: Vec<std::net::TcpListener>,
         address: SocketAddr,
+        mut facts: Vec<Vec<Fact>>,
     ) -> io::Result<Self> {
         let count = listeners.len();
-        let control = Arc::new(Control::new(count)?);
-        let links = mesh::connect(count, settings.ring_capacity.0);
-        let shared = Arc::new(Shared::new(settings, count, host::random()?, control.now()));
+        let links = mesh::connect(count, shared.settings.ring_capacity.0);
         webhook::start(&shared)?;
         let cpus = host::cpus_for(count);
         let mut pool = Self { address, shared, control, jobs: Vec::new(), threads: Vec::new() };
@@ -61,6 +74,7 @@ impl Pool {
                 listener,
                 links,
                 jobs,
+                facts: std::mem::take(&mut facts[index]),
             };
             let (report, outcome) = bounded(1);
             let thread =

@@ -26,12 +26,12 @@ const BATCH_BYTES: usize = 64 * 1024;
 
 /// The threads end once `shared` is dropped and their queues are empty.
 pub fn start(shared: &Shared) -> io::Result<()> {
-    let mut agent = None;
+    let mut shared_agent = None;
     for app in shared.apps.iter() {
         for endpoint in &app.hooks.endpoints {
             for lane in endpoint.lanes() {
                 let courier = Courier {
-                    agent: agent.get_or_insert_with(new_agent).clone(),
+                    agent: shared_agent.get_or_insert_with(|| agent(REQUEST_TIMEOUT)).clone(),
                     settings: endpoint.settings.clone(),
                     key: app.settings.key().to_owned(),
                     mac: app.mac(),
@@ -44,7 +44,8 @@ pub fn start(shared: &Shared) -> io::Result<()> {
     Ok(())
 }
 
-fn new_agent() -> Agent {
+/// An HTTP client that trusts the system's certificates and follows no redirect.
+pub fn agent(timeout: Duration) -> Agent {
     let roots = rustls_native_certs::load_native_certs().certs;
     let tls = TlsConfig::builder()
         .root_certs(RootCerts::from(roots.iter().map(|der| Certificate::from_der(der).to_owned())))
@@ -53,7 +54,7 @@ fn new_agent() -> Agent {
         );
     Agent::config_builder()
         .tls_config(tls.build())
-        .timeout_global(Some(REQUEST_TIMEOUT))
+        .timeout_global(Some(timeout))
         .http_status_as_error(false)
         .max_redirects(0)
         .max_idle_connections(256)

@@ -5,6 +5,7 @@
 pub mod framing;
 pub mod http;
 pub mod json;
+pub mod report;
 pub mod text;
 pub mod ws;
 

@@ -38,12 +38,26 @@ export function launch(t, program, args, options) {
   return child;
 }
 
+/** A function that gives a stream's next line. */
+export function linesOf(stream) {
+  const lines = createInterface(stream)[Symbol.asyncIterator]();
+  return async () => (await lines.next()).value;
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const { port } = server.address();
+  await once(server.close(), "close");
+  return port;
+}
+
 /** Starts the built binary with four shards. */
 export async function startNode(t, config = "", { env = {}, flags = [] } = {}) {
   const file = join(temporaryFolder(t), "parkd.toml");
   writeFileSync(file, config);
   const child = launch(t, BINARY, ["serve", "--listen", "127.0.0.1:0", "--shards", "4", "--config", file, ...flags], { env });
-  const [line] = await once(createInterface(child.stdout), "line");
+  const line = await linesOf(child.stdout)();
   return Number(line.match(/127\.0\.0\.1:(\d+)/)[1]);
 }
 

@@ -1,9 +1,10 @@
 use std::net::TcpListener;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
+use std::sync::mpsc;
 use std::time::Duration;
 
-use parkd::{Config, Server};
+use parkd::{AddOn, Config, Event, Server};
 use serde_json::json;
 
 use crate::support::client::Records;
@@ -52,4 +53,37 @@ fn a_shard_that_panics_takes_the_process_down() {
     let mut again = Command::new(std::env::current_exe().unwrap());
     let output = again.arg("a_shard_that_panics").env("DOOMED", "1").output().unwrap();
     assert_eq!(output.status.signal(), Some(libc::SIGABRT));
+}
+
+/// Blocks in `on_publish` until the test reads.
+struct Recorder(mpsc::SyncSender<String>);
+
+impl AddOn for Recorder {
+    fn preload(&mut self) -> Vec<Event> {
+        let now = crate::support::credentials::unix_seconds() * 1_000_000;
+        [(now, "2"), (now - 1, "1"), (1, "0")]
+            .map(|(id, data)| Event::new(id, "app-id", "chat", "old", data))
+            .into()
+    }
+
+    fn on_publish(&mut self, event: &Event) {
+        self.0.send(format!("{} {} {}", event.channel, event.name, event.data)).unwrap();
+    }
+
+    fn on_shutdown(&mut self) {
+        self.0.send("end".into()).unwrap();
+    }
+}
+
+#[test]
+fn an_add_on_preloads_sees_every_event_and_stalls_nothing() {
+    let (sender, seen) = mpsc::sync_channel(0);
+    let config = Config::default().listen("127.0.0.1:0".parse().unwrap()).shards(4).unwrap();
+    let server = Server::start_with(config, Recorder(sender)).unwrap();
+    let mut stream = Records::open(server.local_addr(), "sse", "channel=chat&last=9");
+    stream.next();
+    (3..6).for_each(|n| _ = server.publish("app-id", "chat", "new", &n).unwrap());
+    (1..6).for_each(|n| assert_eq!(stream.next()["data"], n));
+    std::thread::spawn(move || server.shutdown(Duration::from_secs(30)));
+    assert_eq!(seen.iter().collect::<Vec<_>>(), ["chat new 3", "chat new 4", "chat new 5", "end"]);
 }

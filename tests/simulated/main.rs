@@ -5,6 +5,7 @@ mod support;
 
 mod backpressure;
 mod fallback;
+mod mounts;
 mod presence;
 mod retention;
 mod timeouts;

@@ -110,3 +110,9 @@ pub fn text(value: &Value) -> &str {
 pub fn data_of(page: &Value) -> Vec<Value> {
     page["events"].as_array().unwrap().iter().map(|event| event["data"].clone()).collect()
 }
+
+/// The header lines with which a push-stream client goes on after a response.
+pub fn resume_headers(response: &Response) -> String {
+    let [time, tag] = ["last-modified", "etag"].map(|name| response.header(name).unwrap());
+    format!("If-Modified-Since: {time}\r\nIf-None-Match: {tag}")
+}

@@ -71,6 +71,10 @@ pub fn app(settings: &str) -> String {
     format!("[[apps]]\nid = 'app-id'\nkey = 'app-key'\nsecret = 'app-secret'\n{settings}\n")
 }
 
+pub fn mount(preset: &str, settings: &str) -> String {
+    format!("[[mounts]]\npreset = '{preset}'\n{settings}\n")
+}
+
 /// Runs a test against one shard, and against four.
 pub fn on_1_and_4_shards(config: &str, test: impl Fn(&Parkd)) {
     for shards in [1, 4] {

@@ -45,6 +45,7 @@ pub struct Feed {
     emptied: Moment,
     awaits_backlog: bool,
     is_due: bool,
+    is_holding: bool,
     is_lagging: bool,
     is_lingering: bool,
 }
@@ -72,6 +73,13 @@ pub struct Feeds {
     due: VecDeque<FeedId>,
     visits_in_turn: usize,
     lagging: usize,
+    /// Connections that wait for the watermark, and those whose wait is over.
+    waiting: Vec<ConnectionId>,
+    released: Vec<ConnectionId>,
+    /// While there are any, events after this may have been seen and yet not read.
+    held_after: Stamp,
+    /// Feeds that keep dropped events for that reason.
+    holding: Vec<FeedId>,
     lingering: BinaryHeap<Reverse<(Moment, FeedId)>>,
 }
 
@@ -86,6 +94,8 @@ impl Feeds {
 
     pub fn has_visits_due(&self) -> bool {
         !self.due.is_empty()
+            || !self.released.is_empty()
+            || (self.waiting.is_empty() && !self.holding.is_empty())
     }
 
     /// Whether events arrive faster than this shard can write them out.
@@ -116,6 +126,7 @@ impl Feeds {
                 emptied: Moment::NEVER,
                 awaits_backlog: false,
                 is_due: false,
+                is_holding: false,
                 is_lagging: false,
                 is_lingering: false,
             });
@@ -186,10 +197,34 @@ impl Feeds {
         });
     }
 
+    pub(super) fn add_waiting(&mut self, connection: ConnectionId, settled: Stamp) {
+        if self.waiting.is_empty() && self.released.is_empty() {
+            self.held_after = settled;
+        }
+        self.waiting.push(connection);
+    }
+
+    pub(super) fn release_waiting(&mut self, settled_before: Stamp) {
+        if self.released.is_empty() {
+            self.held_after = settled_before;
+        }
+        self.released.append(&mut self.waiting);
+        self.released.sort_unstable();
+        self.released.dedup();
+    }
+
     /// The next connection with news to read. It must read before this is called again.
     ///
     /// Feeds take turns, so a quiet channel does not wait for a huge one's whole audience.
     pub fn next_visit(&mut self) -> Option<ConnectionId> {
+        if let Some(connection) = self.released.pop() {
+            return Some(connection);
+        }
+        if self.waiting.is_empty() {
+            while let Some(id) = self.holding.pop() {
+                self.update(id, |feed| feed.is_holding = false);
+            }
+        }
         loop {
             let id = *self.due.front()?;
             if let Some(feed) = self.feeds.get_mut(id) {
@@ -237,7 +272,14 @@ impl Feeds {
         change(feed);
         let version = feed.tail.version();
         let seen = feed.roster.seen_by_all(&self.seats).unwrap_or(version);
-        feed.tail.trim(seen);
+        let is_held = !self.waiting.is_empty() || !self.released.is_empty();
+        feed.tail.trim(seen, if is_held { self.held_after } else { Stamp::MAX });
+        if is_held
+            && feed.tail.has_dropped_events()
+            && !std::mem::replace(&mut feed.is_holding, true)
+        {
+            self.holding.push(id);
+        }
         if seen < version && !std::mem::replace(&mut feed.is_due, true) {
             self.due.push_back(id);
         }

@@ -40,6 +40,15 @@ impl Tail {
         self.floor <= self.dropped
     }
 
+    pub(super) fn has_dropped_events(&self) -> bool {
+        self.entries.front().is_some_and(|entry| entry.event.stamp <= self.dropped)
+    }
+
+    /// The newest stamp that the owner no longer holds.
+    pub fn dropped(&self) -> Stamp {
+        self.dropped
+    }
+
     pub fn floor(&self) -> Stamp {
         self.floor
     }
@@ -62,6 +71,10 @@ impl Tail {
 
     pub fn events(&self) -> impl DoubleEndedIterator<Item = &Event> {
         self.entries.iter().map(|entry| &entry.event)
+    }
+
+    pub fn events_after(&self, position: Stamp) -> impl Iterator<Item = &Event> {
+        self.entries.range(self.index_after(position)..).map(|entry| &entry.event)
     }
 
     /// The index of the first event after `position`.
@@ -100,9 +113,10 @@ impl Tail {
     }
 
     /// Lets go of what the owner has dropped, as far as all subscribers have seen it.
-    pub(super) fn trim(&mut self, seen_by_all: u64) {
-        let is_done =
-            |entry: &mut Entry| entry.event.stamp <= self.dropped && entry.version <= seen_by_all;
+    pub(super) fn trim(&mut self, seen_by_all: u64, through: Stamp) {
+        let is_done = |entry: &mut Entry| {
+            entry.event.stamp <= self.dropped.min(through) && entry.version <= seen_by_all
+        };
         while let Some(entry) = self.entries.pop_front_if(is_done) {
             self.floor = entry.event.stamp;
         }

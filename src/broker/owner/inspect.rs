@@ -23,6 +23,11 @@ impl Owner {
         detail
     }
 
+    pub(super) fn exists(&self, channel: &Channel) -> bool {
+        let owned = self.channels.find(channel.app, &channel.name).map(|id| &self.channels[id]);
+        owned.is_some_and(|owned| owned.summary().exists() || owned.retained.is_some())
+    }
+
     pub fn survey(&self, Survey { app, subject }: &Survey) -> Detail {
         let mut detail = Detail::default();
         let channels = self
@@ -58,6 +63,8 @@ impl Owned {
             name: self.channel.name.clone(),
             subscribers: self.subscriber_count(),
             users: self.user_count() as u32,
+            published: self.log.serial,
+            stored: self.log.len() as u32,
         }
     }
 }

@@ -3,17 +3,41 @@
 use std::collections::VecDeque;
 
 use crate::broker::message::Backlog;
-use crate::broker::{Event, Stamp};
+use crate::broker::{Budget, Event, Stamp};
 
 pub struct Log {
     events: VecDeque<Event>,
     /// The newest stamp that is no longer held. A cursor before it has a gap.
     dropped: Stamp,
+    /// The latest message's.
+    pub serial: u32,
 }
 
 impl Log {
     pub fn new(dropped: Stamp) -> Self {
-        Self { events: VecDeque::new(), dropped }
+        Self { events: VecDeque::new(), dropped, serial: 0 }
+    }
+
+    /// For a log that is being restored, and whose first event is this one.
+    pub fn begin_before(&mut self, first: Stamp) {
+        self.dropped = self.dropped.min(first.previous());
+    }
+
+    /// Marks a page of the messages in `(after, through]` that nobody has taken, and returns them.
+    pub fn take(&mut self, after: Stamp, through: Stamp) -> Vec<Event> {
+        let (first, mut budget) =
+            (self.events.partition_point(|event| event.stamp <= after), Budget::PAGE);
+        let in_range = self.events.range_mut(first..).take_while(|event| event.stamp <= through);
+        let untaken = in_range.filter(|event| !event.is_taken && event.content.kind.is_message());
+        let mark = |event: &mut Event| {
+            event.is_taken = true;
+            event.clone()
+        };
+        untaken.take_while(|event| budget.afford(event)).map(mark).collect()
+    }
+
+    pub fn begins_with_taken(&self) -> bool {
+        self.events.front().is_some_and(|event| event.is_taken)
     }
 
     pub fn len(&self) -> usize {

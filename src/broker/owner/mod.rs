@@ -4,8 +4,11 @@ mod announce;
 mod forgotten;
 mod idempotency;
 mod inspect;
+mod lifecycle;
 mod log;
 mod members;
+mod publish;
+mod restore;
 mod retained;
 mod retention;
 
@@ -14,14 +17,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
+pub use lifecycle::note;
 pub use retention::Holdings;
 
 use super::channel::{cache_ttl, is_internal, retention_of};
 use super::message::Listener;
 use super::table::ChannelTable;
 use super::{
-    Answer, Channel, Content, Detail, Draft, Event, FeedId, Mailbox, Member, Members, Membership,
-    Message, Reply, Request, Retained, Retention, ShardId, Shared, Stamp, Ticket,
+    Answer, Channel, Detail, FeedId, Mailbox, Member, Members, Membership, Message, Reply, Request,
+    Retained, Retention, ShardId, Shared, Stamp, Ticket,
 };
 use crate::time::{Moment, Now};
 use announce::{Announced, Reminders};
@@ -45,6 +49,8 @@ pub struct Owner {
     ledger: Ledger,
     shelf: Shelf,
     reminders: Reminders,
+    /// Channels that came or went, for the events channel.
+    lifecycle: Vec<(Channel, &'static str)>,
 }
 
 /// Exists only while it holds something or is in use.
@@ -103,6 +109,7 @@ impl Owner {
             ledger: Ledger::default(),
             shelf: Shelf::default(),
             reminders: Reminders::new(),
+            lifecycle: Vec::new(),
             shared,
         }
     }
@@ -127,6 +134,19 @@ impl Owner {
                 let answer = self.join(id, member, wants_members, stamp, now, mailbox);
                 self.review(id);
                 answer
+            }
+            Request::Take { channel, after, through } => {
+                let events = self
+                    .take(&channel, after, through, mailbox)
+                    .into_iter()
+                    .map(|event| (channel.name.clone(), event));
+                Ok(Reply {
+                    stamp,
+                    detail: Some(Box::new(Detail {
+                        events: events.collect(),
+                        ..Detail::default()
+                    })),
+                })
             }
             Request::Inspect(channel, aspect) => {
                 Ok(Reply { stamp, detail: Some(Box::new(self.inspect(&channel, aspect))) })
@@ -202,25 +222,6 @@ impl Owner {
         self.channels.len()
     }
 
-    fn publish(&mut self, draft: Draft, stamp: Stamp, now: Now, mailbox: &mut Mailbox) -> Answer {
-        if let Some(key) = draft.idempotency {
-            if let Some(stamp) = self.recent_keys.look_up(key)? {
-                return Ok(Reply { stamp, detail: None });
-            }
-            self.recent_keys.insert(key, stamp, now.moment);
-        }
-        let id = self.open(&draft.channel);
-        if std::mem::replace(&mut self.channels[id].retention, draft.retention) != draft.retention {
-            self.refile(id);
-        }
-        let event = self.append(id, stamp, draft.content, mailbox);
-        if let Some(span) = draft.retain_for {
-            self.retain(id, Some(Retained { event, expiry: stamp.plus(span) }));
-        }
-        self.forget_if_unused(id);
-        Ok(Reply { stamp, detail: None })
-    }
-
     fn join(
         &mut self,
         id: OwnedId,
@@ -246,33 +247,9 @@ impl Owner {
         Ok(Reply { stamp, detail })
     }
 
-    fn append(
-        &mut self,
-        id: OwnedId,
-        stamp: Stamp,
-        content: Arc<Content>,
-        mailbox: &mut Mailbox,
-    ) -> Event {
-        let (owned, event) = (&mut self.channels[id], Event { stamp, content });
-        self.ledger.add(event.content.weight());
-        owned.log.push(event.clone());
-        while owned.log.len() > owned.retention.events {
-            self.ledger.subtract(owned.log.drop_oldest());
-        }
-        let dropped = owned.log.dropped();
-        owned.tell_listeners(mailbox, |feed| Message::Event {
-            feed,
-            event: event.clone(),
-            dropped,
-        });
-        if owned.filing.is_none() {
-            self.refile(id);
-        }
-        event
-    }
-
     fn open(&mut self, channel: &Channel) -> OwnedId {
         self.channels.find(channel.app, &channel.name).unwrap_or_else(|| {
+            self.note_lifecycle(channel, "channel_created");
             self.channels.insert(Owned {
                 channel: channel.clone(),
                 log: Log::new(self.forgotten.dropped(channel)),
@@ -302,7 +279,9 @@ impl Owner {
         let owned = &self.channels[id];
         if !owned.is_in_use() && owned.filing.is_none() && owned.retained.is_none() {
             self.forgotten.fold(&owned.channel, owned.log.dropped());
-            self.channels.remove(id);
+            if let Some(Owned { channel, .. }) = self.channels.remove(id) {
+                self.note_lifecycle(&channel, "channel_destroyed");
+            }
         }
     }
 }

@@ -1,16 +1,18 @@
-//! A channel's retained event: the one that a cache channel hands to each new subscriber.
+//! A channel's retained event: the one that a cache channel hands to each new subscriber, or the one
+//! that holds a user's properties and never expires.
 
 use std::collections::BTreeSet;
 
 use super::retention::CHANNEL_BYTES;
 use super::{OwnedId, Owner};
-use crate::broker::{Retained, Stamp};
+use crate::broker::{Draft, Refusal, Retained, Stamp};
 use crate::time::Now;
 
 #[derive(Default)]
 pub struct Shelf {
     by_expiry: BTreeSet<(Stamp, OwnedId)>,
     bytes: usize,
+    permanent_bytes: usize,
 }
 
 impl Shelf {
@@ -23,24 +25,47 @@ fn weight(retained: &Retained) -> usize {
     CHANNEL_BYTES + retained.event.content.weight()
 }
 
+fn permanent_weight(retained: &Retained) -> usize {
+    if retained.expiry == Stamp::MAX { weight(retained) } else { 0 }
+}
+
 impl Owner {
+    pub(super) fn check_replacement(&self, draft: &Draft) -> Result<(), Refusal> {
+        let Some(expected) = draft.replaces else { return Ok(()) };
+        let id = self.channels.find(draft.channel.app, &draft.channel.name);
+        let current =
+            id.and_then(|id| self.channels[id].retained.as_ref()).map(|retained| &retained.event);
+        let grows = current.is_none_or(|event| event.content.weight() < draft.content.weight());
+        match current.map_or(Stamp::ZERO, |event| event.stamp) {
+            stamp if stamp != expected => Err(Refusal::Conflict),
+            _ if grows && self.shelf.permanent_bytes >= self.shelf_limit() => Err(Refusal::Full),
+            _ => Ok(()),
+        }
+    }
+
+    fn shelf_limit(&self) -> usize {
+        self.shared.settings.history.retained.0 / self.shared.shard_count
+    }
+
     pub(super) fn retain(&mut self, id: OwnedId, retained: Option<Retained>) {
         let (slot, shelf) = (&mut self.channels[id].retained, &mut self.shelf);
         if let Some(old) = std::mem::replace(slot, retained.map(Box::new)) {
             shelf.by_expiry.remove(&(old.expiry, id));
             shelf.bytes -= weight(&old);
+            shelf.permanent_bytes -= permanent_weight(&old);
         }
         if let Some(new) = slot {
             shelf.by_expiry.insert((new.expiry, id));
             shelf.bytes += weight(new);
+            shelf.permanent_bytes += permanent_weight(new);
         }
     }
 
     /// Past the memory limit, the events that would expire soonest go early.
     pub(super) fn expire_retained(&mut self, now: Now) {
-        let limit = self.shared.settings.history.retained.0 / self.shared.shard_count;
         while let Some(&(expiry, id)) = self.shelf.by_expiry.first()
-            && (expiry.0 <= now.unix_micros || self.shelf.bytes > limit)
+            && (expiry.0 <= now.unix_micros
+                || (self.shelf.bytes > self.shelf_limit() && expiry != Stamp::MAX))
         {
             self.retain(id, None);
             self.review(id);

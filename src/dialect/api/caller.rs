@@ -17,7 +17,7 @@ pub struct Caller<'a> {
     /// It signed as Pusher's SDKs do, and so expects Pusher's rules and replies.
     pub is_pusher: bool,
     /// Of the tightest rate so far.
-    allowance: Option<Allowance>,
+    pub allowance: Option<Allowance>,
 }
 
 impl<'a> Caller<'a> {
@@ -107,7 +107,7 @@ impl<'a> Caller<'a> {
     }
 }
 
-fn send(cx: &mut Context, status: u16, allowance: Option<Allowance>, body: &[u8]) {
+pub fn send(cx: &mut Context, status: u16, allowance: Option<Allowance>, body: &[u8]) {
     let now = cx.now.unix_micros;
     with_allowance(respond(cx, status), allowance, now).json(body);
 }

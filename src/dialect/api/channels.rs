@@ -6,7 +6,7 @@ use super::caller::Caller;
 use super::pagination::Pagination;
 use crate::broker::channel::cache_ttl;
 use crate::broker::{
-    Answer, Aspect, Channel, Detail, Request, Retained, Subject, Summary, is_presence,
+    Answer, App, Aspect, Channel, Detail, Request, Retained, Subject, Summary, is_presence,
     needs_authorization,
 };
 use crate::dialect::context::Context;
@@ -83,9 +83,9 @@ pub fn list(cx: &mut Context, caller: Caller) -> Handled {
         let summaries = replies(answers)?.flat_map(|reply| reply.take_detail().summaries);
         let mut summaries: Vec<_> = summaries.filter(Summary::is_occupied).collect();
         summaries.sort_unstable_by(|left, right| left.name.cmp(&right.name));
-        let app_id = cx.shared.apps[app].settings.id();
+        let app = &cx.shared.apps[app];
         let put_native =
-            |body: &mut Vec<u8>, summary: &Summary| _ = put_summary(body, summary, app_id).put("}");
+            |body: &mut Vec<u8>, summary: &Summary| _ = put_summary(body, summary, app).put("}");
         if let Some(pagination) = pagination {
             pagination.put_page(body, &summaries, |summary| summary.name.to_string(), put_native);
         } else if is_pusher {
@@ -114,7 +114,7 @@ pub fn show(cx: &mut Context, caller: Caller, name: &str) -> Handled {
             body.put("{").put_field("occupied", &summary.is_occupied());
             wanted.put_counts(body, &summary.name, &summary);
         } else {
-            put_summary(body, &summary, cx.shared.apps[channel.app].settings.id());
+            put_summary(body, &summary, &cx.shared.apps[channel.app]);
         }
         match detail.retained {
             _ if !wanted.cache => {}
@@ -170,11 +170,11 @@ pub fn only_detail(answers: &mut [Answer]) -> Result<Detail, Failure> {
 }
 
 /// Leaves the object open.
-fn put_summary<'a>(body: &'a mut Vec<u8>, summary: &Summary, app_id: &str) -> &'a mut Vec<u8> {
+fn put_summary<'a>(body: &'a mut Vec<u8>, summary: &Summary, app: &App) -> &'a mut Vec<u8> {
     let name = &summary.name;
     let kind = match name {
         _ if is_presence(name) => "presence",
-        _ if needs_authorization(name) => "private",
+        _ if needs_authorization(app, name) => "private",
         _ => "public",
     };
     body.put("{").put_field("name", name).put_field("type", kind);
@@ -182,5 +182,5 @@ fn put_summary<'a>(body: &'a mut Vec<u8>, summary: &Summary, app_id: &str) -> &'
         .put_field("occupied", &summary.is_occupied());
     Attributes { user_count: true, ..Attributes::default() }
         .put_counts(body, name, summary)
-        .put_field("app_id", app_id)
+        .put_field("app_id", app.settings.id())
 }

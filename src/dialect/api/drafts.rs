@@ -32,6 +32,7 @@ pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
     if let Some(tags) = fields.tags.as_ref().filter(|tags| !tags.is_empty()) {
         content.extras_mut().tags = checked_tags(tags)?;
     }
+    content.note_channels(app, names.iter().map(|name| &**name));
     let content = Arc::new(content);
 
     let key = fields.idempotency_key.as_deref();

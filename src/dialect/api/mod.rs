@@ -8,10 +8,11 @@ mod drafts;
 mod history;
 mod open_auth;
 mod pagination;
+mod props;
 mod publish;
 
 pub use body::BodyParser;
-pub use caller::{bearer, shows_secret};
+pub use caller::{Caller, bearer, shows_secret};
 pub use drafts::content_of;
 pub use publish::publish_by_key;
 
@@ -19,7 +20,6 @@ use super::context::Context;
 use super::router::{Handled, expect_get, expect_post, no_such_route};
 use crate::broker::App;
 use crate::wire::http::{Method, Request};
-use caller::Caller;
 
 pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) -> Handled {
     let writer =
@@ -44,6 +44,10 @@ pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) 
         ["channels", name, "events"] => history::page(cx, reader(cx)?, name),
         ["connections"] => channels::connections(cx, reader(cx)?),
         ["users", user, "terminate_connections"] => publish::terminate(cx, writer(cx)?, user),
+        ["users", user, "props"] if request.method == Method::Post => {
+            props::write(cx, writer(cx)?, user)
+        }
+        ["users", user, "props"] => props::read(cx, reader(cx)?, user),
         ["auth"] => expect_post(request).and_then(|()| open_auth::sign(cx, request, app)),
         _ => Err(no_such_route(request)),
     }

@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use crate::broker::token::Token;
-use crate::broker::{App, Filter, Member, check_name, is_presence, needs_authorization};
-use crate::dialect::api::bearer;
-use crate::dialect::failure::{Failure, excerpt};
+use crate::broker::{App, Filter, Member, check_name, is_presence};
+use crate::dialect::admission::authorize;
+use crate::dialect::failure::Failure;
 use crate::time::{Moment, Now};
 use crate::wire::http::Request;
 
@@ -29,9 +29,8 @@ pub struct Params<'a> {
 
 impl<'a> Params<'a> {
     pub fn read(request: &Request<'a>, app: &App, now: Now) -> Result<Self, Failure> {
-        let mut channels = SmallVec::new();
-        let (mut cursor, mut last, mut wait, mut token, mut filter) =
-            (None, None, None, None, None);
+        let mut channels = SmallVec::<[Cow<str>; 8]>::new();
+        let (mut cursor, mut last, mut wait, mut filter) = (None, None, None, None);
         for (name, value) in request.query.pairs() {
             match &*name {
                 "channel" | "channel[]" => add_channel(&mut channels, value, app)?,
@@ -42,7 +41,7 @@ impl<'a> Params<'a> {
                 "filter" | "tags_filter" => {
                     filter = Some(Filter::parse(&value).map_err(Failure::bad_request)?)
                 }
-                "auth_token" => token = Some(value),
+
                 _ => {}
             }
         }
@@ -55,7 +54,7 @@ impl<'a> Params<'a> {
         let header = |name| request.header(name).filter(|value| !value.is_empty());
         let explicit = header("last-event-id").map(Cow::from).or(cursor.map(into_bytes));
         let validator = header("if-none-match").filter(|_| explicit.is_none()).map(entity_tag);
-        let token = authorize(&channels, token.as_deref().or(bearer(request)), app, now)?;
+        let token = authorize(request, app, channels.iter().map(|name| &**name), now)?;
         let for_presence = token.as_ref().filter(|_| channels.iter().any(|name| is_presence(name)));
         let member = for_presence.map_or(Ok(None), Token::member);
         Ok(Self {
@@ -87,27 +86,6 @@ fn add_channel<'a>(
         return Err(Failure::bad_request(format_args!("name at most {limit} channels")));
     }
     Ok(())
-}
-
-/// Returns the token, if any of the channels needs one.
-fn authorize(
-    channels: &[Cow<str>],
-    token: Option<&str>,
-    app: &App,
-    now: Now,
-) -> Result<Option<Token>, Failure> {
-    let mut guarded = channels.iter().filter(|name| needs_authorization(name)).peekable();
-    let Some(first) = guarded.peek() else { return Ok(None) };
-    let token = token.ok_or_else(|| {
-        Failure::new(401, format_args!("`{}` needs a token in `auth_token`", excerpt(first)))
-    })?;
-    let token = Token::verify(token, app, now).map_err(|error| Failure::new(401, error))?;
-    match guarded.find(|name| !token.allows(name)) {
-        Some(name) => {
-            Err(Failure::new(403, format_args!("the token does not allow `{}`", excerpt(name))))
-        }
-        None => Ok(Some(token)),
-    }
 }
 
 /// A proxy that compresses makes the tag weak, and people leave out the quotes.

@@ -141,7 +141,7 @@ impl Client {
                 Err((401, "sign in as this user first".to_owned()))
             };
         }
-        if !needs_authorization(name) {
+        if !needs_authorization(app, name) {
             return Ok(());
         }
         let (auth, socket) =

@@ -23,6 +23,12 @@ impl<'a> Query<'a> {
         let (_, value) = self.raw_pairs().find(|&(found, _)| found == name)?;
         (!value.is_empty()).then(|| decode_form(value))
     }
+
+    /// Like [`Self::get`], but `+` is not a space.
+    pub fn get_verbatim(self, name: &str) -> Option<Cow<'a, str>> {
+        let (_, value) = self.raw_pairs().find(|&(found, _)| found == name)?;
+        (!value.is_empty()).then(|| decode_path(value))
+    }
 }
 
 /// Undoes percent-encoding. Bytes that are not UTF-8 become U+FFFD.

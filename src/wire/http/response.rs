@@ -69,6 +69,10 @@ impl<'a> Response<'a> {
         self.lines("\r\n")
     }
 
+    pub fn optional(self, name: &'static str, value: Option<&str>) -> Self {
+        value.into_iter().fold(self, |response, value| response.header(name, value))
+    }
+
     pub fn number(self, name: &'static str, value: impl itoa::Integer) -> Self {
         self.header(name, itoa::Buffer::new().format(value))
     }
@@ -133,6 +137,7 @@ fn reason(status: u16) -> &'static str {
         431 => "Request Header Fields Too Large",
         500 => "Internal Server Error",
         503 => "Service Unavailable",
+        507 => "Insufficient Storage",
         _ => "",
     }
 }

@@ -1,0 +1,113 @@
+//! Changes to a channel's log.
+
+use std::sync::Arc;
+
+use super::{OwnedId, Owner};
+use crate::broker::{
+    Answer, Channel, Content, Draft, Event, Kind, Mailbox, Message, Reply, Retained, Stamp,
+};
+use crate::time::Now;
+
+impl Owner {
+    /// Deleting a channel that does not exist is answered with stamp zero.
+    pub(super) fn publish(
+        &mut self,
+        draft: Draft,
+        stamp: Stamp,
+        now: Now,
+        mailbox: &mut Mailbox,
+    ) -> Answer {
+        self.check_replacement(&draft)?;
+        if draft.content.kind == Kind::Deleted && !self.exists(&draft.channel) {
+            return Ok(Reply::default());
+        }
+        if let Some(key) = draft.idempotency {
+            if let Some(stamp) = self.recent_keys.look_up(key)? {
+                return Ok(Reply { stamp, detail: None });
+            }
+            self.recent_keys.insert(key, stamp, now.moment);
+        }
+        let id = self.open(&draft.channel);
+        let event = self.record(id, draft, stamp, mailbox);
+        if let Some(tap) = self.shared.tap.as_ref().filter(|_| event.content.kind.is_message()) {
+            tap.offer(&self.channels[id].channel, &event);
+        }
+        self.forget_if_unused(id);
+        Ok(Reply { stamp, detail: None })
+    }
+
+    pub(super) fn record(
+        &mut self,
+        id: OwnedId,
+        draft: Draft,
+        stamp: Stamp,
+        mailbox: &mut Mailbox,
+    ) -> Event {
+        if std::mem::replace(&mut self.channels[id].retention, draft.retention) != draft.retention {
+            self.refile(id);
+        }
+        let event = self.append(id, stamp, draft.content, mailbox);
+        if let Some(span) = draft.retain_for {
+            self.retain(id, Some(Retained { event: event.clone(), expiry: stamp.plus(span) }));
+        }
+        if event.content.kind == Kind::Deleted {
+            self.channels[id].log.serial = 0;
+            self.retain(id, None);
+            self.refile(id);
+        }
+        event
+    }
+
+    pub(super) fn append(
+        &mut self,
+        id: OwnedId,
+        stamp: Stamp,
+        content: Arc<Content>,
+        mailbox: &mut Mailbox,
+    ) -> Event {
+        let owned = &mut self.channels[id];
+        let kept = if content.kind == Kind::Deleted { 0 } else { owned.retention.events };
+        if content.kind.is_message() {
+            owned.log.serial = owned.log.serial.checked_add(1).unwrap_or(1);
+        }
+        let event = Event { stamp, serial: owned.log.serial, is_taken: false, content };
+        self.ledger.add(event.content.weight());
+        owned.log.push(event.clone());
+        while owned.log.len() > kept {
+            self.ledger.subtract(owned.log.drop_oldest());
+        }
+        let dropped = owned.log.dropped();
+        owned.tell_listeners(mailbox, |feed| Message::Event {
+            feed,
+            event: event.clone(),
+            dropped,
+        });
+        if owned.filing.is_none() {
+            self.refile(id);
+        }
+        event
+    }
+
+    /// A log has no holes, so a taken event stays in it until those before it have gone.
+    pub(super) fn take(
+        &mut self,
+        channel: &Channel,
+        after: Stamp,
+        through: Stamp,
+        mailbox: &mut Mailbox,
+    ) -> Vec<Event> {
+        let Some(id) = self.channels.find(channel.app, &channel.name) else { return Vec::new() };
+        let owned = &mut self.channels[id];
+        let events = owned.log.take(after, through);
+        while owned.log.begins_with_taken() {
+            self.ledger.subtract(owned.log.drop_oldest());
+        }
+        if !events.is_empty() {
+            let dropped = owned.log.dropped();
+            owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
+        }
+        self.refile(id);
+        self.forget_if_unused(id);
+        events
+    }
+}

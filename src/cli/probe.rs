@@ -1,0 +1,94 @@
+//! `parkd probe`: both ends of finding out how long a request may be held.
+
+use std::error::Error;
+use std::time::{Duration, Instant};
+
+use super::{Exit, serve};
+use crate::config::{Address, Config, Count, MountSettings, Preset, Settings, Span};
+use crate::webhook::agent;
+
+const MAX_ATTEMPTS: usize = 12;
+const LONGEST_WAIT: Duration = Duration::from_secs(110);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Address to listen on
+    #[arg(long, visible_alias = "bind", value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    listen: Address,
+    /// Respond after this long [default: never]
+    #[arg(long, visible_alias = "timeout", value_name = "TIME")]
+    hold: Option<Span>,
+    /// Status of the response [default: 200]
+    #[arg(long)]
+    status: Option<Count<200, 599>>,
+    /// Body of the response
+    #[arg(long, default_value = "")]
+    payload: String,
+    /// Send the head at once
+    #[arg(long, visible_alias = "write-header-early")]
+    early_headers: bool,
+    /// Send keep-alive bytes this often
+    #[arg(long, value_name = "TIME", requires = "early_headers")]
+    keepalive_interval: Option<Span>,
+    /// The keep-alive bytes [default: a space]
+    #[arg(long, value_name = "TEXT")]
+    keepalive_payload: Option<String>,
+    /// Be the client: find the longest hold that survives the way to the probe at this URL
+    #[arg(long, value_name = "URL")]
+    against: Option<String>,
+    /// The longest hold to try
+    #[arg(long, value_name = "TIME", default_value = "140s", requires = "against")]
+    max: Span,
+}
+
+pub fn run(arguments: Arguments) -> Exit {
+    if let Some(url) = &arguments.against {
+        return measure(url, arguments.max.0);
+    }
+    let mut mount = MountSettings::of(Preset::Probe);
+    (mount.hold, mount.status, mount.payload) =
+        (arguments.hold, arguments.status, arguments.payload);
+    (mount.early_headers, mount.keepalive_interval) =
+        (arguments.early_headers, arguments.keepalive_interval);
+    mount.keepalive_payload = arguments.keepalive_payload;
+    let config = Config(Settings::only(mount)?).listen(arguments.listen.0).shards(1)?;
+    serve::until_signal(config, |server| {
+        format!("parkd is holding requests on http://{}\n", server.local_addr())
+    })
+}
+
+/// A proxy cuts a request at its limit, so each failure tells what to try next.
+fn measure(url: &str, longest: Duration) -> Exit {
+    let mut hold = longest;
+    for _ in 0..MAX_ATTEMPTS {
+        println!("holding for {hold:.1?}...");
+        let started = Instant::now();
+        let Err(cause) = attempt(url, hold) else {
+            let wait = (hold * 4 / 5).min(LONGEST_WAIT).as_secs();
+            println!("A hold of {hold:.1?} survives. Use wait={wait}.");
+            return Ok(());
+        };
+        let lasted = started.elapsed();
+        if lasted < Duration::from_millis(100) {
+            return Err(format!("the request failed at once: {cause}").into());
+        }
+        println!("  ended after {lasted:.1?}: {cause}");
+        hold = if lasted < hold { lasted * 9 / 10 } else { hold / 2 };
+    }
+    Err(format!("no hold survived in {MAX_ATTEMPTS} attempts").into())
+}
+
+fn attempt(url: &str, hold: Duration) -> Result<(), Box<dyn Error>> {
+    let (started, millis) = (Instant::now(), hold.as_millis());
+    let request =
+        agent(hold + Duration::from_secs(10)).get(url).query("hold", format!("{millis}ms"));
+    let mut response = request.call()?;
+    if !response.headers().contains_key("x-parkd-probe") {
+        return Err(format!("status {}, and not from a probe", response.status()).into());
+    }
+    response.body_mut().read_to_vec()?;
+    if started.elapsed().as_millis() + 10 < millis {
+        return Err("the response ended early".into());
+    }
+    Ok(())
+}

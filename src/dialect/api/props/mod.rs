@@ -1,0 +1,129 @@
+//! User properties.
+//!
+//! A user's properties are the retained event of the channel that tells of their changes. A change
+//! reads that event and publishes its successor, on condition that nobody else has meanwhile.
+
+mod operations;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::caller::{Caller, send};
+use super::channels::{inspect, only_detail};
+use super::content_of;
+use super::publish::body_text;
+use crate::broker::channel::PROPS_PREFIX;
+use crate::broker::{
+    Allowance, Answer, Aspect, Channel, Draft, Refusal, Request, Stamp, check_name,
+};
+use crate::dialect::context::Context;
+use crate::dialect::failure::{Failure, replies};
+use crate::dialect::router::Handled;
+use crate::dialect::session::{Flow, Outcome, Session};
+use operations::{Operation, Props};
+
+const MAX_ATTEMPTS: u32 = 1000;
+
+struct Update {
+    channel: Channel,
+    user: String,
+    operations: Vec<Operation>,
+    /// Set while their publish is under way.
+    proposed: Option<Props>,
+    attempts: u32,
+    allowance: Option<Allowance>,
+}
+
+#[derive(Deserialize)]
+struct Change {
+    props: Props,
+}
+
+pub fn read(cx: &mut Context, caller: Caller, user: &str) -> Handled {
+    start(cx, caller, user, Vec::new())
+}
+
+pub fn write(cx: &mut Context, caller: Caller, user: &str) -> Handled {
+    let operations =
+        operations::parse(&body_text(caller.request)?).map_err(Failure::bad_request)?;
+    start(cx, caller.publishing(cx, 1)?, user, operations)
+}
+
+fn start(cx: &mut Context, caller: Caller, user: &str, operations: Vec<Operation>) -> Handled {
+    let name = format!("{PROPS_PREFIX}{}.{user}", caller.app.settings.id());
+    check_name(&name).map_err(|error| {
+        Failure::bad_request(format_args!("the user id is part of a channel name, and {error}"))
+    })?;
+    let (channel, allowance) = (inspect(cx, &caller, &name, Aspect::Summary), caller.allowance);
+    Ok(Outcome::Pending(Box::new(Update {
+        channel,
+        user: user.to_owned(),
+        operations,
+        proposed: None,
+        attempts: 0,
+        allowance,
+    })))
+}
+
+impl Update {
+    /// Returns the properties once they are final.
+    fn advance(
+        &mut self,
+        cx: &mut Context,
+        answers: &mut [Answer],
+    ) -> Result<Option<Props>, Failure> {
+        if let Some(props) = self.proposed.take() {
+            self.attempts += 1;
+            if !matches!(answers, [Err(Refusal::Conflict)]) || self.attempts == MAX_ATTEMPTS {
+                return replies(answers).map(|_| Some(props));
+            }
+            cx.ask(Request::Inspect(self.channel.clone(), Aspect::Summary));
+            return Ok(None);
+        }
+        let latest = only_detail(answers)?.retained.map(|retained| retained.event);
+        let stored = latest
+            .as_ref()
+            .and_then(|event| serde_json::from_str::<Change>(event.content.data()).ok());
+        let mut props = stored.map(|change| change.props).unwrap_or_default();
+        let changed =
+            operations::apply(&mut props, &self.operations).map_err(Failure::bad_request)?;
+        if changed.is_empty() {
+            return Ok(Some(props));
+        }
+        let app = &cx.shared.apps[self.channel.app];
+        let data = json!({"user": self.user, "changed": changed, "props": props}).to_string();
+        let mut draft = Draft::new(
+            app,
+            &self.channel.name,
+            Arc::new(content_of("user_props_changed", &data, app)?),
+        );
+        draft.retain_for = Some(Duration::MAX);
+        draft.replaces = Some(latest.map_or(Stamp::ZERO, |event| event.stamp));
+        cx.ask(Request::Publish(draft));
+        self.proposed = Some(props);
+        Ok(None)
+    }
+}
+
+impl Session for Update {
+    fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
+        match self.advance(cx, answers) {
+            Ok(None) => return Flow::Continue,
+            Ok(Some(props)) => send(
+                cx,
+                200,
+                self.allowance,
+                json!({"ok": true, "props": props}).to_string().as_bytes(),
+            ),
+            Err(failure) => failure.respond(cx),
+        }
+        Flow::Finished
+    }
+
+    fn is_parked(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,71 @@
+//! push-stream's positions. A stamp's second is the time, and its microsecond, plus one, the tag.
+
+use std::borrow::Cow;
+use std::time::UNIX_EPOCH;
+
+use crate::broker::{Feeds, Reader, Stamp};
+use crate::config::{MountSettings, Variable};
+use crate::wire::http::{Date, Request};
+
+const SECOND: u64 = 1_000_000;
+
+pub fn time_and_tag(position: Stamp) -> (Date, u64) {
+    (Date::from_unix(position.0 / SECOND), position.0 % SECOND + 1)
+}
+
+/// Where a request wants to go on. What cannot be read counts as absent.
+pub struct Resume {
+    pub position: Option<Stamp>,
+    pub event_id: Option<Box<str>>,
+}
+
+impl Resume {
+    pub fn read(request: &Request, settings: &MountSettings) -> Self {
+        let argument = |name| request.query.get_verbatim(name);
+        let header =
+            |name| request.header_text(name).filter(|text| !text.is_empty()).map(Cow::from);
+        let read = |variable: &Option<Variable>, usual| {
+            variable.as_ref().map_or(usual, |variable| variable.read(request))
+        };
+        let time = read(
+            &settings.last_received_message_time,
+            argument("time").or(header("if-modified-since")),
+        );
+        let tag =
+            read(&settings.last_received_message_tag, argument("tag").or(header("if-none-match")));
+        // A browser that reconnects keeps its first URL, so the header is the fresher.
+        let event_id =
+            read(&settings.last_event_id, header("last-event-id").or(argument("eventid")));
+
+        let time = time.and_then(|text| {
+            httpdate::parse_http_date(&text.replace('+', " ")).ok()?.duration_since(UNIX_EPOCH).ok()
+        });
+        let tag = tag
+            .and_then(|text| text.trim_start_matches("W/").trim_matches('"').parse::<u64>().ok());
+        let position = time.map(|time| {
+            Stamp(time.as_secs() * SECOND + tag.map_or(SECOND, |tag| tag.min(SECOND))).previous()
+        });
+        Self { position, event_id: event_id.map(Into::into) }
+    }
+
+    /// Moves a reader that starts at the oldest events to just after the one with the id. A channel
+    /// that does not have it goes on from the same moment. Returns whether any had it.
+    pub fn seek(id: &str, reader: &mut Reader, feeds: &Feeds) -> bool {
+        let find = |feed| {
+            feeds[feed]
+                .tail
+                .events()
+                .find(|event| event.content.extras().event_id.as_deref() == Some(id))
+        };
+        let found: Vec<_> = reader
+            .subscriptions()
+            .iter()
+            .map(|subscription| find(subscription.feed).map(|event| event.stamp))
+            .collect();
+        let Some(&earliest) = found.iter().flatten().min() else { return false };
+        for (subscription, stamp) in reader.subscriptions_mut().iter_mut().zip(found) {
+            subscription.position = stamp.unwrap_or(earliest);
+        }
+        true
+    }
+}
