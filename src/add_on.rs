@@ -57,13 +57,11 @@ impl Event {
     }
 
     pub(crate) fn to_fact(&self, shared: &Shared) -> Result<Fact, ConfigError> {
-        /// In the year 2255, and the most that a cursor or a JavaScript number can hold.
-        const MAX_ID: u64 = 1 << 53;
         let refuse =
             |problem: String| ConfigError::new(format!("preloaded event {}", self.id), problem);
         let app =
             shared.apps.by_id(&self.app_id).ok_or_else(|| refuse("no app has its id".into()))?;
-        if !(1..MAX_ID).contains(&self.id) || !mounts::is_valid_name(&self.channel) {
+        if !(1..Stamp::LIMIT.0).contains(&self.id) || !mounts::is_valid_name(&self.channel) {
             return Err(refuse("its id or its channel's name is out of range".into()));
         }
         serde_json::from_str::<IgnoredAny>(&self.data)

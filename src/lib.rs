@@ -24,6 +24,7 @@ mod config;
 mod dialect;
 mod server;
 mod shard;
+mod store;
 mod time;
 mod webhook;
 mod wire;

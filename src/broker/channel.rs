@@ -33,7 +33,11 @@ impl Channel {
     }
 
     pub fn owner(&self, shard_count: usize) -> ShardId {
-        ShardId((((self.digest >> 32) * shard_count as u64) >> 32) as u16)
+        Self::owner_by_digest(self.digest, shard_count)
+    }
+
+    pub fn owner_by_digest(digest: u64, shard_count: usize) -> ShardId {
+        ShardId((((digest >> 32) * shard_count as u64) >> 32) as u16)
     }
 }
 

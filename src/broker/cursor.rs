@@ -26,7 +26,8 @@ const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwx
 pub struct Cursor<'a> {
     /// `None` if it is unreadable.
     entries: Option<&'a [[u8; ENTRY_DIGITS]]>,
-    /// Whether this run of the broker issued it.
+    /// Where the earlier run that issued it ended. Its clock may have been ahead of this one's.
+    run_end: Option<Stamp>,
     is_current: bool,
     present: Stamp,
 }
@@ -37,6 +38,14 @@ impl<'a> Cursor<'a> {
         Self {
             entries: fields.map(|(_, entries)| entries),
             is_current: fields.is_some_and(|(epoch, _)| *epoch == digits(broker.shared.epoch)),
+            run_end: fields.and_then(|(epoch, _)| {
+                broker
+                    .shared
+                    .earlier_runs
+                    .iter()
+                    .rfind(|run| *epoch == digits(run.epoch))
+                    .map(|run| run.ended)
+            }),
             present: broker.stamp_now(),
         }
     }
@@ -48,7 +57,11 @@ impl<'a> Cursor<'a> {
         let channel = digits::<CHANNEL_DIGITS>(Channel::digest_of(app, name));
         let entry = entries.iter().find(|entry| entry.starts_with(&channel))?;
         let position = number(&entry[CHANNEL_DIGITS..]).map(Stamp);
-        Some(position.filter(|&at| self.is_current && at <= self.present).unwrap_or(Stamp::ZERO))
+        let trusted = match self.run_end {
+            Some(end) => position.map(|at| at.min(end)),
+            None => position.filter(|&at| self.is_current && at <= self.present),
+        };
+        Some(trusted.unwrap_or(Stamp::ZERO))
     }
 }
 
@@ -123,7 +136,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::broker::{ShardId, Shared};
+    use crate::broker::{EarlierRun, ShardId, Shared};
     use crate::config::Settings;
     use crate::time::Now;
 
@@ -153,6 +166,21 @@ mod tests {
     fn a_cursor_from_another_run_or_the_future_is_not_trusted() {
         assert_eq!(resume(FORMAT_1, "chat", 8, POSITION.0), Some(Stamp::ZERO));
         assert_eq!(resume(FORMAT_1, "chat", 7, POSITION.0 - 1), Some(Stamp::ZERO));
+    }
+
+    #[test]
+    fn a_cursor_from_a_restored_run_holds_although_the_clock_has_stepped_back() {
+        let (now, ended) = (Now { unix_micros: 100, ..Now::default() }, Stamp(200));
+        let mut shared = Shared::new(Settings::default(), 1, 8, now);
+        shared.continue_from(Stamp::ZERO, vec![EarlierRun { epoch: 7, ended }], Stamp::ZERO, ended);
+        let shared = Arc::new(shared);
+        let (app, broker) =
+            (shared.apps.by_id("app-id").unwrap(), Broker::new(shared.clone(), ShardId(0), now));
+        assert_eq!(
+            Cursor::read(FORMAT_1.as_bytes(), app, &broker).position(app, "chat"),
+            Some(ended)
+        );
+        assert!(broker.stamp_now() > ended);
     }
 
     #[test]

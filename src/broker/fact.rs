@@ -5,22 +5,77 @@
 
 use super::{Channel, Draft, ShardId, Stamp};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Fact {
-    Event { stamp: Stamp, draft: Box<Draft> },
+    Event {
+        stamp: Stamp,
+        draft: Box<Draft>,
+    },
+    /// A consuming poll took a page of the events in `(after, through]`.
+    Taken {
+        stamp: Stamp,
+        channel: Channel,
+        after: Stamp,
+        through: Stamp,
+    },
+    /// A log has dropped everything up to here, which was this many messages.
+    Floor {
+        channel: Channel,
+        dropped: Stamp,
+        serial: u32,
+    },
+    /// An idempotency key, with the digest of its channel.
+    Key {
+        stamp: Stamp,
+        digest: u64,
+        key: u128,
+    },
+    /// Slots of the table of forgotten channels.
+    Forgotten(Vec<(u16, Stamp)>),
 }
 
 impl Fact {
-    /// The shard that has to know.
-    pub fn owner(&self, shard_count: usize) -> ShardId {
-        match self {
-            Self::Event { draft, .. } => Channel::owner(&draft.channel, shard_count),
+    pub fn stamp(&self) -> Stamp {
+        match *self {
+            Self::Event { stamp, .. } | Self::Taken { stamp, .. } | Self::Key { stamp, .. } => {
+                stamp
+            }
+            Self::Floor { dropped, .. } => dropped,
+            Self::Forgotten(ref slots) => {
+                slots.iter().map(|&(_, stamp)| stamp).max().unwrap_or_default()
+            }
         }
     }
 
-    pub fn stamp(&self) -> Stamp {
-        match *self {
-            Self::Event { stamp, .. } => stamp,
+    /// The shard that has to know, if it is only one.
+    fn owner(&self, shard_count: usize) -> Option<ShardId> {
+        match self {
+            Self::Event { draft, .. } => Some(draft.channel.owner(shard_count)),
+            Self::Taken { channel, .. } | Self::Floor { channel, .. } => {
+                Some(channel.owner(shard_count))
+            }
+            Self::Key { digest, .. } => Some(Channel::owner_by_digest(*digest, shard_count)),
+            Self::Forgotten(_) => None,
+        }
+    }
+}
+
+/// Facts, sorted into one pile for each shard.
+pub struct Piles {
+    pub by_shard: Vec<Vec<Fact>>,
+    pub newest: Stamp,
+}
+
+impl Piles {
+    pub fn new(shard_count: usize) -> Self {
+        Self { by_shard: vec![Vec::new(); shard_count], newest: Stamp::ZERO }
+    }
+
+    pub fn add(&mut self, fact: Fact) {
+        self.newest = self.newest.max(fact.stamp());
+        match fact.owner(self.by_shard.len()) {
+            Some(shard) => self.by_shard[shard.index()].push(fact),
+            None => self.by_shard.iter_mut().for_each(|pile| pile.push(fact.clone())),
         }
     }
 }

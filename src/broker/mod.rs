@@ -14,6 +14,7 @@ mod fact;
 mod feed;
 mod filter;
 mod hooks;
+mod ledger;
 mod mailbox;
 mod message;
 mod ordered;
@@ -37,10 +38,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub use app::{App, AppId, Retention};
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
 pub use event::{Content, Event, Extras, Kind, SocketId, check_event_name};
-pub use fact::Fact;
+pub use fact::{Fact, Piles};
 pub use feed::{FeedId, Feeds};
 pub use filter::Filter;
 pub use hooks::{Hook, Tally};
+pub use ledger::Ledger;
 pub use mailbox::Mailbox;
 pub use message::{ConnectionId, Delivery, Message, ShardId, Ticket};
 pub use ordered::OrderedReader;
@@ -51,13 +53,13 @@ pub use reader::{Budget, Reader, Run, Start};
 pub use request::{
     Answer, Aspect, Detail, Draft, Refusal, Reply, Request, Retained, Subject, Summary, Survey,
 };
-pub use shared::Shared;
+pub use shared::{EarlierRun, Shared};
 pub use stamp::Stamp;
 pub use tap::Tap;
 pub use usage::{Allowance, Bucket};
 
 use crate::time::{Moment, Now};
-use owner::Owner;
+use owner::{Owner, Step};
 use presence::Attendance;
 use watermark::Watermark;
 
@@ -105,6 +107,7 @@ impl Broker {
 
     pub fn restore(&mut self, facts: Vec<Fact>) {
         self.owner.restore(facts, self.now, &mut self.mailbox);
+        self.owner.commit.is_journaled = self.shared.settings.data_dir.is_some();
     }
 
     /// A signature is bound to a socket id, so ids are scattered over 64 bits and do not recur
@@ -132,7 +135,7 @@ impl Broker {
         let mailbox = &mut self.mailbox;
         match message {
             Message::Ask { ticket, request } => {
-                self.owner.answer(from, ticket, request, self.now, mailbox);
+                self.owner.admit(from, Step::Request(ticket, request), self.now, mailbox);
             }
             Message::Answer { ticket, answer } => return Some(Delivery::Answer(ticket, answer)),
             Message::Parcel(parcel) => return Some(Delivery::Parcel(parcel)),
@@ -146,7 +149,9 @@ impl Broker {
             Message::Listen { channel, listener, after } => {
                 self.owner.listen(&channel, listener, after, self.now, mailbox);
             }
-            Message::Leave(membership) => self.owner.leave(from, &membership, self.now, mailbox),
+            Message::Leave(membership) => {
+                self.owner.admit(from, Step::Leave(membership), self.now, mailbox)
+            }
             Message::Recount(channel) => self.owner.recount(&channel, self.now.moment, mailbox),
             Message::Count { feed, count } => self.feeds.set_count(feed, count),
             Message::Unlisten { channel } => self.owner.unlisten(from, &channel),
@@ -154,7 +159,7 @@ impl Broker {
             Message::Event { feed, event, dropped } => self.feeds.append(feed, event, dropped),
             Message::Dropped { feed, dropped } => self.feeds.drop_through(feed, dropped),
             Message::Evict => self.owner.resume_eviction(mailbox),
-            Message::Sync => mailbox.send(from, Message::Synced(self.shared.clock.now(self.now))),
+            Message::Sync => self.owner.admit(from, Step::Sync, self.now, mailbox),
             Message::Synced(stamp) => {
                 let before = self.watermark.settled;
                 if self.watermark.confirm(stamp) {

@@ -28,6 +28,8 @@ pub struct Subscription<T> {
     pub extra: T,
     seat: Seat,
     phase: Phase,
+    /// Events after the position may be missing, although older ones are held.
+    has_hole: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,7 +143,10 @@ impl<T> Reader<T> {
             Start::Last(count) => (Stamp::ZERO, Phase::Last(count)),
         };
         let (feed, seat) = broker.feeds.join(app, name, connection, position, &mut broker.mailbox);
-        self.0.push(Subscription { feed, position, extra, seat, phase });
+        let lost_through = broker.shared.lost_through;
+        let has_hole =
+            phase == Phase::Placed && position <= lost_through && lost_through > Stamp::ZERO;
+        self.0.push(Subscription { feed, position, extra, seat, phase, has_hole });
         feed
     }
 
@@ -181,7 +186,8 @@ impl<T> Reader<T> {
             let tail = &feeds[subscription.feed].tail;
             let has_gap = subscription.has_gap(feeds);
             if has_gap {
-                subscription.position = tail.floor();
+                (subscription.position, subscription.has_hole) =
+                    (subscription.position.max(tail.floor()), false);
             }
             has_gap
         })
@@ -259,7 +265,8 @@ impl<T> Reader<T> {
 impl<T> Subscription<T> {
     pub fn has_gap(&self, feeds: &Feeds) -> bool {
         let tail = &feeds[self.feed].tail;
-        self.phase == Phase::Placed && self.position < tail.floor() && tail.is_complete()
+        self.has_hole
+            || (self.phase == Phase::Placed && self.position < tail.floor() && tail.is_complete())
     }
 
     /// Turns the start into a position. Returns whether the tail is enough to go on.

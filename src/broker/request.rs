@@ -67,7 +67,7 @@ pub enum Subject {
 }
 
 /// An event on its way to its channel's owner, who stamps it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Draft {
     pub channel: Channel,
     pub content: Arc<Content>,
@@ -154,4 +154,6 @@ pub enum Refusal {
     Conflict,
     #[error("there is no more room for user properties (see history.retained)")]
     Full,
+    #[error("{0}")]
+    Unavailable(Arc<str>),
 }

@@ -17,15 +17,38 @@ pub struct Shared {
     pub shard_count: usize,
     /// Tells this run's cursors from those of a run whose events are gone.
     pub epoch: u64,
-    /// Whatever was published before this is lost.
     pub started: Stamp,
+    /// Whatever was published before this is lost.
+    pub(super) origin: Stamp,
+    /// Runs whose events were restored, and whose cursors therefore hold.
+    pub(super) earlier_runs: Vec<EarlierRun>,
+    /// Any event up to here may be missing from what was restored.
+    pub(super) lost_through: Stamp,
     pub tap: Option<Arc<Tap>>,
     pub(super) entropy: u64,
     pub(super) clock: CachePadded<Clock>,
     pub(super) holdings: Box<[CachePadded<Holdings>]>,
 }
 
+pub struct EarlierRun {
+    pub epoch: u64,
+    /// All of its events are up to here, and all of later runs are after.
+    pub ended: Stamp,
+}
+
 impl Shared {
+    pub fn continue_from(
+        &mut self,
+        origin: Stamp,
+        earlier_runs: Vec<EarlierRun>,
+        lost_through: Stamp,
+        started: Stamp,
+    ) {
+        (self.origin, self.earlier_runs, self.lost_through) = (origin, earlier_runs, lost_through);
+        self.started = Stamp(started.0 + 1);
+        self.stay_after(self.started);
+    }
+
     /// Keeps new stamps above one that was restored.
     pub fn stay_after(&self, stamp: Stamp) {
         self.clock.now(Now { unix_micros: stamp.0, ..Now::default() });
@@ -41,6 +64,9 @@ impl Shared {
             entropy: (random >> 64) as u64,
             started,
             tap: None,
+            origin: started,
+            earlier_runs: Vec::new(),
+            lost_through: Stamp::ZERO,
             clock: Clock::starting_at(started).into(),
             holdings: (0..shard_count).map(|_| CachePadded::default()).collect(),
         }

@@ -12,6 +12,8 @@ pub struct Stamp(pub u64);
 impl Stamp {
     pub const ZERO: Self = Self(0);
     pub const MAX: Self = Self(u64::MAX);
+    /// In the year 2255, and the most that a JavaScript number can hold.
+    pub const LIMIT: Self = Self(1 << 53);
 
     /// The position just before the event with this stamp.
     pub fn previous(self) -> Self {

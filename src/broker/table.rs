@@ -54,6 +54,10 @@ impl<Id: Key, State: AsRef<Channel>> ChannelTable<Id, State> {
         self.slots.values()
     }
 
+    pub fn ids(&self) -> Vec<Id> {
+        self.slots.keys().collect()
+    }
+
     pub fn len(&self) -> usize {
         self.slots.len()
     }

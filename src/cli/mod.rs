@@ -1,12 +1,16 @@
 //! The `parkd` command. Public only so that the binary can reach it.
 
+mod import;
 mod probe;
 mod serve;
+mod source;
 
 use std::error::Error;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use source::Source;
 
 /// A real-time push broker: every event, once and in order, or an explicit gap.
 #[derive(Parser)]
@@ -22,6 +26,8 @@ enum Command {
     Serve(serve::Arguments),
     /// Find out how long the proxies on the way let a request be held
     Probe(probe::Arguments),
+    /// Make a journal from a golongpoll persistor's file
+    Import(import::Arguments),
 }
 
 type Exit = Result<(), Box<dyn Error>>;
@@ -32,6 +38,7 @@ pub fn run() -> ExitCode {
     let exit = match arguments.command {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Probe(arguments) => probe::run(arguments),
+        Command::Import(arguments) => import::run(arguments),
     };
     exit.map_or_else(
         |error| {

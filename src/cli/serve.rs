@@ -3,9 +3,10 @@
 use std::io::Write;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::Exit;
@@ -25,14 +26,15 @@ pub struct Arguments {
     /// TOML configuration file [env: PARKD_CONFIG]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Keep history in this directory [env: PARKD_DATA_DIR] [default: in memory only]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
 }
 
 impl Arguments {
     fn load(&self) -> Result<Config, crate::ConfigError> {
-        let from_env = std::env::var_os("PARKD_CONFIG").filter(|path| !path.is_empty());
-        let path = self.config.clone().or(from_env.map(PathBuf::from));
-        let mut config =
-            path.map_or_else(|| Ok(Config::default()), Config::from_file)?.with_env()?;
+        let mut config = super::source::load(self.config.as_ref())?;
+        config.0.data_dir = self.data_dir.clone().or(config.0.data_dir);
         config.0.listen = self.listen.unwrap_or(config.0.listen);
         config.0.shards = self.shards.or(config.0.shards);
         Ok(config)
@@ -45,6 +47,8 @@ pub fn run(arguments: Arguments) -> Exit {
 
 pub fn until_signal(config: Config, greeting: fn(&Server) -> String) -> Exit {
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    // A limit on file size is then a failed write, like a full disk, and does not kill.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let server = Server::start(config)?;
     // A closed standard output is no reason to stop serving.
     _ = std::io::stdout().write_all(greeting(&server).as_bytes());

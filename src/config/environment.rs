@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::str::FromStr;
 
+use serde::de::DeserializeOwned;
+
 use super::values::Switch;
 use super::{ConfigError, Settings, foreign};
 
@@ -16,6 +18,9 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_SHARDS", |s, text| set_some(&mut s.shards, text)),
     ("PARKD_RING_CAPACITY", |s, text| set(&mut s.ring_capacity, text)),
     ("PARKD_PATH_PREFIX", |s, text| set(&mut s.path_prefix, text)),
+    ("PARKD_DATA_DIR", |s, text| set_some(&mut s.data_dir, text)),
+    ("PARKD_JOURNAL_SYNC", |s, text| choose(&mut s.journal.sync, text)),
+    ("PARKD_JOURNAL_INTERVAL", |s, text| set(&mut s.journal.interval, text)),
     ("PARKD_HISTORY_EVENTS", |s, text| set(&mut s.history.events, text)),
     ("PARKD_HISTORY_TTL", |s, text| set(&mut s.history.ttl, text)),
     ("PARKD_HISTORY_MEMORY", |s, text| set(&mut s.history.memory, text)),
@@ -68,6 +73,11 @@ pub fn read<T: FromStr<Err: ToString>>(
     text.parse().map(Some).map_err(|problem| ConfigError::new(name, problem))
 }
 
+fn choose<T: DeserializeOwned>(setting: &mut T, text: &str) -> Result<(), String> {
+    let name = serde_json::Value::from(text.trim().to_ascii_lowercase());
+    T::deserialize(name).map(|value| *setting = value).map_err(|error| error.to_string())
+}
+
 fn switch(setting: &mut bool, text: &str) -> Result<(), String> {
     text.parse().map(|Switch(is_on)| *setting = is_on)
 }
@@ -76,6 +86,6 @@ fn set<T: FromStr<Err = String>>(setting: &mut T, text: &str) -> Result<(), Stri
     text.parse().map(|value| *setting = value)
 }
 
-fn set_some<T: FromStr<Err = String>>(setting: &mut Option<T>, text: &str) -> Result<(), String> {
-    text.parse().map(|value| *setting = Some(value))
+fn set_some<T: FromStr<Err: ToString>>(setting: &mut Option<T>, text: &str) -> Result<(), String> {
+    text.parse().map(|value| *setting = Some(value)).map_err(|error: T::Err| error.to_string())
 }

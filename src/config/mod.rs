@@ -18,7 +18,7 @@ use std::path::Path;
 pub use app::{AppSettings, Protocol};
 pub use mount::{Claim, MountSettings, Preset, PublishAccess, Route};
 pub use push_stream::{Escape, Piece, Variable};
-pub use settings::Settings;
+pub use settings::{Settings, SyncMode};
 pub use values::{Address, Count, Rate, ShardCount, Span};
 pub use webhook::{HookKind, WebhookSettings};
 

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -20,6 +21,8 @@ pub struct Settings {
     pub shards: Option<ShardCount>,
     pub ring_capacity: Count<1, 1_048_576>,
     pub path_prefix: UrlPath,
+    pub data_dir: Option<PathBuf>,
+    pub journal: Journal,
     pub history: History,
     pub limits: Limits,
     pub timeouts: Timeouts,
@@ -63,6 +66,26 @@ pub struct Timeouts {
     pub idle: Span,
 }
 
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Journal {
+    pub sync: SyncMode,
+    pub interval: Span,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SyncMode {
+    Always,
+    Interval,
+}
+
+impl Default for Journal {
+    fn default() -> Self {
+        Self { sync: SyncMode::Always, interval: Span::seconds(1) }
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -70,6 +93,8 @@ impl Default for Settings {
             shards: None,
             ring_capacity: Count(512),
             path_prefix: UrlPath::default(),
+            data_dir: None,
+            journal: Journal::default(),
             history: History::default(),
             limits: Limits::default(),
             timeouts: Timeouts::default(),

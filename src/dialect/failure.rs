@@ -68,7 +68,9 @@ impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Full => Self::new(507, refusal),
-            Refusal::IdempotencyKeys | Refusal::Conflict => Self::new(503, refusal),
+            Refusal::IdempotencyKeys | Refusal::Conflict | Refusal::Unavailable(_) => {
+                Self::new(503, refusal)
+            }
             Refusal::Members(_) => Self::new(429, refusal),
         }
     }

@@ -7,7 +7,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::task::Poll;
+use std::task::{self, Poll};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crossbeam_channel::Receiver;
@@ -22,6 +22,7 @@ use super::mesh::Link;
 use super::uring::Sockets;
 use crate::broker::{Fact, ShardId, Shared};
 use crate::dialect::{Context, Outcome};
+use crate::store::journal::{Directory, Writer};
 use crate::time::{Moment, Now};
 
 /// The least glommio takes. Its default is 10 MiB, which sockets have no use for.
@@ -30,6 +31,11 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 /// Work from another thread.
 pub type Job = Box<dyn FnOnce(&mut Context) -> Outcome + Send>;
+
+pub fn wall_clock() -> Now {
+    let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Now { moment: Moment(0), unix_micros: wall.as_micros() as u64 }
+}
 
 /// What the shards' drivers have in common.
 pub struct Control {
@@ -51,9 +57,7 @@ impl Control {
     }
 
     pub fn now(&self) -> Now {
-        let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let moment = Moment(self.started.elapsed().as_millis() as u64);
-        Now { moment, unix_micros: wall.as_micros() as u64 }
+        Now { moment: Moment(self.started.elapsed().as_millis() as u64), ..wall_clock() }
     }
 
     pub fn request_stop(&self, patience: Duration) {
@@ -76,6 +80,7 @@ pub struct Wiring {
     pub links: Vec<Link>,
     pub jobs: Receiver<Job>,
     pub facts: Vec<Fact>,
+    pub directory: Option<Arc<Directory>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -92,12 +97,14 @@ pub struct Driver {
     control: Arc<Control>,
     jobs: Receiver<Job>,
     phase: Phase,
+    journal: Option<Writer>,
 }
 
 impl Driver {
     /// Returns when the shard has stopped. An error can only come before `on_ready` is called.
     pub fn run(wiring: Wiring, on_ready: impl FnOnce()) -> io::Result<()> {
-        let Wiring { shard, cpu, shared, control, listener, links, jobs, facts } = wiring;
+        let Wiring { shard, cpu, shared, control, listener, links, jobs, facts, directory } =
+            wiring;
         // This comes first because its errors keep their number, which tells the remedy.
         let sockets = Sockets::new(listener, control.doorbells.clone(), shard)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
@@ -111,11 +118,22 @@ impl Driver {
         }
         let mut engine = Engine::new(shared, shard, links, control.now());
         engine.restore(facts);
-        let mut driver = Self { shard, engine, sockets, control, jobs, phase: Phase::Serving };
+        let mut driver = Self {
+            shard,
+            engine,
+            sockets,
+            control,
+            jobs,
+            phase: Phase::Serving,
+            journal: directory.map(Writer::new),
+        };
         executor.run(async {
             let alarm = Alarm::new(driver.doorbell().as_raw_fd())?;
             on_ready();
             driver.serve(alarm).await;
+            if let Some(journal) = driver.journal.take() {
+                journal.close().await;
+            }
             Ok(())
         })
     }
@@ -132,23 +150,34 @@ impl Driver {
             if self.should_exit(now.moment) {
                 return;
             }
-            if self.engine.has_work() || self.sockets.has_work() {
-                glommio::yield_if_needed().await;
-            } else {
+            poll_fn(|cx| Poll::Ready(self.poll_journal(cx, now.moment))).await;
+            if !self.engine.has_work() && !self.sockets.has_work() {
                 self.sleep(&mut alarm, now.moment).await;
+            } else if self.journal.as_ref().is_some_and(Writer::is_busy) {
+                // The reactor only submits and reaps file operations between tasks.
+                glommio::executor().yield_task_queue_now().await;
             }
         }
+    }
+
+    /// Returns whether a write has finished.
+    fn poll_journal(&mut self, cx: &mut task::Context, now: Moment) -> bool {
+        self.journal
+            .as_mut()
+            .is_some_and(|journal| journal.poll(cx, &mut self.engine.ledger(), now))
     }
 
     async fn sleep(&mut self, alarm: &mut Alarm, now: Moment) {
         let stop_by = self.control.stop_by.get().copied().unwrap_or(Moment::NEVER);
         let deadline = self.engine.next_deadline().min(self.sockets.next_deadline()).min(stop_by);
+        let deadline =
+            deadline.min(self.journal.as_ref().map_or(Moment::NEVER, Writer::next_deadline));
         self.sockets.ring_doorbell_on_activity(true);
         self.doorbell().fall_asleep();
         let must_stop = self.control.stop_by.get().is_some() && self.phase == Phase::Serving;
         let has_work = self.engine.has_work() || self.sockets.has_work() || !self.jobs.is_empty();
         if deadline > now && !has_work && !must_stop && !self.control.is_drained() {
-            alarm.wait(deadline, now).await;
+            alarm.wait(deadline, now, |cx| self.poll_journal(cx, now)).await;
             self.doorbell().silence();
         }
         self.doorbell().wake_up();
@@ -190,7 +219,12 @@ impl Alarm {
         Ok(Self { doorbell, poll: PollState::new(), timer: None })
     }
 
-    async fn wait(&mut self, deadline: Moment, now: Moment) {
+    async fn wait(
+        &mut self,
+        deadline: Moment,
+        now: Moment,
+        mut is_interrupted: impl FnMut(&mut task::Context) -> bool,
+    ) {
         let (_, timer) = match &mut self.timer {
             Some(running) if running.0 <= deadline => running,
             slot => {
@@ -200,6 +234,7 @@ impl Alarm {
         };
         let has_expired = poll_fn(|cx| match self.doorbell.poll_readable(cx, &mut self.poll) {
             Poll::Ready(_) => Poll::Ready(false),
+            Poll::Pending if is_interrupted(cx) => Poll::Ready(false),
             Poll::Pending => Pin::new(&mut *timer).poll(cx).map(|_| true),
         });
         if has_expired.await {

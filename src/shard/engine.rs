@@ -12,7 +12,7 @@ use slotmap::SlotMap;
 use super::mesh::Link;
 use super::network::{Network, SocketHandle};
 use super::wheel::{TimerId, Wheel};
-use crate::broker::{ConnectionId, Delivery, Fact, Message, ShardId, Shared, Ticket};
+use crate::broker::{ConnectionId, Delivery, Fact, Ledger, Message, ShardId, Shared, Ticket};
 use crate::dialect::{self, Connection, Context, Ending, Intake, Outcome, Services};
 use crate::time::{Moment, Now};
 
@@ -64,6 +64,10 @@ impl Engine {
 
     pub fn restore(&mut self, facts: Vec<Fact>) {
         self.services.broker.restore(facts);
+    }
+
+    pub fn ledger(&mut self) -> Ledger<'_> {
+        Ledger(&mut self.services.broker)
     }
 
     pub fn set_time(&mut self, now: Now) {

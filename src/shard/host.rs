@@ -7,6 +7,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity};
 
 use crate::config::ConfigError;
+use crate::store::journal::StoreError;
 
 /// glommio refuses to start with less.
 const MIN_LOCKED_BYTES: u64 = 512 * 1024;
@@ -18,6 +19,12 @@ pub struct StartError(String);
 
 impl From<ConfigError> for StartError {
     fn from(error: ConfigError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl From<StoreError> for StartError {
+    fn from(error: StoreError) -> Self {
         Self(error.to_string())
     }
 }

@@ -14,9 +14,9 @@ mod pool;
 mod uring;
 mod wheel;
 
+pub use {driver::wall_clock, host::StartError, pool::Pool};
 #[cfg(feature = "internals")]
 pub use {
     engine::Engine,
     network::{Network, SocketHandle},
 };
-pub use {host::StartError, pool::Pool};

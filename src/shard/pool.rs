@@ -1,7 +1,7 @@
 //! Starting and stopping the shards' threads.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -12,8 +12,9 @@ use super::driver::{Control, Driver, Job, Wiring};
 use super::host::{self, StartError};
 use super::{listener, mesh};
 use crate::add_on::Event;
-use crate::broker::{Fact, ShardId, Shared, Tap};
+use crate::broker::{Fact, Piles, ShardId, Shared, Tap};
 use crate::config::Settings;
+use crate::store::journal::Directory;
 use crate::webhook;
 
 /// Jobs from other threads that may wait for one shard. Beyond that, their senders wait.
@@ -23,6 +24,7 @@ pub struct Pool {
     pub address: SocketAddr,
     pub shared: Arc<Shared>,
     control: Arc<Control>,
+    directory: Option<Arc<Directory>>,
     jobs: Vec<Sender<Job>>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -43,38 +45,39 @@ impl Pool {
         let control = Arc::new(Control::new(count)?);
         let mut shared = Shared::new(settings, count, host::random()?, control.now());
         shared.tap = tap;
-        let mut facts: Vec<Vec<Fact>> = (0..count).map(|_| Vec::new()).collect();
+        let mut piles = Piles::new(count);
         for event in preloaded {
-            let fact = event.to_fact(&shared)?;
-            shared.stay_after(fact.stamp());
-            facts[fact.owner(count).index()].push(fact);
+            piles.add(event.to_fact(&shared)?);
         }
-        Ok(Self::spawn(Arc::new(shared), control, listeners, address, facts)?)
+        let mut directory = shared.settings.data_dir.as_deref().map(Directory::take).transpose()?;
+        if let Some(directory) = &mut directory {
+            directory.begin_run(&mut shared, &mut piles)?;
+        }
+        shared.stay_after(piles.newest);
+        let (shared, directory) = (Arc::new(shared), directory.map(Arc::new));
+        let mut pool =
+            Self { address, shared, control, directory, jobs: Vec::new(), threads: Vec::new() };
+        pool.spawn(listeners, piles.by_shard)?;
+        Ok(pool)
     }
 
-    fn spawn(
-        shared: Arc<Shared>,
-        control: Arc<Control>,
-        listeners: Vec<std::net::TcpListener>,
-        address: SocketAddr,
-        mut facts: Vec<Vec<Fact>>,
-    ) -> io::Result<Self> {
+    fn spawn(&mut self, listeners: Vec<TcpListener>, mut facts: Vec<Vec<Fact>>) -> io::Result<()> {
         let count = listeners.len();
-        let links = mesh::connect(count, shared.settings.ring_capacity.0);
-        webhook::start(&shared)?;
+        let links = mesh::connect(count, self.shared.settings.ring_capacity.0);
+        webhook::start(&self.shared)?;
         let cpus = host::cpus_for(count);
-        let mut pool = Self { address, shared, control, jobs: Vec::new(), threads: Vec::new() };
         for (index, (listener, links)) in listeners.into_iter().zip(links).enumerate() {
             let (job_sender, jobs) = bounded(MAX_WAITING_JOBS);
             let wiring = Wiring {
                 shard: ShardId(index as u16),
                 cpu: cpus.get(index).copied(),
-                shared: pool.shared.clone(),
-                control: pool.control.clone(),
+                shared: self.shared.clone(),
+                control: self.control.clone(),
                 listener,
                 links,
                 jobs,
                 facts: std::mem::take(&mut facts[index]),
+                directory: self.directory.clone(),
             };
             let (report, outcome) = bounded(1);
             let thread =
@@ -84,11 +87,11 @@ impl Pool {
                         _ = report.send(Err(error));
                     }
                 })?;
-            pool.jobs.push(job_sender);
-            pool.threads.push(thread);
+            self.jobs.push(job_sender);
+            self.threads.push(thread);
             outcome.recv().map_err(io::Error::other)??;
         }
-        Ok(pool)
+        Ok(())
     }
 
     /// Hands a job to a shard. It is dropped unrun if the shard has stopped.
@@ -103,6 +106,7 @@ impl Pool {
         for thread in self.threads.drain(..) {
             _ = thread.join();
         }
+        self.directory.take().inspect(|directory| directory.end_run());
         self.control.is_drained()
     }
 }

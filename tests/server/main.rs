@@ -8,6 +8,7 @@ mod api;
 mod embedding;
 mod golongpoll;
 mod http;
+mod journal;
 mod presence;
 mod promise;
 mod props;

@@ -33,6 +33,10 @@ impl Parkd {
         let mut command = command();
         command.args(["serve", "--listen", "127.0.0.1:0", "--config"]).arg(path);
         adjust(&mut command);
+        Self::spawn(command, folder)
+    }
+
+    pub fn spawn(mut command: Command, folder: TempDir) -> Self {
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let mut greeting = BufReader::new(child.stdout.take().unwrap());
         let mut line = String::new();

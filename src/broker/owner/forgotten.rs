@@ -21,6 +21,21 @@ impl Forgotten {
         Stamp(self.slots[channel.digest as usize % SLOTS]).max(self.started)
     }
 
+    pub fn marks(&self) -> Vec<(u16, Stamp)> {
+        (0..=u16::MAX)
+            .zip(&self.slots)
+            .filter(|(_, stamp)| **stamp > 0)
+            .map(|(slot, &stamp)| (slot, Stamp(stamp)))
+            .collect()
+    }
+
+    pub fn merge(&mut self, marks: &[(u16, Stamp)]) {
+        for &(slot, Stamp(stamp)) in marks {
+            let known = &mut self.slots[usize::from(slot)];
+            *known = stamp.max(*known);
+        }
+    }
+
     pub fn fold(&mut self, channel: &Channel, dropped: Stamp) {
         if dropped > self.dropped(channel) {
             self.slots[channel.digest as usize % SLOTS] = dropped.0;

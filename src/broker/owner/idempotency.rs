@@ -5,43 +5,63 @@ use std::time::Duration;
 
 use ahash::AHashMap;
 
-use crate::broker::{Refusal, Stamp};
-use crate::time::Moment;
+use crate::broker::{Fact, Stamp};
+use crate::time::{Moment, Now};
 
-const WINDOW: Duration = Duration::from_secs(300);
+pub const WINDOW: Duration = Duration::from_secs(300);
 
 pub struct RecentKeys {
-    stamps: AHashMap<u128, Stamp>,
-    expiries: VecDeque<(Moment, u128)>,
+    /// The id that each key was given, and the digest of its channel.
+    entries: AHashMap<u128, (Stamp, u64)>,
+    expiries: VecDeque<(Moment, u128, Stamp)>,
     limit: usize,
 }
 
 impl RecentKeys {
     pub fn new(limit: usize) -> Self {
-        Self { stamps: AHashMap::new(), expiries: VecDeque::new(), limit }
+        Self { entries: AHashMap::new(), expiries: VecDeque::new(), limit }
     }
 
-    /// The id that `key` was given. A new key is refused when the table is full, because
-    /// forgetting an old one early could let a duplicate through.
-    pub fn look_up(&self, key: u128) -> Result<Option<Stamp>, Refusal> {
-        match self.stamps.get(&key) {
-            None if self.stamps.len() >= self.limit => Err(Refusal::IdempotencyKeys),
-            found => Ok(found.copied()),
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.expiries.len() >= self.limit
+    }
+
+    pub fn stamp_of(&self, key: u128) -> Option<Stamp> {
+        self.entries.get(&key).map(|&(stamp, _)| stamp)
+    }
+
+    /// A restored key gets what is left of its time.
+    pub fn insert(&mut self, key: u128, digest: u64, stamp: Stamp, now: Now) {
+        let expiry = now.moment_of(stamp.plus(WINDOW).0).min(now.moment + WINDOW);
+        if expiry > now.moment && self.entries.insert(key, (stamp, digest)) != Some((stamp, digest))
+        {
+            self.expiries.push_back((expiry, key, stamp));
         }
     }
 
-    pub fn insert(&mut self, key: u128, stamp: Stamp, now: Moment) {
-        self.stamps.insert(key, stamp);
-        self.expiries.push_back((now + WINDOW, key));
+    pub fn remove(&mut self, key: u128) {
+        self.entries.remove(&key);
     }
 
     pub fn expire(&mut self, now: Moment) {
-        while let Some((_, key)) = self.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
-            self.stamps.remove(&key);
+        while let Some((_, key, stamp)) = self.expiries.pop_front_if(|(expiry, ..)| *expiry <= now)
+        {
+            if self.stamp_of(key) == Some(stamp) {
+                self.remove(key);
+            }
         }
     }
 
     pub fn next_expiry(&self) -> Moment {
-        self.expiries.front().map_or(Moment::NEVER, |&(expiry, _)| expiry)
+        self.expiries.front().map_or(Moment::NEVER, |&(expiry, ..)| expiry)
+    }
+
+    pub fn facts(&self, before: Stamp) -> Vec<Fact> {
+        let committed = self.entries.iter().filter(|(_, (stamp, _))| *stamp < before);
+        committed.map(|(&key, &(stamp, digest))| Fact::Key { stamp, digest, key }).collect()
     }
 }

@@ -18,9 +18,13 @@ impl Log {
         Self { events: VecDeque::new(), dropped, serial: 0 }
     }
 
-    /// For a log that is being restored, and whose first event is this one.
-    pub fn begin_before(&mut self, first: Stamp) {
-        self.dropped = self.dropped.min(first.previous());
+    /// For a log that is being restored, and is still empty.
+    pub fn begin_at(&mut self, dropped: Stamp, serial: u32) {
+        (self.dropped, self.serial) = (dropped, serial);
+    }
+
+    pub fn newest(&self) -> Stamp {
+        self.events.back().map_or(self.dropped, |event| event.stamp)
     }
 
     /// Marks a page of the messages in `(after, through]` that nobody has taken, and returns them.

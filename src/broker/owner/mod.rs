@@ -1,6 +1,7 @@
 //! The channels a shard owns: it stamps their events, keeps their logs and tells the listeners.
 
 mod announce;
+mod commit;
 mod forgotten;
 mod idempotency;
 mod inspect;
@@ -17,6 +18,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
+pub use commit::Step;
 pub use lifecycle::note;
 pub use retention::Holdings;
 
@@ -24,11 +26,12 @@ use super::channel::{cache_ttl, is_internal, retention_of};
 use super::message::Listener;
 use super::table::ChannelTable;
 use super::{
-    Answer, Channel, Detail, FeedId, Mailbox, Member, Members, Membership, Message, Reply, Request,
-    Retained, Retention, ShardId, Shared, Stamp, Ticket,
+    Answer, Channel, Detail, FeedId, Mailbox, Member, Members, Message, Reply, Retained, Retention,
+    ShardId, Shared, Stamp,
 };
 use crate::time::{Moment, Now};
 use announce::{Announced, Reminders};
+use commit::Commit;
 use forgotten::Forgotten;
 use idempotency::RecentKeys;
 use log::Log;
@@ -48,6 +51,7 @@ pub struct Owner {
     recent_keys: RecentKeys,
     ledger: Ledger,
     shelf: Shelf,
+    pub commit: Commit,
     reminders: Reminders,
     /// Channels that came or went, for the events channel.
     lifecycle: Vec<(Channel, &'static str)>,
@@ -104,55 +108,15 @@ impl Owner {
         Self {
             shard,
             channels: ChannelTable::default(),
-            forgotten: Forgotten::new(shared.started),
+            forgotten: Forgotten::new(shared.origin),
             recent_keys: RecentKeys::new(key_limit),
             ledger: Ledger::default(),
             shelf: Shelf::default(),
+            commit: Commit::default(),
             reminders: Reminders::new(),
             lifecycle: Vec::new(),
             shared,
         }
-    }
-
-    pub fn answer(
-        &mut self,
-        from: ShardId,
-        ticket: Ticket,
-        request: Request,
-        now: Now,
-        mailbox: &mut Mailbox,
-    ) {
-        let stamp = self.shared.clock.next(now);
-        let answer = match request {
-            Request::Publish(draft) => {
-                let answer = self.publish(*draft, stamp, now, mailbox);
-                return mailbox.acknowledge(from, Message::Answer { ticket, answer });
-            }
-            Request::Join { channel, member, wants_members } => {
-                let id = self.open(&channel);
-                let member = member.map(|member| (from, member));
-                let answer = self.join(id, member, wants_members, stamp, now, mailbox);
-                self.review(id);
-                answer
-            }
-            Request::Take { channel, after, through } => {
-                let events = self
-                    .take(&channel, after, through, mailbox)
-                    .into_iter()
-                    .map(|event| (channel.name.clone(), event));
-                Ok(Reply {
-                    stamp,
-                    detail: Some(Box::new(Detail {
-                        events: events.collect(),
-                        ..Detail::default()
-                    })),
-                })
-            }
-            Request::Inspect(channel, aspect) => {
-                Ok(Reply { stamp, detail: Some(Box::new(self.inspect(&channel, aspect))) })
-            }
-        };
-        mailbox.send(from, Message::Answer { ticket, answer });
     }
 
     /// A shard that already listens calls this again to get older events.
@@ -164,9 +128,10 @@ impl Owner {
         now: Now,
         mailbox: &mut Mailbox,
     ) {
-        let (id, shard, feed) = (self.open(channel), listener.shard, listener.feed);
+        let (id, head, shard, feed) =
+            (self.open(channel), self.present(now), listener.shard, listener.feed);
         let owned = &mut self.channels[id];
-        let backlog = Box::new(owned.log.backlog(after, self.shared.clock.now(now)));
+        let backlog = Box::new(owned.log.backlog(after, head));
         mailbox.send(shard, Message::Backlog { feed, backlog });
         if !owned.listeners.iter().any(|known| known.shard == shard) {
             owned.listeners.push(listener);
@@ -189,16 +154,6 @@ impl Owner {
             }
             self.review(id);
         }
-    }
-
-    pub fn leave(
-        &mut self,
-        from: ShardId,
-        membership: &Membership,
-        now: Now,
-        mailbox: &mut Mailbox,
-    ) {
-        self.remove_member(from, membership, self.shared.clock.next(now), now, mailbox);
     }
 
     pub fn maintain(&mut self, now: Now, mailbox: &mut Mailbox) {

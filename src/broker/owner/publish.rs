@@ -3,29 +3,13 @@
 use std::sync::Arc;
 
 use super::{OwnedId, Owner};
-use crate::broker::{
-    Answer, Channel, Content, Draft, Event, Kind, Mailbox, Message, Reply, Retained, Stamp,
-};
-use crate::time::Now;
+use crate::broker::{Content, Draft, Event, Kind, Mailbox, Message, Retained, Stamp};
 
 impl Owner {
     /// Deleting a channel that does not exist is answered with stamp zero.
-    pub(super) fn publish(
-        &mut self,
-        draft: Draft,
-        stamp: Stamp,
-        now: Now,
-        mailbox: &mut Mailbox,
-    ) -> Answer {
-        self.check_replacement(&draft)?;
+    pub(super) fn publish(&mut self, draft: Draft, stamp: Stamp, mailbox: &mut Mailbox) -> Stamp {
         if draft.content.kind == Kind::Deleted && !self.exists(&draft.channel) {
-            return Ok(Reply::default());
-        }
-        if let Some(key) = draft.idempotency {
-            if let Some(stamp) = self.recent_keys.look_up(key)? {
-                return Ok(Reply { stamp, detail: None });
-            }
-            self.recent_keys.insert(key, stamp, now.moment);
+            return Stamp::ZERO;
         }
         let id = self.open(&draft.channel);
         let event = self.record(id, draft, stamp, mailbox);
@@ -33,7 +17,7 @@ impl Owner {
             tap.offer(&self.channels[id].channel, &event);
         }
         self.forget_if_unused(id);
-        Ok(Reply { stamp, detail: None })
+        stamp
     }
 
     pub(super) fn record(
@@ -91,12 +75,11 @@ impl Owner {
     /// A log has no holes, so a taken event stays in it until those before it have gone.
     pub(super) fn take(
         &mut self,
-        channel: &Channel,
+        id: OwnedId,
         after: Stamp,
         through: Stamp,
         mailbox: &mut Mailbox,
     ) -> Vec<Event> {
-        let Some(id) = self.channels.find(channel.app, &channel.name) else { return Vec::new() };
         let owned = &mut self.channels[id];
         let events = owned.log.take(after, through);
         while owned.log.begins_with_taken() {
@@ -107,7 +90,6 @@ impl Owner {
             owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
         }
         self.refile(id);
-        self.forget_if_unused(id);
         events
     }
 }

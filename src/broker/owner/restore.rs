@@ -1,21 +1,119 @@
-//! Rebuilding an owner from facts.
+//! An owner's state as facts, and back.
 
-use super::Owner;
-use crate::broker::{Fact, Mailbox};
+use std::time::Duration;
+
+use super::{Owned, OwnedId, Owner};
+use crate::broker::{Channel, Draft, Event, Fact, Kind, Mailbox, Retained, Stamp};
 use crate::time::Now;
 
 impl Owner {
     pub fn restore(&mut self, mut facts: Vec<Fact>, now: Now, mailbox: &mut Mailbox) {
-        facts.sort_by_key(Fact::stamp);
-        for Fact::Event { stamp, draft } in facts {
-            let is_new = self.channels.find(draft.channel.app, &draft.channel.name).is_none();
-            let id = self.open(&draft.channel);
-            if is_new {
-                self.channels[id].log.begin_before(stamp);
+        // Floors come first, so that what a log has dropped does not enter it again.
+        facts.sort_by_key(|fact| {
+            let is_mark = matches!(fact, Fact::Floor { .. } | Fact::Forgotten(_));
+            (!is_mark, fact.stamp(), matches!(fact, Fact::Taken { .. }))
+        });
+        for fact in facts {
+            match fact {
+                Fact::Forgotten(slots) => self.forgotten.merge(&slots),
+                Fact::Floor { channel, dropped, serial } => {
+                    let id = self.open(&channel);
+                    self.channels[id].log.begin_at(dropped, serial);
+                }
+                Fact::Event { stamp, draft } => self.restore_event(stamp, *draft, now, mailbox),
+                Fact::Key { stamp, digest, key } => {
+                    self.recent_keys.insert(key, digest, stamp, now)
+                }
+                Fact::Taken { channel, after, through, .. } => {
+                    if let Some(id) = self.channels.find(channel.app, &channel.name) {
+                        self.take(id, after, through, mailbox);
+                    }
+                }
             }
-            self.record(id, *draft, stamp, mailbox);
         }
-        self.lifecycle.clear();
+        self.channels.ids().into_iter().for_each(|id| self.forget_if_unused(id));
+        while self.ledger.next_expiry().0 <= now.unix_micros {
+            self.expire(now, mailbox);
+        }
         self.maintain(now, mailbox);
+        self.lifecycle.clear();
+    }
+
+    fn restore_event(&mut self, stamp: Stamp, draft: Draft, now: Now, mailbox: &mut Mailbox) {
+        if let Some(key) = draft.idempotency {
+            self.recent_keys.insert(key, draft.channel.digest, stamp, now);
+        }
+        let id = self.reopen(&draft.channel, stamp);
+        if stamp > self.channels[id].log.newest() {
+            self.record(id, draft, stamp, mailbox);
+        } else if draft.retain_for.is_some() || draft.content.kind == Kind::Deleted {
+            let event = Event { stamp, serial: 0, is_taken: false, content: draft.content };
+            self.retain(
+                id,
+                draft.retain_for.map(|span| Retained { event, expiry: stamp.plus(span) }),
+            );
+        }
+    }
+
+    /// A mark in the table of forgotten channels may be another's, and must not hide `first`.
+    fn reopen(&mut self, channel: &Channel, first: Stamp) -> OwnedId {
+        self.channels.find(channel.app, &channel.name).unwrap_or_else(|| {
+            let id = self.open(channel);
+            let log = &mut self.channels[id].log;
+            log.begin_at(log.dropped().min(first.previous()), 0);
+            id
+        })
+    }
+
+    /// Everything that has been committed. Only references are copied now; the facts are made as
+    /// they are read.
+    pub fn snapshot(&self) -> impl Iterator<Item = Fact> + use<> {
+        let channels: Vec<_> = self.channels.values().map(Owned::facts).collect();
+        let keys = self.recent_keys.facts(self.commit.first_stamp().unwrap_or(Stamp::MAX));
+        [Fact::Forgotten(self.forgotten.marks())]
+            .into_iter()
+            .chain(keys)
+            .chain(channels.into_iter().flatten())
+    }
+
+    /// At least the size of a snapshot's events and keys.
+    pub fn live_bytes(&self) -> usize {
+        self.ledger.bytes() + self.shelf.bytes() + 64 * self.recent_keys.len()
+    }
+}
+
+impl Owned {
+    fn facts(&self) -> impl Iterator<Item = Fact> + use<> {
+        let (channel, retention) = (self.channel.clone(), self.retention);
+        let events: Vec<_> = self.log.around(Stamp::ZERO, usize::MAX).cloned().collect();
+        let serial = events.first().map_or(self.log.serial, |event| event.serial - 1);
+        let floor = Fact::Floor { channel: channel.clone(), dropped: self.log.dropped(), serial };
+        let retained = self.retained.as_ref().map(|retained| {
+            (
+                retained.event.clone(),
+                Some(Duration::from_micros(retained.expiry.0 - retained.event.stamp.0)),
+            )
+        });
+        let facts = events.into_iter().map(|event| (event, None)).chain(retained).flat_map(
+            move |(event, retain_for)| {
+                let Event { stamp, is_taken, content, .. } = event;
+                let taken = is_taken.then(|| Fact::Taken {
+                    stamp,
+                    channel: channel.clone(),
+                    after: stamp.previous(),
+                    through: stamp,
+                });
+                let draft = Draft {
+                    channel: channel.clone(),
+                    content,
+                    idempotency: None,
+                    replaces: None,
+                    retention,
+                    retain_for,
+                };
+                [Fact::Event { stamp, draft: Box::new(draft) }].into_iter().chain(taken)
+            },
+        );
+        [floor].into_iter().chain(facts)
     }
 }

@@ -16,6 +16,10 @@ pub struct Shelf {
 }
 
 impl Shelf {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn next_expiry(&self) -> Stamp {
         self.by_expiry.first().map_or(Stamp::MAX, |&(expiry, _)| expiry)
     }

@@ -44,6 +44,10 @@ impl Ledger {
         self.has_grown = true;
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn subtract(&mut self, bytes: usize) {
         self.bytes -= bytes;
     }

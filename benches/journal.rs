@@ -1,0 +1,102 @@
+//! The journal, in the temporary directory: `cargo bench --bench journal`.
+
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use support::http::{event, publish};
+use support::process::{Parkd, command};
+
+const PUBLISHERS: usize = 64;
+const PERIOD: Duration = Duration::from_secs(3);
+
+fn start(data: Option<&Path>, config: &str) -> Parkd {
+    Parkd::start_with(config, |command| {
+        _ = command.args(["--shards", "1"]).envs(data.map(|path| ("PARKD_DATA_DIR", path)))
+    })
+}
+
+/// One thread serves all publishers in turn, and so takes one core only.
+fn publish_rate(parkd: &Parkd) -> f64 {
+    let requests: Vec<_> =
+        (0..PUBLISHERS).map(|n| publish(&event(&format!("c{n}"), "x".repeat(100)))).collect();
+    let mut connections: Vec<_> = requests.iter().map(|_| parkd.connect()).collect();
+    connections
+        .iter_mut()
+        .zip(&requests)
+        .for_each(|(connection, request)| _ = connection.send(request));
+    let (started, mut count) = (Instant::now(), 0);
+    while started.elapsed() < PERIOD {
+        for (connection, request) in connections.iter_mut().zip(&requests) {
+            assert_eq!(connection.response().status, 200);
+            connection.send(request);
+        }
+        count += PUBLISHERS;
+    }
+    count as f64 / started.elapsed().as_secs_f64()
+}
+
+/// What the disk allows if every sync covers all publishers.
+fn disk_limit() -> f64 {
+    let (mut file, started, mut count) = (tempfile::tempfile().unwrap(), Instant::now(), 0);
+    while started.elapsed() < PERIOD {
+        file.write_all(&[1; 180 * PUBLISHERS]).unwrap();
+        file.sync_data().unwrap();
+        count += PUBLISHERS;
+    }
+    count as f64 / started.elapsed().as_secs_f64()
+}
+
+fn load_time(events: u64) -> Duration {
+    let folder = tempfile::tempdir().unwrap();
+    let (source, data) = (folder.path().join("events"), folder.path().join("data"));
+    let mut file = std::io::BufWriter::new(File::create(&source).unwrap());
+    for n in 0..events {
+        let (millis, category, text) = (1_700_000_000_000 + n, n % 10_000, "x".repeat(100));
+        writeln!(
+            file,
+            r#"{{"timestamp":{millis},"category":"c{category}","data":"{text}","id":"{n:032x}"}}"#
+        )
+        .unwrap();
+    }
+    drop(file);
+    let mut import = command();
+    assert!(
+        import
+            .arg("import")
+            .arg(source)
+            .arg("--data-dir")
+            .arg(&data)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    let started = Instant::now();
+    let parkd = start(Some(&data), "history = { ttl = '36500d', memory = '4GiB' }");
+    let elapsed = started.elapsed();
+    assert_eq!(
+        parkd.short_poll("channel=c7&last=999")["events"].as_array().unwrap().len() as u64,
+        events / 10_000
+    );
+    elapsed
+}
+
+fn main() {
+    println!("in memory        {:>8.0} publishes/s", publish_rate(&start(None, "")));
+    for mode in ["always", "interval"] {
+        let data = tempfile::tempdir().unwrap();
+        let rate = publish_rate(&start(Some(data.path()), &format!("journal.sync = '{mode}'")));
+        println!("sync = {mode:9} {rate:>8.0} publishes/s");
+    }
+    println!("the disk's limit {:>8.0} publishes/s", disk_limit());
+    for events in [250_000, 500_000, 1_000_000] {
+        println!("{events:>9} events load in {:.2?}", load_time(events));
+        thread::sleep(Duration::from_secs(1));
+    }
+}

@@ -1,0 +1,263 @@
+//! A shard's journal at work: group commit, and checkpoints that replace old segments.
+
+use std::io;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::segment::{Segment, remove_all};
+use super::{Directory, record};
+use crate::broker::{Fact, Ledger, Shared};
+use crate::config::SyncMode;
+use crate::time::Moment;
+
+const SEGMENT_BYTES: u64 = 64 << 20;
+/// A checkpoint is made when the segments hold this much more than twice what is live.
+const SLACK_BYTES: usize = 8 << 20;
+/// A journal that has been left alone this long is allowed no such slack.
+const TIDY_INTERVAL: Duration = Duration::from_secs(10);
+const CHECKPOINT_CHUNK_BYTES: usize = 256 * 1024;
+
+type Task<T> = Pin<Box<dyn Future<Output = T>>>;
+
+pub struct Writer {
+    directory: Arc<Directory>,
+    /// Lent to the write while there is one.
+    files: Option<Files>,
+    write: Option<Task<(Files, io::Result<()>)>>,
+    /// Gives the segments that remain in place of those it was started with.
+    checkpoint: Option<Task<(Vec<PathBuf>, io::Result<()>)>>,
+    older: Vec<PathBuf>,
+    /// What was live at the last checkpoint, and has been appended since.
+    stored_bytes: usize,
+    is_heir: bool,
+    is_failing: bool,
+    /// Something was acknowledged, and its sync then failed.
+    is_in_doubt: bool,
+    next_sync: Moment,
+    next_tidy: Moment,
+    no_checkpoint_before: Moment,
+}
+
+#[derive(Default)]
+struct Files {
+    open: Option<Segment>,
+    /// Every segment since the last checkpoint began, oldest first.
+    paths: Vec<PathBuf>,
+}
+
+impl Writer {
+    pub fn new(directory: Arc<Directory>) -> Self {
+        Self {
+            directory,
+            files: Some(Files::default()),
+            write: None,
+            checkpoint: None,
+            older: Vec::new(),
+            stored_bytes: 0,
+            is_heir: true,
+            is_failing: false,
+            is_in_doubt: false,
+            next_sync: Moment::NEVER,
+            next_tidy: Moment(0),
+            no_checkpoint_before: Moment(0),
+        }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.write.is_some() || self.checkpoint.is_some()
+    }
+
+    pub fn next_deadline(&self) -> Moment {
+        if self.is_busy() { Moment::NEVER } else { self.next_sync.min(self.next_tidy) }
+    }
+
+    /// Starts what is due. Returns whether anything has finished.
+    pub fn poll(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) -> bool {
+        let has_finished = self.poll_tasks(cx, ledger, now);
+        let Some(mut files) = self.files.take() else { return has_finished };
+        if self.checkpoint.is_none() && self.is_checkpoint_due(ledger, now) {
+            self.begin_checkpoint(&mut files, ledger);
+        }
+        if ledger.has_facts() || self.next_sync <= now {
+            self.begin_write(files, ledger, now);
+        } else {
+            self.files = Some(files);
+        }
+        self.poll_tasks(cx, ledger, now) || has_finished
+    }
+
+    /// Finishes the write in progress and syncs. A checkpoint is dropped, which does no harm.
+    pub async fn close(mut self) {
+        let (mut files, written) = match self.write.take() {
+            Some(write) => write.await,
+            None => (self.files.take().unwrap_or_default(), Ok(())),
+        };
+        let synced = files.append(&self.directory, &[], true).await;
+        if written.and(synced).is_ok() && !self.is_in_doubt {
+            self.directory.unflushed.fetch_sub(1, SeqCst);
+        }
+    }
+
+    fn poll_tasks(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) -> bool {
+        let mut has_finished = false;
+        if let Some(Poll::Ready((files, result))) =
+            self.write.as_mut().map(|task| task.as_mut().poll(cx))
+        {
+            (self.files, self.write, has_finished) = (Some(files), None, true);
+            let fault = result.err().map(|error| self.note_fault(&error, ledger));
+            if fault.is_none() && std::mem::take(&mut self.is_failing) {
+                tracing::info!("the journal can be written again");
+            }
+            ledger.finish_commit(fault);
+        }
+        if let Some(Poll::Ready((remaining, result))) =
+            self.checkpoint.as_mut().map(|task| task.as_mut().poll(cx))
+        {
+            (self.older, self.checkpoint, has_finished) = (remaining, None, true);
+            match result {
+                Ok(()) => self.is_heir = false,
+                Err(error) => {
+                    tracing::error!("cannot compact the journal: {error}");
+                    (self.stored_bytes, self.no_checkpoint_before) =
+                        (usize::MAX / 2, now + TIDY_INTERVAL);
+                }
+            }
+        }
+        has_finished
+    }
+
+    /// Returns the cause for publishers, without the path that the log gets.
+    fn note_fault(&mut self, error: &io::Error, ledger: &Ledger) -> Arc<str> {
+        if !std::mem::replace(&mut self.is_failing, true) {
+            tracing::error!("cannot write the journal, so publishes are refused: {error}");
+        }
+        self.is_in_doubt |= ledger.shared().settings.journal.sync == SyncMode::Interval;
+        format!("the journal cannot be written: {}", error.kind()).into()
+    }
+
+    fn begin_write(&mut self, mut files: Files, ledger: &mut Ledger, now: Moment) {
+        let (shared, mut bytes) = (ledger.shared(), Vec::new());
+        ledger.seal().iter().for_each(|fact| record::put(&mut bytes, fact, &shared));
+        self.stored_bytes += bytes.len();
+        let settings = &shared.settings.journal;
+        let must_sync = settings.sync == SyncMode::Always || self.next_sync <= now;
+        self.next_sync =
+            if must_sync { Moment::NEVER } else { self.next_sync.min(now + settings.interval.0) };
+        let directory = self.directory.clone();
+        self.write = Some(Box::pin(async move {
+            let result = files.append(&directory, &bytes, must_sync).await;
+            (files, result)
+        }));
+    }
+
+    fn is_checkpoint_due(&mut self, ledger: &Ledger, now: Moment) -> bool {
+        let is_tidying = self.next_tidy <= now;
+        if is_tidying {
+            self.next_tidy = now + TIDY_INTERVAL;
+        }
+        let allowed = 2 * ledger.live_bytes() + if is_tidying { 0 } else { SLACK_BYTES };
+        // While inherited segments remain, ours may hold the deletion of what is in them.
+        let is_wanted = self.is_heir
+            || (self.stored_bytes > allowed && self.directory.is_inheritance_gone.load(SeqCst));
+        is_wanted && self.no_checkpoint_before <= now
+    }
+
+    fn begin_checkpoint(&mut self, files: &mut Files, ledger: &Ledger) {
+        let mut replaced = std::mem::take(&mut self.older);
+        replaced.append(&mut files.paths);
+        let (open, facts, shared) = (files.open.take(), ledger.snapshot(), ledger.shared());
+        let (directory, is_heir) = (self.directory.clone(), self.is_heir);
+        let path = directory.new_segment();
+        self.stored_bytes = ledger.live_bytes();
+        self.checkpoint = Some(Box::pin(async move {
+            if let Some(mut segment) = open
+                && let Err(error) = segment.sync().await
+            {
+                directory.unflushed.fetch_add(1, SeqCst);
+                tracing::error!("cannot sync the journal: {error}");
+            }
+            if let Err(error) = write_checkpoint(path.clone(), facts, &shared).await {
+                return (replaced, Err(error));
+            }
+            if is_heir {
+                replaced.push(path);
+                release_inheritance(&directory).await;
+                return (replaced, Ok(()));
+            }
+            let result = remove_all(&replaced).await;
+            replaced.retain(|_| result.is_err());
+            replaced.push(path);
+            (replaced, result)
+        }));
+    }
+}
+
+impl Files {
+    /// After a failure the segment is left, since the kernel may have dropped its dirty pages.
+    async fn append(
+        &mut self,
+        directory: &Directory,
+        bytes: &[u8],
+        must_sync: bool,
+    ) -> io::Result<()> {
+        let mut segment = match self.open.take() {
+            Some(segment) => segment,
+            None if bytes.is_empty() => return Ok(()),
+            None => {
+                let segment = Segment::create(directory.new_segment()).await?;
+                self.paths.push(segment.path.clone());
+                segment
+            }
+        };
+        let before = segment.length;
+        let is_full = before + bytes.len() as u64 > SEGMENT_BYTES;
+        let mut result = segment.append(bytes).await;
+        if result.is_ok() && (must_sync || is_full) {
+            result = segment.sync().await;
+        }
+        match result {
+            Ok(()) => self.open = (!is_full).then_some(segment),
+            Err(_) if segment.cut(before).await => {}
+            Err(_) => _ = self.paths.pop(),
+        }
+        result
+    }
+}
+
+async fn write_checkpoint(
+    path: PathBuf,
+    facts: impl Iterator<Item = Fact>,
+    shared: &Shared,
+) -> io::Result<()> {
+    let (mut segment, mut bytes) = (Segment::create(path).await?, Vec::new());
+    let write = async {
+        for fact in facts {
+            record::put(&mut bytes, &fact, shared);
+            if bytes.len() >= CHECKPOINT_CHUNK_BYTES {
+                segment.append(&std::mem::take(&mut bytes)).await?;
+            }
+        }
+        segment.append(&bytes).await?;
+        segment.sync().await
+    };
+    let result = write.await;
+    if result.is_err() {
+        segment.cut(0).await;
+    }
+    result
+}
+
+async fn release_inheritance(directory: &Directory) {
+    if directory.heirs_left.fetch_sub(1, SeqCst) == 1 {
+        match remove_all(&directory.inherited).await {
+            Ok(()) => directory.is_inheritance_gone.store(true, SeqCst),
+            Err(error) => {
+                tracing::error!("cannot remove old segments, so the journal only grows: {error}")
+            }
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! Where history lives besides memory.
+
+mod codec;
+pub mod journal;

@@ -1,0 +1,379 @@
+use std::collections::HashMap;
+use std::fs;
+use std::io::{BufRead, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::Duration;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::support::client::Http;
+use crate::support::http::{BEARER, Response, data_of, event, publish, request, text};
+use crate::support::process::{Parkd, command, eventually, mount};
+
+const FOR_EVER: &str = "history = { events = 1000000, ttl = '36500d' }\n";
+
+fn start(data: &Path, shards: usize, config: &str) -> Parkd {
+    Parkd::start_with(config, |command| {
+        _ = command.args(["--shards", &shards.to_string(), "--data-dir", "."]).current_dir(data)
+    })
+}
+
+fn stop(mut parkd: Parkd) {
+    parkd.signal(Signal::TERM);
+    assert!(parkd.wait().success());
+}
+
+fn files(data: &Path, ending: &str) -> Vec<PathBuf> {
+    let paths = fs::read_dir(data).unwrap().map(|entry| entry.unwrap().path());
+    let mut paths: Vec<_> = paths.filter(|path| path.to_string_lossy().ends_with(ending)).collect();
+    paths.sort();
+    paths
+}
+
+fn copy(from: &Path) -> tempfile::TempDir {
+    let to = tempfile::tempdir().unwrap();
+    files(from, "")
+        .iter()
+        .for_each(|file| _ = fs::copy(file, to.path().join(file.file_name().unwrap())).unwrap());
+    to
+}
+
+/// The events after a cursor, and whether there was a gap.
+fn read_all(parkd: &Parkd, query: &str, cursor: &str) -> (Vec<Value>, bool) {
+    let (mut cursor, mut events, mut has_gap) = (cursor.to_owned(), Vec::new(), false);
+    loop {
+        let page = parkd.short_poll(&format!("{query}&cursor={cursor}"));
+        has_gap |= page["gaps"] != json!([]);
+        match page["events"].as_array().unwrap() {
+            more if more.is_empty() => return (events, has_gap),
+            more => events.extend(more.iter().cloned()),
+        }
+        cursor = text(&page["cursor"]).to_owned();
+    }
+}
+
+fn read_data(parkd: &Parkd, cursor: &str) -> (Vec<Value>, bool) {
+    let (events, has_gap) = read_all(parkd, "channel=a", cursor);
+    (data_of(&json!({"events": events})), has_gap)
+}
+
+/// Returns the ids that were acknowledged before the server died.
+fn publish_until_cut(mut connection: Http, channel: &str) -> Vec<String> {
+    let mut ids = Vec::new();
+    while connection
+        .0
+        .get_mut()
+        .write_all(publish(&event(channel, "x".repeat(300))).as_bytes())
+        .is_ok()
+        && connection.0.fill_buf().is_ok_and(|bytes| !bytes.is_empty())
+    {
+        ids.push(text(&connection.response().ok()["id"]).to_owned());
+    }
+    ids
+}
+
+#[test]
+fn every_acknowledged_event_survives_kills_and_changes_of_shard_count() {
+    let (data, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(5));
+    let channels: Vec<_> = (0..6).map(|n| format!("c{n}")).collect();
+    let query: String = channels.iter().map(|name| format!("channel={name}&")).collect();
+    let cursor = start(data.path(), 2, FOR_EVER).cursor(&query);
+    let mut acknowledged = HashMap::<&str, Vec<String>>::new();
+    for _ in 0..20 {
+        let parkd = start(data.path(), random.usize(1..=6), FOR_EVER);
+        thread::scope(|scope| {
+            let spawn = |name| {
+                let connection = parkd.connect();
+                scope.spawn(move || publish_until_cut(connection, name))
+            };
+            let publishers: Vec<_> = channels.iter().map(|name| spawn(name)).collect();
+            thread::sleep(Duration::from_millis(random.u64(..120)));
+            parkd.signal(Signal::KILL);
+            for (name, publisher) in channels.iter().zip(publishers) {
+                acknowledged.entry(name).or_default().extend(publisher.join().unwrap());
+            }
+        });
+        drop(parkd);
+
+        let mut starting = command();
+        starting.args([
+            "serve",
+            "--listen",
+            "127.0.0.1:0",
+            "--shards",
+            &random.usize(1..=6).to_string(),
+        ]);
+        let mut starting = starting
+            .env("PARKD_HISTORY_EVENTS", "1000000")
+            .env("PARKD_DATA_DIR", data.path())
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        thread::sleep(Duration::from_millis(random.u64(..60)));
+        starting.kill().unwrap();
+        starting.wait().unwrap();
+    }
+    let (events, has_gap) = read_all(&start(data.path(), 3, FOR_EVER), &query, &cursor);
+    assert!(!has_gap && acknowledged.values().map(Vec::len).sum::<usize>() > 100);
+    for (channel, ids) in acknowledged {
+        let stored: Vec<_> = events
+            .iter()
+            .filter(|event| event["channel"] == channel)
+            .map(|event| text(&event["id"]))
+            .collect();
+        assert!(stored.is_sorted_by(|left, right| left < right));
+        assert!(
+            ids.iter().all(|id| stored.binary_search(&&**id).is_ok()),
+            "{channel} lost an event"
+        );
+    }
+}
+
+fn everything() -> String {
+    format!(
+        "history = {{ events = 3, ttl = '36500d' }}\n{}{}",
+        mount("push-stream", "message_template = '~id~:~event-id~ '"),
+        mount("golongpoll", "delete_after_first_retrieval = true")
+    )
+}
+
+fn store_everything(parkd: &Parkd) {
+    let call = |method, target, body| {
+        parkd.call(request(method, target, &[BEARER, "Event-Id: last"], body))
+    };
+    (1..=4).for_each(|n| _ = parkd.publish("a", n));
+    call("POST", "/pub?id=a", "raw");
+    parkd
+        .api(
+            "POST",
+            "/events",
+            r#"{"channel":"cache-b#cache-3000000000","event":"e","data":1.10,"tags":{"k":"v"}}"#,
+        )
+        .ok();
+    parkd.api("POST", "/users/7/props", r#"{"n":1}"#).ok();
+    ["deleted", "consumed"].iter().for_each(|channel| _ = parkd.publish(channel, 1));
+    call("DELETE", "/pub?id=deleted", "");
+    call("GET", "/events?category=consumed&since_time=0&timeout=1", "");
+}
+
+#[track_caller]
+fn assert_everything(parkd: &Parkd, cursor_before_all: &str) {
+    assert_eq!(read_data(parkd, cursor_before_all), (vec![json!(3), json!(4), json!("raw")], true));
+    assert_eq!(parkd.get("/poll/a.b9").body, "3: 4: 5:last ");
+    assert_eq!(parkd.pusher().subscribe("cache-b#cache-3000000000").next()["data"], "1.10");
+    assert_eq!(
+        parkd.short_poll("channel=cache-b%23cache-3000000000&last=1")["events"][0]["tags"],
+        json!({"k": "v"})
+    );
+    assert_eq!(parkd.api("GET", "/users/7/props", "").ok()["props"], json!({"n": 1}));
+    assert_eq!(parkd.short_poll("channel=deleted&channel=consumed&last=9")["events"], json!([]));
+}
+
+#[test]
+fn every_kind_of_state_is_restored_from_segments_and_from_checkpoints() {
+    let data = tempfile::tempdir().unwrap();
+    let parkd = start(data.path(), 4, &everything());
+    let (before, before_deleted) = (parkd.cursor("channel=a"), parkd.cursor("channel=deleted"));
+    store_everything(&parkd);
+    let keyed = r#"{"channel":"k","event":"e","data":1,"idempotency_key":"once"}"#;
+    let (first, after) = (parkd.api("POST", "/events", keyed).ok(), parkd.cursor("channel=a"));
+    drop(parkd);
+    for shards in [1, 3, 2] {
+        let old = files(data.path(), ".journal");
+        let parkd = start(data.path(), shards, &everything());
+        assert_everything(&parkd, &before);
+        assert_eq!(read_data(&parkd, &after), (vec![], false));
+        assert!(read_all(&parkd, "channel=deleted", &before_deleted).1);
+        assert_eq!(parkd.api("POST", "/events", keyed).ok(), first);
+        eventually(|| old.iter().all(|file| !file.exists()));
+    }
+}
+
+/// The fixture holds what `store_everything` stores, as a checkpoint and as a segment.
+#[test]
+fn format_1_opens_whole() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/journal-1");
+    let data = copy(&fixture);
+    let parkd = start(data.path(), 3, &everything());
+    let cursors = fs::read_to_string(fixture.join("cursors.txt")).unwrap();
+    let (before, after) = cursors.trim().split_once('\n').unwrap();
+    assert_everything(&parkd, before);
+    assert_eq!(read_data(&parkd, after), (vec![], false));
+}
+
+/// A journal of the events 1 to 3, with the cursor before them and its last segment.
+fn three_events(is_killed: bool) -> (tempfile::TempDir, String, PathBuf) {
+    let data = tempfile::tempdir().unwrap();
+    let parkd = start(data.path(), 1, "");
+    let cursor = parkd.cursor("channel=a");
+    (1..=3).for_each(|n| _ = parkd.publish("a", n));
+    if is_killed {
+        drop(parkd)
+    } else {
+        stop(parkd)
+    }
+    let last = files(data.path(), ".journal").pop().unwrap();
+    (data, cursor, last.file_name().unwrap().into())
+}
+
+#[test]
+fn a_final_record_may_be_cut_at_any_byte() {
+    let (data, cursor, name) = three_events(true);
+    let bytes = fs::read(data.path().join(&name)).unwrap();
+    for length in bytes.len() - (bytes.len() - 16) / 3..bytes.len() {
+        let cut = copy(data.path());
+        fs::write(cut.path().join(&name), &bytes[..length]).unwrap();
+        let parkd = start(cut.path(), 1, "");
+        parkd.publish("a", 4);
+        assert_eq!(
+            read_data(&parkd, &cursor),
+            (vec![json!(1), json!(2), json!(4)], false),
+            "{length}"
+        );
+    }
+}
+
+#[test]
+fn damage_costs_its_record_shows_as_a_gap_and_is_kept() {
+    let (data, cursor, name) = three_events(false);
+    let (path, log) = (data.path().join(name), data.path().join("log"));
+    let mut bytes = fs::read(&path).unwrap();
+    let (middle, second) = (bytes.len() / 2, 16 + (bytes.len() - 16) / 3);
+    bytes[middle] ^= 1;
+    fs::write(&path, &bytes).unwrap();
+    for _ in 0..2 {
+        let log = fs::File::options().create(true).append(true).open(&log).unwrap();
+        let parkd = Parkd::start_with("", |command| {
+            _ = command.arg("--data-dir").arg(data.path()).stderr(log)
+        });
+        assert_eq!(read_data(&parkd, &cursor), (vec![json!(1), json!(3)], true));
+        assert_eq!(read_data(&parkd, &parkd.cursor("channel=a")), (vec![], false));
+        eventually(|| !path.exists());
+    }
+    assert!(
+        fs::read_to_string(log)
+            .unwrap()
+            .contains(&format!("{} is damaged at offset {second},", path.display()))
+    );
+    assert_eq!(fs::read(path.with_extension("damaged")).unwrap(), bytes);
+}
+
+#[test]
+fn in_interval_mode_only_a_crash_is_a_gap() {
+    let (data, config) =
+        (tempfile::tempdir().unwrap(), "journal = { sync = 'interval', interval = '1h' }");
+    let parkd = start(data.path(), 2, config);
+    let cursor = parkd.cursor("channel=a");
+    parkd.publish("a", 1);
+    stop(parkd);
+    assert_eq!(read_data(&start(data.path(), 2, config), &cursor), (vec![json!(1)], false));
+    assert_eq!(read_data(&start(data.path(), 2, ""), &cursor), (vec![json!(1)], true));
+}
+
+#[test]
+fn a_directory_in_use_or_of_a_newer_format_is_refused_untouched() {
+    let (data, _, name) = three_events(false);
+    let refusal = || {
+        let contents = || {
+            files(data.path(), "").iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>()
+        };
+        let before = contents();
+        let output = command()
+            .args(["serve", "--listen", "127.0.0.1:0", "--data-dir"])
+            .arg(data.path())
+            .output()
+            .unwrap();
+        assert!(!output.status.success() && contents() == before);
+        String::from_utf8(output.stderr).unwrap()
+    };
+    let parkd = start(data.path(), 1, "");
+    eventually(|| files(data.path(), ".journal").len() == 1);
+    assert!(refusal().contains("in use by another parkd"));
+    drop(parkd);
+    fs::write(data.path().join(name), b"parkdjnl\x02\0\0\0\xfd\xff\xff\xff").unwrap();
+    assert!(refusal().contains("journal format 2"));
+}
+
+#[test]
+fn disk_use_follows_retention() {
+    let data = tempfile::tempdir().unwrap();
+    let parkd = start(data.path(), 1, "history.events = 2");
+    parkd.publish("cache-old", "pinned");
+    let (mut connection, filler) = (parkd.connect(), publish(&event("a", "x".repeat(60_000))));
+    (0..500).for_each(|_| _ = connection.call(&filler).ok());
+    eventually(|| {
+        files(data.path(), "")
+            .iter()
+            .map(|file| fs::metadata(file).map_or(0, |it| it.len()))
+            .sum::<u64>()
+            < 10 << 20
+    });
+    drop(parkd);
+    assert_eq!(start(data.path(), 1, "").pusher().subscribe("cache-old").next()["data"], "pinned");
+}
+
+/// The disk is a small tmpfs in a mount namespace of the server's own.
+#[test]
+fn a_full_disk_refuses_publishers_and_keeps_its_word() {
+    let data = tempfile::tempdir().unwrap();
+    let script = r#"mount -t tmpfs -o size=1m none "$1" && exec "$0" serve --listen 127.0.0.1:0 --shards 2 --data-dir "$1""#;
+    let mut unshared = Command::new("unshare");
+    unshared.args(["-rm", "sh", "-c", script, env!("CARGO_BIN_EXE_parkd")]).arg(data.path());
+    let parkd = Parkd::spawn(unshared, tempfile::tempdir().unwrap());
+    let inside = PathBuf::from(format!("/proc/{}/root{}", parkd.pid(), data.path().display()));
+    let (cursor, mut stream) = (parkd.cursor("channel=a"), parkd.subscribe("sse", "channel=a"));
+    let keyed = |n: u32| -> Response {
+        let body = json!({"channel": "a", "event": "e", "data": [n, "x".repeat(9000)], "idempotency_key": n.to_string()});
+        parkd.api("POST", "/events", &body.to_string())
+    };
+    keyed(1).ok();
+    assert!(fs::write(inside.join("ballast"), vec![0; 1 << 20]).is_err());
+    [2, 2, 3].into_iter().for_each(|n| keyed(n).assert_error(503, "no storage space"));
+    assert_eq!(read_data(&parkd, &cursor).0.len(), 1);
+    fs::remove_file(inside.join("ballast")).unwrap();
+    keyed(3).ok();
+    assert_eq!([(); 2].map(|()| stream.next()["data"][0].clone()), [1, 3]);
+
+    let (events, has_gap) = read_data(&start(copy(&inside).path(), 1, ""), &cursor);
+    assert_eq!(
+        (events.iter().map(|data| data[0].clone()).collect::<Vec<_>>(), has_gap),
+        (vec![json!(1), json!(3)], false)
+    );
+}
+
+#[test]
+fn an_import_keeps_ids_and_reports_what_it_skips() {
+    let folder = tempfile::tempdir().unwrap();
+    let (file, data) = (folder.path().join("events"), folder.path().join("data"));
+    // In 2096, so that later stamps have to stay above them although the clock is behind.
+    let line = |n: u8| {
+        format!(
+            "\r\n{{\"timestamp\":4000000000000,\"category\":\"a\",\"data\":{n},\"id\":\"{}\"}}",
+            format!("{n}").repeat(32)
+        )
+    };
+    fs::write(&file, format!("\u{feff}{}{}\n{{\"timestamp\":40{}", line(1), line(2), line(3)))
+        .unwrap();
+    let import =
+        || command().arg("import").arg(&file).arg("--data-dir").arg(&data).output().unwrap();
+    let output = import();
+    assert!(String::from_utf8_lossy(&output.stdout).starts_with("imported 3 events"), "{output:?}");
+    assert!(String::from_utf8_lossy(&output.stderr).starts_with("skipped line 4: "), "{output:?}");
+    assert!(!import().status.success());
+
+    let parkd = start(&data, 4, &mount("golongpoll", ""));
+    assert!(parkd.publish("a", 4).parse::<u64>().unwrap() > 4_000_000_000_000_002);
+    let page = parkd
+        .get(&format!(
+            "/events?timeout=1&category=a&since_time=4000000000000&last_id={}",
+            "1".repeat(32)
+        ))
+        .ok();
+    assert_eq!(
+        (data_of(&page), text(&page["events"][0]["id"])),
+        (vec![json!(2), json!(3), json!(4)], "22222222-2222-2222-2222-222222222222")
+    );
+}
