@@ -9,36 +9,13 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use support::http::{event, publish};
+use support::load::{PERIOD, PUBLISHERS, publish_rate};
 use support::process::{Parkd, command};
-
-const PUBLISHERS: usize = 64;
-const PERIOD: Duration = Duration::from_secs(3);
 
 fn start(data: Option<&Path>, config: &str) -> Parkd {
     Parkd::start_with(config, |command| {
         _ = command.args(["--shards", "1"]).envs(data.map(|path| ("PARKD_DATA_DIR", path)))
     })
-}
-
-/// One thread serves all publishers in turn, and so takes one core only.
-fn publish_rate(parkd: &Parkd) -> f64 {
-    let requests: Vec<_> =
-        (0..PUBLISHERS).map(|n| publish(&event(&format!("c{n}"), "x".repeat(100)))).collect();
-    let mut connections: Vec<_> = requests.iter().map(|_| parkd.connect()).collect();
-    connections
-        .iter_mut()
-        .zip(&requests)
-        .for_each(|(connection, request)| _ = connection.send(request));
-    let (started, mut count) = (Instant::now(), 0);
-    while started.elapsed() < PERIOD {
-        for (connection, request) in connections.iter_mut().zip(&requests) {
-            assert_eq!(connection.response().status, 200);
-            connection.send(request);
-        }
-        count += PUBLISHERS;
-    }
-    count as f64 / started.elapsed().as_secs_f64()
 }
 
 /// What the disk allows if every sync covers all publishers.

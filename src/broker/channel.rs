@@ -75,6 +75,11 @@ pub fn is_presence(name: &str) -> bool {
     name.starts_with("presence-")
 }
 
+/// Whether subscribers are told how many they are.
+pub fn is_counted(app: &App, name: &str) -> bool {
+    app.settings.subscription_count && !is_presence(name) && !name.starts_with('#')
+}
+
 pub fn is_encrypted(name: &str) -> bool {
     name.starts_with("private-encrypted-")
 }

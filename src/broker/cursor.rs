@@ -9,12 +9,15 @@
 //! | epoch | 6 | the run of the broker that issued it |
 //! | channel, position | 8 + 9, for each channel | low 48 bits of the channel's digest; a stamp |
 //! | check | 4 | XXH3 of all before it, seeded by the app |
+//!
+//! Format 2 is for logs that a backend holds. Its epoch is zero, and each position is followed by
+//! 4 digits of its log's generation.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{App, Broker, Channel, Feeds, Reader, Stamp};
+use super::{App, Broker, Channel, Feeds, Reader, Shared, Stamp};
 
-const VERSION: u8 = b'1';
+const GENERATION_DIGITS: usize = 4;
 const EPOCH_DIGITS: usize = 6;
 const CHANNEL_DIGITS: usize = 8;
 const POSITION_DIGITS: usize = 9;
@@ -22,10 +25,29 @@ const ENTRY_DIGITS: usize = CHANNEL_DIGITS + POSITION_DIGITS;
 const CHECK_DIGITS: usize = 4;
 const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 
+#[derive(Clone, Copy)]
+struct Layout {
+    version: u8,
+    epoch: u64,
+    entry_digits: usize,
+}
+
+impl Layout {
+    fn of(shared: &Shared) -> Self {
+        match shared.is_clustered() {
+            false => Self { version: b'1', epoch: shared.epoch, entry_digits: ENTRY_DIGITS },
+            true => {
+                Self { version: b'2', epoch: 0, entry_digits: ENTRY_DIGITS + GENERATION_DIGITS }
+            }
+        }
+    }
+}
+
 /// A cursor that a client presented.
 pub struct Cursor<'a> {
     /// `None` if it is unreadable.
-    entries: Option<&'a [[u8; ENTRY_DIGITS]]>,
+    entries: Option<&'a [u8]>,
+    layout: Layout,
     /// Where the earlier run that issued it ended. Its clock may have been ahead of this one's.
     run_end: Option<Stamp>,
     is_current: bool,
@@ -34,10 +56,11 @@ pub struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     pub fn read(text: &'a [u8], app: &App, broker: &Broker) -> Self {
-        let fields = split(text, app);
+        let layout = Layout::of(&broker.shared);
+        let fields = split(text, app, layout);
         Self {
             entries: fields.map(|(_, entries)| entries),
-            is_current: fields.is_some_and(|(epoch, _)| *epoch == digits(broker.shared.epoch)),
+            is_current: fields.is_some_and(|(epoch, _)| *epoch == digits(layout.epoch)),
             run_end: fields.and_then(|(epoch, _)| {
                 broker
                     .shared
@@ -46,35 +69,47 @@ impl<'a> Cursor<'a> {
                     .rfind(|run| *epoch == digits(run.epoch))
                     .map(|run| run.ended)
             }),
-            present: broker.stamp_now(),
+            present: if broker.shared.is_clustered() { Stamp::LIMIT } else { broker.stamp_now() },
+            layout,
         }
     }
 
     /// Where to resume, or `None` for a channel that the cursor does not know. A position that
     /// cannot be trusted becomes zero, which gives a gap and then all that is held.
     pub fn position(&self, app: &App, name: &str) -> Option<Stamp> {
-        let Some(entries) = self.entries else { return Some(Stamp::ZERO) };
-        let channel = digits::<CHANNEL_DIGITS>(Channel::digest_of(app, name));
-        let entry = entries.iter().find(|entry| entry.starts_with(&channel))?;
-        let position = number(&entry[CHANNEL_DIGITS..]).map(Stamp);
+        if self.entries.is_none() {
+            return Some(Stamp::ZERO);
+        }
+        let position = number(&self.entry(app, name)?[CHANNEL_DIGITS..ENTRY_DIGITS]).map(Stamp);
         let trusted = match self.run_end {
             Some(end) => position.map(|at| at.min(end)),
             None => position.filter(|&at| self.is_current && at <= self.present),
         };
         Some(trusted.unwrap_or(Stamp::ZERO))
     }
+
+    pub fn generation(&self, app: &App, name: &str) -> u32 {
+        self.entry(app, name).and_then(|entry| number(&entry[ENTRY_DIGITS..])).unwrap_or(0) as u32
+    }
+
+    fn entry(&self, app: &App, name: &str) -> Option<&'a [u8]> {
+        let channel = digits::<CHANNEL_DIGITS>(Channel::digest_of(app, name));
+        self.entries?
+            .chunks_exact(self.layout.entry_digits)
+            .find(|entry| entry.starts_with(&channel))
+    }
 }
 
 /// Writes the cursor that resumes a reader.
 pub struct CursorWriter<'a> {
     app: &'a App,
-    epoch: u64,
+    layout: Layout,
     feeds: &'a Feeds,
 }
 
 impl<'a> CursorWriter<'a> {
     pub fn new(app: &'a App, broker: &'a Broker) -> Self {
-        Self { app, epoch: broker.shared.epoch, feeds: &broker.feeds }
+        Self { app, layout: Layout::of(&broker.shared), feeds: &broker.feeds }
     }
 
     /// `inside_run` puts one subscription back to an event of the run that was just read.
@@ -89,19 +124,27 @@ impl<'a> CursorWriter<'a> {
                 Some((moved, position)) if moved == index => position,
                 _ => subscription.position,
             };
-            (self.feeds[subscription.feed].channel.digest, position)
+            (self.feeds[subscription.feed].channel.digest, position, subscription.generation)
         });
-        put(out, self.app, self.epoch, entries);
+        put(out, self.app, self.layout, entries);
     }
 }
 
-fn put(out: &mut Vec<u8>, app: &App, epoch: u64, entries: impl Iterator<Item = (u64, Stamp)>) {
+fn put(
+    out: &mut Vec<u8>,
+    app: &App,
+    layout: Layout,
+    entries: impl Iterator<Item = (u64, Stamp, u32)>,
+) {
     let start = out.len();
-    out.push(VERSION);
-    out.extend(digits::<EPOCH_DIGITS>(epoch));
-    for (channel, position) in entries {
+    out.push(layout.version);
+    out.extend(digits::<EPOCH_DIGITS>(layout.epoch));
+    for (channel, position, generation) in entries {
         out.extend(digits::<CHANNEL_DIGITS>(channel));
         out.extend(digits::<POSITION_DIGITS>(position.0));
+        out.extend(
+            &digits::<GENERATION_DIGITS>(generation.into())[..layout.entry_digits - ENTRY_DIGITS],
+        );
     }
     out.extend(check(&out[start..], app));
 }
@@ -109,10 +152,10 @@ fn put(out: &mut Vec<u8>, app: &App, epoch: u64, entries: impl Iterator<Item = (
 fn split<'a>(
     text: &'a [u8],
     app: &App,
-) -> Option<(&'a [u8; EPOCH_DIGITS], &'a [[u8; ENTRY_DIGITS]])> {
+    layout: Layout,
+) -> Option<(&'a [u8; EPOCH_DIGITS], &'a [u8])> {
     let (body, found) = text.split_last_chunk()?;
-    let (epoch, entries) = body.strip_prefix(&[VERSION])?.split_first_chunk()?;
-    let (entries, []) = entries.as_chunks() else { return None };
+    let (epoch, entries) = body.strip_prefix(&[layout.version])?.split_first_chunk()?;
     (*found == check(body, app)).then_some((epoch, entries))
 }
 
@@ -136,7 +179,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::broker::{EarlierRun, ShardId, Shared};
+    use crate::broker::{EarlierRun, ShardId};
     use crate::config::Settings;
     use crate::time::Now;
 
@@ -156,10 +199,37 @@ mod tests {
     fn format_1_does_not_change() {
         let shared = Shared::new(Settings::default(), 1, 7, Now::default());
         let (app, mut text) = (shared.apps.by_id("app-id").unwrap(), Vec::new());
-        put(&mut text, app, 7, [(Channel::digest_of(app, "chat"), POSITION)].into_iter());
+        put(
+            &mut text,
+            app,
+            Layout::of(&shared),
+            [(Channel::digest_of(app, "chat"), POSITION, 0)].into_iter(),
+        );
         assert_eq!(str::from_utf8(&text), Ok(FORMAT_1));
         assert_eq!(resume(FORMAT_1, "chat", 7, POSITION.0), Some(POSITION));
         assert_eq!(resume(FORMAT_1, "other", 7, POSITION.0), None);
+    }
+
+    #[test]
+    fn format_2_does_not_change() {
+        const FORMAT_2: &str = "2AAAAAAN-xVH1FXGRj9n47JAAABB1Bl4";
+        let settings = crate::Config::from_toml("redis = 'redis://localhost'").unwrap().0;
+        let shared = Arc::new(Shared::new(settings, 1, 7, Now::default()));
+        let (app, mut text) = (shared.apps.by_id("app-id").unwrap(), Vec::new());
+        put(
+            &mut text,
+            app,
+            Layout::of(&shared),
+            [(Channel::digest_of(app, "chat"), POSITION, 65)].into_iter(),
+        );
+        assert_eq!(str::from_utf8(&text), Ok(FORMAT_2));
+        let cursor =
+            Cursor::read(&text, app, &Broker::new(shared.clone(), ShardId(0), Now::default()));
+        assert_eq!(
+            (cursor.position(app, "chat"), cursor.generation(app, "chat")),
+            (Some(POSITION), 65)
+        );
+        assert_eq!(resume(FORMAT_2, "chat", 0, POSITION.0), Some(Stamp::ZERO));
     }
 
     #[test]

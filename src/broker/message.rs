@@ -53,6 +53,11 @@ pub enum Message {
         feed: FeedId,
         backlog: Box<Backlog>,
     },
+    /// To a listener: the log begins, or begins again, and whatever the feed holds is void.
+    Restart {
+        feed: FeedId,
+        backlog: Box<Backlog>,
+    },
     /// To a listener: the channel's next event, and the newest stamp its log has dropped.
     Event {
         feed: FeedId,
@@ -93,6 +98,8 @@ pub struct Backlog {
     pub events: Vec<Event>,
     pub floor: Stamp,
     pub head: Stamp,
+    /// Zero without a backend.
+    pub generation: u32,
     pub dropped: Stamp,
 }
 

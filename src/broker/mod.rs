@@ -7,12 +7,14 @@
 //! Nothing here touches a socket, a thread or a clock.
 
 mod app;
+mod backend;
 pub mod channel;
 pub mod cursor;
 mod event;
 mod fact;
 mod feed;
 mod filter;
+mod health;
 mod hooks;
 mod ledger;
 mod mailbox;
@@ -32,15 +34,18 @@ mod usage;
 mod watermark;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use app::{App, AppId, Retention};
+pub use backend::{Asker, Command, Extent, Report};
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
 pub use event::{Content, Event, Extras, Kind, SocketId, check_event_name};
 pub use fact::{Fact, Piles};
 pub use feed::{FeedId, Feeds};
 pub use filter::Filter;
+pub use health::Health;
 pub use hooks::{Hook, Tally};
 pub use ledger::Ledger;
 pub use mailbox::Mailbox;
@@ -56,7 +61,7 @@ pub use request::{
 pub use shared::{EarlierRun, Shared};
 pub use stamp::Stamp;
 pub use tap::Tap;
-pub use usage::{Allowance, Bucket};
+pub use usage::{Allowance, Bucket, Share};
 
 use crate::time::{Moment, Now};
 use owner::{Owner, Step};
@@ -77,8 +82,10 @@ pub struct Broker {
 
 impl Broker {
     pub fn new(shared: Arc<Shared>, shard: ShardId, now: Now) -> Self {
+        let mut feeds = Feeds::default();
+        feeds.reports_every_count = shared.is_clustered();
         Self {
-            feeds: Feeds::default(),
+            feeds,
             mailbox: Mailbox::new(shard, shared.shard_count),
             now,
             attendance: Attendance::default(),
@@ -103,6 +110,24 @@ impl Broker {
     fn await_watermark(&mut self, connection: ConnectionId) {
         self.feeds.add_waiting(connection, self.watermark.settled);
         self.watermark.hurry();
+    }
+
+    /// The time by the clock that makes the stamps.
+    pub fn log_time(&self) -> Now {
+        let offset = self.shared.health.clock_offset.load(Ordering::Relaxed);
+        Now { unix_micros: self.now.unix_micros.saturating_add_signed(offset), ..self.now }
+    }
+
+    pub fn take_commands(&mut self) -> Vec<Command> {
+        self.owner
+            .mirror
+            .as_mut()
+            .map(|mirror| std::mem::take(&mut mirror.commands))
+            .unwrap_or_default()
+    }
+
+    pub fn take_report(&mut self, report: Report) {
+        self.owner.take_report(report, &mut self.mailbox);
     }
 
     pub fn restore(&mut self, facts: Vec<Fact>) {
@@ -140,11 +165,7 @@ impl Broker {
             Message::Answer { ticket, answer } => return Some(Delivery::Answer(ticket, answer)),
             Message::Parcel(parcel) => return Some(Delivery::Parcel(parcel)),
             Message::Survey { ticket, survey } => {
-                let detail = Some(Box::new(self.owner.survey(&survey)));
-                mailbox.send(
-                    from,
-                    Message::Answer { ticket, answer: Ok(Reply { detail, ..Reply::default() }) },
-                );
+                self.owner.answer_survey(from, ticket, survey, mailbox)
             }
             Message::Listen { channel, listener, after } => {
                 self.owner.listen(&channel, listener, after, self.now, mailbox);
@@ -155,6 +176,7 @@ impl Broker {
             Message::Recount(channel) => self.owner.recount(&channel, self.now.moment, mailbox),
             Message::Count { feed, count } => self.feeds.set_count(feed, count),
             Message::Unlisten { channel } => self.owner.unlisten(from, &channel),
+            Message::Restart { feed, backlog } => self.feeds.restart(feed, *backlog),
             Message::Backlog { feed, backlog } => self.feeds.fill(feed, *backlog),
             Message::Event { feed, event, dropped } => self.feeds.append(feed, event, dropped),
             Message::Dropped { feed, dropped } => self.feeds.drop_through(feed, dropped),
@@ -173,7 +195,7 @@ impl Broker {
 
     /// Does the work that time, or the messages since the last call, have made due.
     pub fn maintain(&mut self) {
-        self.owner.maintain(self.now, &mut self.mailbox);
+        self.owner.maintain(self.log_time(), &mut self.mailbox);
         self.owner.publish_lifecycle(&mut self.mailbox);
         self.attendance.expire(self.now.moment, &mut self.mailbox);
         self.feeds.close_idle(self.now.moment, &mut self.mailbox);
@@ -185,7 +207,7 @@ impl Broker {
     pub fn next_deadline(&self) -> Moment {
         let sync = if self.feeds.is_empty() { Moment::NEVER } else { self.watermark.next_round() };
         let lingering = self.feeds.next_deadline().min(self.attendance.next_deadline());
-        self.owner.next_deadline(self.now).min(lingering).min(sync)
+        self.owner.next_deadline(self.log_time()).min(lingering).min(sync)
     }
 
     /// Channels that take up memory on this shard, as their owner or as a listener.

@@ -8,15 +8,22 @@ use super::{Broker, Budget, ConnectionId, Feeds, Reader, Run, Stamp};
 
 pub struct OrderedReader {
     pub reader: Reader,
-    /// With several channels: everything up to here has been read.
+    /// Everything up to here has been read.
     position: Stamp,
     /// Reading waits for a round of the watermark that begins after this many.
     awaited_round: Option<u32>,
+    /// Whether a position may be from a clock that is ahead of the backend's.
+    is_unchecked: bool,
 }
 
 impl OrderedReader {
     pub fn new(reader: Reader, broker: &Broker) -> Self {
-        let mut ordered = Self { reader, position: Stamp::ZERO, awaited_round: None };
+        let mut ordered = Self {
+            reader,
+            position: Stamp::ZERO,
+            awaited_round: None,
+            is_unchecked: broker.shared.is_clustered(),
+        };
         if ordered.has_several() {
             ordered.refresh(broker);
         }
@@ -30,11 +37,31 @@ impl OrderedReader {
 
     /// Like [`Reader::prepare`].
     pub fn prepare(&mut self, broker: &mut Broker, connection: ConnectionId) -> bool {
-        self.awaited_round.take_if(|round| broker.watermark.has_passed(*round));
+        let has_waited =
+            self.awaited_round.take_if(|round| broker.watermark.has_passed(*round)).is_some();
+        let is_placed = self.reader.prepare(broker);
+        if is_placed && self.awaited_round.is_none() && self.is_unchecked {
+            self.check_positions(broker, has_waited);
+        }
         if self.awaited_round.is_some() {
             broker.await_watermark(connection);
         }
-        self.reader.prepare(broker) && self.awaited_round.is_none()
+        is_placed && self.awaited_round.is_none()
+    }
+
+    /// A position that is still ahead after a fresh round is moved back to the present.
+    fn check_positions(&mut self, broker: &Broker, has_waited: bool) {
+        self.is_unchecked = false;
+        for subscription in self.reader.subscriptions_mut() {
+            let present = broker.feeds[subscription.feed].tail.head().max(broker.settled());
+            if has_waited && broker.watermark.is_fresh {
+                subscription.position = subscription.position.min(present);
+            }
+            self.is_unchecked |= subscription.position > present;
+        }
+        if self.is_unchecked {
+            self.refresh(broker);
+        }
     }
 
     pub fn next_run<'a>(
@@ -65,11 +92,7 @@ impl OrderedReader {
         self.reader.catch_up(broker);
         let lowest =
             self.reader.subscriptions().iter().map(|subscription| subscription.position).min();
-        if self.has_several() {
-            self.position.max(lowest.unwrap_or_default())
-        } else {
-            lowest.unwrap_or(self.position)
-        }
+        self.position.max(lowest.unwrap_or_default())
     }
 
     fn has_several(&self) -> bool {

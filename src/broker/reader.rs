@@ -28,6 +28,8 @@ pub struct Subscription<T> {
     pub extra: T,
     seat: Seat,
     phase: Phase,
+    /// Of the log that the position belongs to. Zero takes on the feed's.
+    pub generation: u32,
     /// Events after the position may be missing, although older ones are held.
     has_hole: bool,
 }
@@ -36,6 +38,8 @@ pub struct Subscription<T> {
 enum Phase {
     /// Has no past to miss, so it cannot begin with a gap.
     Fresh,
+    /// The same where the stamps are not ours, so that only the feed knows what "now" is.
+    AtHead,
     Last(u32),
     /// Its position is known, but the feed may not reach back to it yet.
     Placed,
@@ -137,8 +141,14 @@ impl<T> Reader<T> {
         extra: T,
     ) -> FeedId {
         let (position, phase) = match start {
+            Start::Now | Start::Last(0) if broker.shared.is_clustered() => {
+                (Stamp::MAX, Phase::AtHead)
+            }
             Start::Now | Start::Last(0) => (broker.stamp_now(), Phase::Fresh),
             Start::After(position) => (position, Phase::Placed),
+            Start::AfterOrNow(position) if broker.shared.is_clustered() => {
+                (position, Phase::Placed)
+            }
             Start::AfterOrNow(position) => (position.min(broker.stamp_now()), Phase::Placed),
             Start::Last(count) => (Stamp::ZERO, Phase::Last(count)),
         };
@@ -146,7 +156,14 @@ impl<T> Reader<T> {
         let lost_through = broker.shared.lost_through;
         let has_hole =
             phase == Phase::Placed && position <= lost_through && lost_through > Stamp::ZERO;
-        self.0.push(Subscription { feed, position, extra, seat, phase, has_hole });
+        let tail = &broker.feeds[feed].tail;
+        let (position, phase) = if phase == Phase::AtHead && tail.is_ready() {
+            (tail.head(), Phase::Placed)
+        } else {
+            (position, phase)
+        };
+        let generation = if matches!(start, Start::After(_)) { 0 } else { tail.generation() };
+        self.0.push(Subscription { feed, position, extra, seat, phase, has_hole, generation });
         feed
     }
 
@@ -184,6 +201,7 @@ impl<T> Reader<T> {
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<usize> {
         self.0.iter_mut().position(|subscription| {
             let tail = &feeds[subscription.feed].tail;
+            subscription.align(tail);
             let has_gap = subscription.has_gap(feeds);
             if has_gap {
                 (subscription.position, subscription.has_hole) =
@@ -255,7 +273,13 @@ impl<T> Reader<T> {
         for subscription in &mut self.0 {
             let tail = &broker.feeds[subscription.feed].tail;
             if subscription.is_readable(tail) && subscription.next_index(tail).is_none() {
-                let present = tail.head().max(broker.watermark.settled);
+                // A backend's clock might step back, and its log knows its gaps without our help.
+                let settled = if broker.shared.is_clustered() {
+                    Stamp::ZERO
+                } else {
+                    broker.watermark.settled
+                };
+                let present = tail.head().max(settled);
                 subscription.position = subscription.position.max(present);
             }
         }
@@ -269,11 +293,22 @@ impl<T> Subscription<T> {
             || (self.phase == Phase::Placed && self.position < tail.floor() && tail.is_complete())
     }
 
+    /// A position in another generation of the log means nothing, and becomes a gap.
+    fn align(&mut self, tail: &Tail) {
+        if self.generation != tail.generation() && tail.is_ready() {
+            if self.generation != 0 && self.position != Stamp::MAX {
+                self.position = Stamp::ZERO;
+            }
+            self.generation = tail.generation();
+        }
+    }
+
     /// Turns the start into a position. Returns whether the tail is enough to go on.
     fn locate(&mut self, tail: &Tail) -> bool {
         match self.phase {
             _ if !tail.is_ready() => return false,
-            Phase::Placed => {}
+            Phase::Placed => self.align(tail),
+            Phase::AtHead => self.position = tail.head(),
             Phase::Fresh if tail.is_complete() => self.position = self.position.max(tail.floor()),
             Phase::Fresh if self.position < tail.floor() => return false,
             Phase::Fresh => {}
@@ -287,7 +322,9 @@ impl<T> Subscription<T> {
                 };
             }
         }
-        self.phase = Phase::Placed;
+        if self.phase != Phase::Placed {
+            (self.phase, self.generation) = (Phase::Placed, tail.generation());
+        }
         self.position >= tail.floor() || tail.is_complete()
     }
 

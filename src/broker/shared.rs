@@ -1,13 +1,14 @@
 //! The little that all shards have in common. No delivery touches any of its atomics.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Tap;
 use super::app::Apps;
 use super::owner::Holdings;
 use super::stamp::{Clock, Stamp};
+use super::{Health, Tap};
 use crate::config::Settings;
 use crate::time::Now;
 
@@ -24,6 +25,9 @@ pub struct Shared {
     pub(super) earlier_runs: Vec<EarlierRun>,
     /// Any event up to here may be missing from what was restored.
     pub(super) lost_through: Stamp,
+    pub health: Arc<Health>,
+    /// What has replaced this, once the settings were loaded again.
+    pub successor: OnceLock<Arc<Shared>>,
     pub tap: Option<Arc<Tap>>,
     pub(super) entropy: u64,
     pub(super) clock: CachePadded<Clock>,
@@ -49,6 +53,15 @@ impl Shared {
         self.stay_after(self.started);
     }
 
+    /// Whether the logs are held by a backend.
+    pub fn is_clustered(&self) -> bool {
+        self.settings.redis.is_some()
+    }
+
+    pub fn node_id(&self, session: u64) -> u64 {
+        xxh3_64_with_seed(&[session.to_le_bytes(), self.epoch.to_le_bytes()].concat(), self.entropy)
+    }
+
     /// Keeps new stamps above one that was restored.
     pub fn stay_after(&self, stamp: Stamp) {
         self.clock.now(Now { unix_micros: stamp.0, ..Now::default() });
@@ -63,6 +76,8 @@ impl Shared {
             epoch: random as u64,
             entropy: (random >> 64) as u64,
             started,
+            health: Arc::default(),
+            successor: OnceLock::new(),
             tap: None,
             origin: started,
             earlier_runs: Vec::new(),

@@ -1,11 +1,12 @@
 //! A copy of every published event, for a thread outside the shards.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::{Channel, Event};
+use super::{Channel, Content, Event, Stamp};
 
 const MAX_EVENTS: usize = 65_536;
 const MAX_BYTES: usize = 64 << 20;
@@ -24,10 +25,14 @@ impl Tap {
     }
 
     /// Never waits: what does not fit is counted.
-    pub(super) fn offer(&self, channel: &Channel, event: &Event) {
+    pub fn offer(&self, channel: &Channel, stamp: Stamp, content: &Arc<Content>) {
+        if !content.kind.is_message() {
+            return;
+        }
+        let event = Event { stamp, serial: 0, is_taken: false, content: content.clone() };
         let weight = event.content.weight();
         let has_room = self.bytes.fetch_add(weight, Relaxed) < MAX_BYTES;
-        if !has_room || self.sender.try_send(Some((channel.clone(), event.clone()))).is_err() {
+        if !has_room || self.sender.try_send(Some((channel.clone(), event))).is_err() {
             self.bytes.fetch_sub(weight, Relaxed);
             self.missed.fetch_add(1, Relaxed);
         }

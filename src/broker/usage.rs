@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use serde::{Deserialize, Serialize};
 
 use super::ShardId;
 use crate::config::Rate;
@@ -13,7 +14,9 @@ use crate::time::Moment;
 #[derive(Default)]
 pub struct Usage {
     /// Each shard writes only its own, so an app without a quota causes no contention.
-    shares: Box<[CachePadded<Share>]>,
+    shares: Box<[CachePadded<Slot>]>,
+    /// Connections on other nodes.
+    elsewhere: AtomicUsize,
     pub requests: Bucket,
     pub events: Bucket,
     pub reads: Bucket,
@@ -21,12 +24,49 @@ pub struct Usage {
 }
 
 #[derive(Default)]
-struct Share {
+struct Slot {
     connections: AtomicUsize,
     channels: AtomicUsize,
 }
 
+/// What one node uses: its connections, and the nanoseconds it has taken from each bucket.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Share(usize, [u64; 4]);
+
 impl Usage {
+    pub fn share(&self) -> Share {
+        Share(self.connections(), self.buckets().map(|bucket| bucket.spent.load(Relaxed)))
+    }
+
+    /// Takes in each other node's share, with the one it had the last time.
+    pub fn absorb<'a>(
+        &self,
+        news: impl Iterator<Item = (Option<&'a Share>, &'a Share)>,
+        now: Moment,
+    ) {
+        let mut connections = 0;
+        for (before, share) in news {
+            connections += share.0;
+            for (bucket, (before, spent)) in
+                self.buckets().into_iter().zip(before.unwrap_or(share).1.into_iter().zip(share.1))
+            {
+                let charged = |full_at: u64| {
+                    Some(full_at.max(now.0 * 1_000_000).saturating_add(spent.wrapping_sub(before)))
+                };
+                _ = bucket.full_at.fetch_update(Relaxed, Relaxed, charged);
+            }
+        }
+        self.elsewhere.store(connections, Relaxed);
+    }
+
+    pub fn connections_everywhere(&self) -> usize {
+        self.connections() + self.elsewhere.load(Relaxed)
+    }
+
+    fn buckets(&self) -> [&Bucket; 4] {
+        [&self.requests, &self.events, &self.reads, &self.subscribes]
+    }
+
     pub fn new(shard_count: usize) -> Self {
         Self {
             shares: (0..shard_count).map(|_| CachePadded::default()).collect(),
@@ -47,7 +87,7 @@ impl Usage {
     /// shards cannot both take the last place.
     pub fn connect(&self, shard: ShardId, quota: Option<usize>) -> bool {
         self.shares[shard.index()].connections.fetch_add(1, SeqCst);
-        let fits = quota.is_none_or(|quota| self.connections() <= quota);
+        let fits = quota.is_none_or(|quota| self.connections_everywhere() <= quota);
         if !fits {
             self.disconnect(shard);
         }
@@ -66,7 +106,10 @@ impl Usage {
 
 /// A token bucket, kept as the nanosecond at which it will be full again.
 #[derive(Default)]
-pub struct Bucket(AtomicU64);
+pub struct Bucket {
+    full_at: AtomicU64,
+    spent: AtomicU64,
+}
 
 /// The state of a bucket after a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,11 +131,16 @@ impl Bucket {
             (full_at.saturating_sub(now) + cost.min(capacity)).saturating_sub(capacity)
         };
         let taken = |full_at: u64| full_at.max(now).saturating_add(cost);
-        let (full_at, retry_in) =
-            match self.0.fetch_update(Relaxed, Relaxed, |at| (wait(at) == 0).then(|| taken(at))) {
-                Ok(before) => (taken(before), None),
-                Err(at) => (at, Some(Duration::from_nanos(wait(at)))),
-            };
+        let (full_at, retry_in) = match self
+            .full_at
+            .fetch_update(Relaxed, Relaxed, |at| (wait(at) == 0).then(|| taken(at)))
+        {
+            Ok(before) => (taken(before), None),
+            Err(at) => (at, Some(Duration::from_nanos(wait(at)))),
+        };
+        if retry_in.is_none() {
+            self.spent.fetch_add(cost, Relaxed);
+        }
         Allowance {
             limit: rate.count,
             remaining: (capacity.saturating_sub(full_at - now) / each) as u32,

@@ -14,6 +14,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 pub struct Watermark {
     pub settled: Stamp,
     pub rounds_begun: u32,
+    /// False after a round that a backend could not answer.
+    pub is_fresh: bool,
     proposed: Stamp,
     unconfirmed: usize,
     next_round: Moment,
@@ -46,6 +48,7 @@ impl Watermark {
         self.unconfirmed -= 1;
         self.proposed = self.proposed.min(stamp);
         if self.unconfirmed == 0 {
+            self.is_fresh = self.proposed > Stamp::ZERO;
             self.settled = self.settled.max(self.proposed);
         }
         self.unconfirmed == 0

@@ -10,7 +10,7 @@ use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::Exit;
-use crate::config::{Address, Config, ShardCount};
+use crate::config::{Address, Config, ConfigError, ShardCount};
 use crate::server::Server;
 
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
@@ -29,12 +29,20 @@ pub struct Arguments {
     /// Keep history in this directory [env: PARKD_DATA_DIR] [default: in memory only]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Act as one broker with the other nodes on this Redis [env: PARKD_REDIS]
+    #[arg(long, value_name = "URL")]
+    redis: Option<String>,
 }
 
 impl Arguments {
-    fn load(&self) -> Result<Config, crate::ConfigError> {
+    fn load(&self) -> Result<Config, ConfigError> {
         let mut config = super::source::load(self.config.as_ref())?;
         config.0.data_dir = self.data_dir.clone().or(config.0.data_dir);
+        // Parsed here, since clap would repeat the password in its error.
+        let redis = self.redis.as_ref().map(|url| url.parse()).transpose();
+        config.0.redis = redis
+            .map_err(|problem: String| ConfigError::new("--redis", problem))?
+            .or(config.0.redis);
         config.0.listen = self.listen.unwrap_or(config.0.listen);
         config.0.shards = self.shards.or(config.0.shards);
         Ok(config)

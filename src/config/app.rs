@@ -116,6 +116,15 @@ impl AppSettings {
         self.secret.0 == BUILT_IN_SECRET
     }
 
+    /// Whether nodes have to tell each other what they use.
+    pub fn has_shared_limits(&self) -> bool {
+        let rates = &self.rates;
+        self.quotas.connections.is_some()
+            || [rates.requests, rates.events, rates.reads, rates.subscribes]
+                .iter()
+                .any(Option::is_some)
+    }
+
     /// A pattern is a host or a whole origin, in which `*` stands for anything.
     pub fn allows_origin(&self, origin: &str) -> bool {
         let origin = origin.to_ascii_lowercase();

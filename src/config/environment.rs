@@ -19,6 +19,7 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_RING_CAPACITY", |s, text| set(&mut s.ring_capacity, text)),
     ("PARKD_PATH_PREFIX", |s, text| set(&mut s.path_prefix, text)),
     ("PARKD_DATA_DIR", |s, text| set_some(&mut s.data_dir, text)),
+    ("PARKD_REDIS", |s, text| set_some(&mut s.redis, text)),
     ("PARKD_JOURNAL_SYNC", |s, text| choose(&mut s.journal.sync, text)),
     ("PARKD_JOURNAL_INTERVAL", |s, text| set(&mut s.journal.interval, text)),
     ("PARKD_HISTORY_EVENTS", |s, text| set(&mut s.history.events, text)),

@@ -6,6 +6,7 @@ mod file;
 mod foreign;
 mod mount;
 mod push_stream;
+mod redis;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use std::path::Path;
 pub use app::{AppSettings, Protocol};
 pub use mount::{Claim, MountSettings, Preset, PublishAccess, Route};
 pub use push_stream::{Escape, Piece, Variable};
+pub use redis::RedisUrl;
 pub use settings::{Settings, SyncMode};
 pub use values::{Address, Count, Rate, ShardCount, Span};
 pub use webhook::{HookKind, WebhookSettings};

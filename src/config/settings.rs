@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::ConfigError;
 use super::app::AppSettings;
 use super::mount::{Claim, MountSettings};
 use super::values::{Address, Count, ShardCount, Size, Span, UrlPath};
+use super::{ConfigError, RedisUrl};
 
 pub type EventCount = Count<0, 10_000_000>;
 
@@ -23,6 +23,7 @@ pub struct Settings {
     pub path_prefix: UrlPath,
     pub data_dir: Option<PathBuf>,
     pub journal: Journal,
+    pub redis: Option<RedisUrl>,
     pub history: History,
     pub limits: Limits,
     pub timeouts: Timeouts,
@@ -94,6 +95,7 @@ impl Default for Settings {
             ring_capacity: Count(512),
             path_prefix: UrlPath::default(),
             data_dir: None,
+            redis: None,
             journal: Journal::default(),
             history: History::default(),
             limits: Limits::default(),
@@ -187,6 +189,10 @@ impl Settings {
 
     /// Checks what depends on several sources, and so on no single line.
     pub fn check(&self) -> Result<(), ConfigError> {
+        if self.redis.is_some() && self.data_dir.is_some() {
+            let problem = "give one of them: with Redis the log is there, and a node's own journal would disagree with it";
+            return Err(ConfigError::new("--redis and --data-dir", problem));
+        }
         for id in self.mounts.iter().map(|mount| self.app_id_of(mount)) {
             if !self.apps().iter().any(|app| app.id() == id) {
                 return Err(ConfigError::new("[[mounts]]", format!("no app has the id `{id}`")));

@@ -243,6 +243,7 @@ deserialize_by_parsing!(
     [] Address,
     [] Identifier,
     [] Rate,
+    [] super::RedisUrl,
     [] UrlPath,
     [] super::webhook::Url,
     [] Secret

@@ -42,6 +42,10 @@ impl Failure {
         Self { headers: allow, ..Self::new(405, format_args!("this route takes {methods}")) }
     }
 
+    pub fn unavailable() -> Self {
+        Self::new(503, "the channels are not available")
+    }
+
     pub fn with_headers(self, headers: &'static str) -> Self {
         Self { headers, ..self }
     }

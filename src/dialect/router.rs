@@ -68,9 +68,8 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
             api::route(cx, request, app, &segments)
         }
         ["health"] => expect_get(request).and_then(|()| status::health(cx)),
-        ["up" | "ready" | "live" | "accept-traffic"] | [] => {
-            expect_get(request).and_then(|()| status::up(cx, None))
-        }
+        ["ready" | "accept-traffic"] => expect_get(request).and_then(|()| status::ready(cx)),
+        ["up" | "live"] | [] => expect_get(request).and_then(|()| status::up(cx, None)),
         ["up", id] => expect_get(request).and_then(|()| status::up(cx, Some(id))),
         ["stats"] => expect_get(request).and_then(|()| status::stats(cx, request)),
         _ if let Some((claim, rest)) = claimed => mounts::route(cx, request, claim, rest),

@@ -1,9 +1,14 @@
 //! A request that outlives the call that parsed it.
 
+use std::time::Duration;
+
 use super::context::{Context, Line};
 use super::native::Poll;
 use crate::broker::{Answer, Parcel, Shared};
 use crate::time::Moment;
+
+/// How long past its time a poll waits for channels that have not answered.
+pub const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]

@@ -1,8 +1,10 @@
 //! Health and statistics. No rate limit applies here.
 
+use std::sync::atomic::Ordering;
+
 use super::api::shows_secret;
 use super::context::Context;
-use super::failure::respond;
+use super::failure::{Failure, respond};
 use super::router::Handled;
 use super::session::Outcome;
 use crate::broker::App;
@@ -28,6 +30,14 @@ pub fn up(cx: &mut Context, app_id: Option<&str>) -> Handled {
         .lines("Content-Type: text/plain\r\n")
         .body(word);
     Ok(Outcome::Responded)
+}
+
+/// Whether a balancer should send new clients here.
+pub fn ready(cx: &mut Context) -> Handled {
+    if cx.shared.is_clustered() && !cx.shared.health.is_backend_up.load(Ordering::Relaxed) {
+        return Err(Failure::new(503, "Redis is not available"));
+    }
+    health(cx)
 }
 
 pub fn stats(cx: &mut Context, request: &Request) -> Handled {

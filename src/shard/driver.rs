@@ -8,7 +8,7 @@ use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{self, Poll};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crossbeam_channel::Receiver;
 use glommio::io::{PollState, PollableFd};
@@ -20,9 +20,10 @@ use super::doorbell::Doorbell;
 use super::engine::Engine;
 use super::mesh::Link;
 use super::uring::Sockets;
-use crate::broker::{Fact, ShardId, Shared};
+use crate::broker::{Fact, Health, ShardId, Shared};
 use crate::dialect::{Context, Outcome};
 use crate::store::journal::{Directory, Writer};
+use crate::store::redis::Port;
 use crate::time::{Moment, Now};
 
 /// The least glommio takes. Its default is 10 MiB, which sockets have no use for.
@@ -40,24 +41,24 @@ pub fn wall_clock() -> Now {
 /// What the shards' drivers have in common.
 pub struct Control {
     pub doorbells: Arc<[Doorbell]>,
-    started: Instant,
+    health: Arc<Health>,
     stop_by: OnceLock<Moment>,
     /// Shards that may still have connections, and so still need the others as owners.
     undrained: AtomicUsize,
 }
 
 impl Control {
-    pub fn new(shard_count: usize) -> io::Result<Self> {
+    pub fn new(shard_count: usize, health: Arc<Health>) -> io::Result<Self> {
         Ok(Self {
             doorbells: (0..shard_count).map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
-            started: Instant::now(),
+            health,
             stop_by: OnceLock::new(),
             undrained: AtomicUsize::new(shard_count),
         })
     }
 
     pub fn now(&self) -> Now {
-        Now { moment: Moment(self.started.elapsed().as_millis() as u64), ..wall_clock() }
+        Now { moment: self.health.moment(), ..wall_clock() }
     }
 
     pub fn request_stop(&self, patience: Duration) {
@@ -81,6 +82,7 @@ pub struct Wiring {
     pub jobs: Receiver<Job>,
     pub facts: Vec<Fact>,
     pub directory: Option<Arc<Directory>>,
+    pub backend: Option<Port>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,13 +100,24 @@ pub struct Driver {
     jobs: Receiver<Job>,
     phase: Phase,
     journal: Option<Writer>,
+    backend: Option<Port>,
 }
 
 impl Driver {
     /// Returns when the shard has stopped. An error can only come before `on_ready` is called.
     pub fn run(wiring: Wiring, on_ready: impl FnOnce()) -> io::Result<()> {
-        let Wiring { shard, cpu, shared, control, listener, links, jobs, facts, directory } =
-            wiring;
+        let Wiring {
+            shard,
+            cpu,
+            shared,
+            control,
+            listener,
+            links,
+            jobs,
+            facts,
+            directory,
+            backend,
+        } = wiring;
         // This comes first because its errors keep their number, which tells the remedy.
         let sockets = Sockets::new(listener, control.doorbells.clone(), shard)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
@@ -126,6 +139,7 @@ impl Driver {
             jobs,
             phase: Phase::Serving,
             journal: directory.map(Writer::new),
+            backend,
         };
         executor.run(async {
             let alarm = Alarm::new(driver.doorbell().as_raw_fd())?;
@@ -146,7 +160,10 @@ impl Driver {
             for job in self.jobs.try_iter().take(self.jobs.len()) {
                 self.engine.begin(job);
             }
-            self.engine.turn(&mut self.sockets);
+            if let Some(port) = &self.backend {
+                self.engine.take_reports(port.reports.try_iter());
+            }
+            self.turn();
             if self.should_exit(now.moment) {
                 return;
             }
@@ -156,6 +173,16 @@ impl Driver {
             } else if self.journal.as_ref().is_some_and(Writer::is_busy) {
                 // The reactor only submits and reaps file operations between tasks.
                 glommio::executor().yield_task_queue_now().await;
+            }
+        }
+    }
+
+    fn turn(&mut self) {
+        self.engine.turn(&mut self.sockets);
+        if let Some(port) = &self.backend {
+            let commands = self.engine.take_commands();
+            if !commands.is_empty() {
+                _ = port.commands.send(commands);
             }
         }
     }
@@ -175,7 +202,10 @@ impl Driver {
         self.sockets.ring_doorbell_on_activity(true);
         self.doorbell().fall_asleep();
         let must_stop = self.control.stop_by.get().is_some() && self.phase == Phase::Serving;
-        let has_work = self.engine.has_work() || self.sockets.has_work() || !self.jobs.is_empty();
+        let has_work = self.engine.has_work()
+            || self.sockets.has_work()
+            || !self.jobs.is_empty()
+            || self.backend.as_ref().is_some_and(|port| !port.reports.is_empty());
         if deadline > now && !has_work && !must_stop && !self.control.is_drained() {
             alarm.wait(deadline, now, |cx| self.poll_journal(cx, now)).await;
             self.doorbell().silence();
@@ -190,7 +220,7 @@ impl Driver {
             self.phase = Phase::Draining;
             self.sockets.stop_accepting();
             self.engine.stop();
-            self.engine.turn(&mut self.sockets);
+            self.turn();
         }
         if self.phase == Phase::Draining && self.engine.connection_count() == 0 {
             self.phase = Phase::Drained;

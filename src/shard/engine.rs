@@ -12,7 +12,9 @@ use slotmap::SlotMap;
 use super::mesh::Link;
 use super::network::{Network, SocketHandle};
 use super::wheel::{TimerId, Wheel};
-use crate::broker::{ConnectionId, Delivery, Fact, Ledger, Message, ShardId, Shared, Ticket};
+use crate::broker::{
+    Command, ConnectionId, Delivery, Fact, Ledger, Message, Report, ShardId, Shared, Ticket,
+};
 use crate::dialect::{self, Connection, Context, Ending, Intake, Outcome, Services};
 use crate::time::{Moment, Now};
 
@@ -68,6 +70,19 @@ impl Engine {
 
     pub fn ledger(&mut self) -> Ledger<'_> {
         Ledger(&mut self.services.broker)
+    }
+
+    pub fn take_commands(&mut self) -> Vec<Command> {
+        self.services.broker.take_commands()
+    }
+
+    /// Like mail, reports wait while the shard is behind.
+    pub fn take_reports(&mut self, reports: impl Iterator<Item = Report>) {
+        let is_stalled =
+            self.links.iter().any(|link| self.services.broker.mailbox.has_mail_for(link.peer));
+        if !self.is_lagging() && !is_stalled {
+            reports.take(4 * SLICE).for_each(|report| self.services.broker.take_report(report));
+        }
     }
 
     pub fn set_time(&mut self, now: Now) {

@@ -14,7 +14,11 @@ mod pool;
 mod uring;
 mod wheel;
 
-pub use {driver::wall_clock, host::StartError, pool::Pool};
+pub use {
+    driver::wall_clock,
+    host::StartError,
+    pool::{AbortOnPanic, Pool},
+};
 #[cfg(feature = "internals")]
 pub use {
     engine::Engine,

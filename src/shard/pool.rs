@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use crossbeam_channel::{Sender, bounded};
 
-use super::driver::{Control, Driver, Job, Wiring};
+use super::driver::{Control, Driver, Job, Wiring, wall_clock};
 use super::host::{self, StartError};
 use super::{listener, mesh};
 use crate::add_on::Event;
 use crate::broker::{Fact, Piles, ShardId, Shared, Tap};
 use crate::config::Settings;
 use crate::store::journal::Directory;
+use crate::store::redis;
 use crate::webhook;
 
 /// Jobs from other threads that may wait for one shard. Beyond that, their senders wait.
@@ -27,6 +28,7 @@ pub struct Pool {
     directory: Option<Arc<Directory>>,
     jobs: Vec<Sender<Job>>,
     threads: Vec<JoinHandle<()>>,
+    link: Option<JoinHandle<()>>,
 }
 
 impl Pool {
@@ -42,8 +44,8 @@ impl Pool {
         let count = settings.shards.map_or_else(host::default_shard_count, |count| count.0);
         let (listeners, address) = listener::bind(settings.listen.0, count)
             .map_err(|error| StartError::listening(settings.listen.0, &error))?;
-        let control = Arc::new(Control::new(count)?);
-        let mut shared = Shared::new(settings, count, host::random()?, control.now());
+        let mut shared = Shared::new(settings, count, host::random()?, wall_clock());
+        let control = Arc::new(Control::new(count, shared.health.clone())?);
         shared.tap = tap;
         let mut piles = Piles::new(count);
         for event in preloaded {
@@ -55,8 +57,15 @@ impl Pool {
         }
         shared.stay_after(piles.newest);
         let (shared, directory) = (Arc::new(shared), directory.map(Arc::new));
-        let mut pool =
-            Self { address, shared, control, directory, jobs: Vec::new(), threads: Vec::new() };
+        let mut pool = Self {
+            address,
+            shared,
+            control,
+            directory,
+            jobs: Vec::new(),
+            threads: Vec::new(),
+            link: None,
+        };
         pool.spawn(listeners, piles.by_shard)?;
         Ok(pool)
     }
@@ -65,6 +74,14 @@ impl Pool {
         let count = listeners.len();
         let links = mesh::connect(count, self.shared.settings.ring_capacity.0);
         webhook::start(&self.shared)?;
+        let mut ports = Vec::new().into_iter();
+        if let Some(url) = self.shared.settings.redis.clone() {
+            let doorbells = self.control.doorbells.clone();
+            let (all, thread) = redis::start(url, self.shared.clone(), move |shard| {
+                doorbells[shard.index()].ring()
+            })?;
+            (ports, self.link) = (all.into_iter(), Some(thread));
+        }
         let cpus = host::cpus_for(count);
         for (index, (listener, links)) in listeners.into_iter().zip(links).enumerate() {
             let (job_sender, jobs) = bounded(MAX_WAITING_JOBS);
@@ -78,6 +95,7 @@ impl Pool {
                 jobs,
                 facts: std::mem::take(&mut facts[index]),
                 directory: self.directory.clone(),
+                backend: ports.next(),
             };
             let (report, outcome) = bounded(1);
             let thread =
@@ -103,7 +121,7 @@ impl Pool {
     /// Returns whether every connection had ended by itself within `patience`.
     pub fn stop(&mut self, patience: Duration) -> bool {
         self.control.request_stop(patience);
-        for thread in self.threads.drain(..) {
+        for thread in self.threads.drain(..).chain(self.link.take()) {
             _ = thread.join();
         }
         self.directory.take().inspect(|directory| directory.end_run());
@@ -118,7 +136,7 @@ impl Drop for Pool {
 }
 
 /// Without one of its shards the process would accept events that it can no longer deliver.
-struct AbortOnPanic;
+pub struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {
     fn drop(&mut self) {

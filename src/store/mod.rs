@@ -2,3 +2,4 @@
 
 mod codec;
 pub mod journal;
+pub mod redis;

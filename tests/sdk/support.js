@@ -61,10 +61,20 @@ export async function startNode(t, config = "", { env = {}, flags = [] } = {}) {
   return Number(line.match(/127\.0\.0\.1:(\d+)/)[1]);
 }
 
+/** With CLUSTERED set, clients and the backend use two different nodes on one Redis. */
 export async function startParkd(t, config, options) {
-  const port = await startNode(t, config, options);
-  const backend = backendAt(port);
-  return { port, backendPort: port, backend, url: `http://127.0.0.1:${port}`, connect: (more) => connect(t, port, backend, more) };
+  const flags = process.env.CLUSTERED ? ["--redis", await startRedis(t)] : [];
+  const port = await startNode(t, config, { ...options, flags });
+  const backendPort = process.env.CLUSTERED ? await startNode(t, config, { ...options, flags }) : port;
+  const backend = backendAt(backendPort);
+  return { port, backendPort, backend, url: `http://127.0.0.1:${port}`, connect: (more) => connect(t, port, backend, more) };
+}
+
+async function startRedis(t) {
+  const port = await freePort();
+  const nextLine = linesOf(launch(t, "redis-server", ["--bind", "127.0.0.1", "--port", port, "--save", ""], { cwd: temporaryFolder(t) }).stdout);
+  while (!(await nextLine()).includes("Ready to accept"));
+  return `redis://127.0.0.1:${port}`;
 }
 
 export function backendAt(port, options) {

@@ -1,5 +1,7 @@
 //! Tokens and signatures for the default app.
 
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
@@ -57,4 +59,20 @@ pub fn signed_at(seconds: u64, method: &str, target: &str, body: &str) -> String
     );
     let signature = hex(&mac("app-secret", &format!("{method}\n{path}\n{query}")));
     request(method, &format!("{path}?{query}&auth_signature={signature}"), &[], body)
+}
+
+/// A new self-signed certificate for 127.0.0.1, and its key.
+pub fn certificate(folder: &Path) -> (PathBuf, PathBuf) {
+    let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem \
+        -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+    assert!(
+        Command::new("openssl")
+            .args(arguments.split(' '))
+            .current_dir(folder)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    (folder.join("cert.pem"), folder.join("key.pem"))
 }

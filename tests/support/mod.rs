@@ -5,5 +5,7 @@ pub mod client;
 pub mod credentials;
 pub mod endpoint;
 pub mod http;
+pub mod load;
 pub mod process;
+pub mod redis;
 pub mod simulation;

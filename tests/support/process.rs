@@ -88,7 +88,7 @@ pub fn on_1_and_4_shards(config: &str, test: impl Fn(&Parkd)) {
 
 /// Waits for something that happens soon, but that no response announces.
 pub fn eventually(mut condition: impl FnMut() -> bool) {
-    for _ in 0..2000 {
+    for _ in 0..4000 {
         if condition() {
             return;
         }

@@ -13,9 +13,10 @@ use std::time::Duration;
 pub use roster::Seat;
 pub use tail::Tail;
 
+use super::channel::is_counted;
 use super::message::{Backlog, Listener};
 use super::table::ChannelTable;
-use super::{App, Channel, ConnectionId, Event, Mailbox, Message, Stamp, is_presence};
+use super::{App, Channel, ConnectionId, Event, Mailbox, Message, Stamp};
 use crate::time::Moment;
 use roster::{Roster, Seats};
 
@@ -69,6 +70,7 @@ impl AsRef<Channel> for Feed {
 pub struct Feeds {
     feeds: ChannelTable<FeedId, Feed>,
     seats: Seats,
+    pub(super) reports_every_count: bool,
     /// Feeds with subscribers left to visit, and how many the first has had in this turn.
     due: VecDeque<FeedId>,
     visits_in_turn: usize,
@@ -120,9 +122,7 @@ impl Feeds {
                 count: 0,
                 roster: Roster::default(),
                 roster_size: Arc::default(),
-                is_counted: app.settings.subscription_count
-                    && !is_presence(name)
-                    && !name.starts_with('#'),
+                is_counted: self.reports_every_count || is_counted(app, name),
                 emptied: Moment::NEVER,
                 awaits_backlog: false,
                 is_due: false,
@@ -174,6 +174,11 @@ impl Feeds {
             feed.awaits_backlog = false;
             feed.tail.fill(backlog);
         });
+    }
+
+    pub(super) fn restart(&mut self, id: FeedId, backlog: Backlog) {
+        self.update(id, |feed| feed.tail.clear());
+        self.fill(id, backlog);
     }
 
     pub(super) fn append(&mut self, id: FeedId, event: Event, dropped: Stamp) {

@@ -14,6 +14,7 @@ pub struct Tail {
     dropped: Stamp,
     /// Rises with every change, by the weight of what was added.
     version: u64,
+    generation: u32,
 }
 
 struct Entry {
@@ -25,7 +26,7 @@ struct Entry {
 impl Default for Tail {
     fn default() -> Self {
         let (floor, head, dropped) = (Stamp::MAX, Stamp::ZERO, Stamp::ZERO);
-        Self { entries: VecDeque::new(), floor, head, dropped, version: 0 }
+        Self { entries: VecDeque::new(), floor, head, dropped, version: 0, generation: 0 }
     }
 }
 
@@ -47,6 +48,10 @@ impl Tail {
     /// The newest stamp that the owner no longer holds.
     pub fn dropped(&self) -> Stamp {
         self.dropped
+    }
+
+    pub fn generation(&self) -> u32 {
+        self.generation
     }
 
     pub fn floor(&self) -> Stamp {
@@ -99,8 +104,13 @@ impl Tail {
         }
         self.floor = self.floor.min(backlog.floor);
         self.head = backlog.head;
+        self.generation = backlog.generation;
         self.dropped = backlog.dropped;
         self.version += 1;
+    }
+
+    pub(super) fn clear(&mut self) {
+        *self = Self { version: self.version, ..Self::default() };
     }
 
     /// Has every subscriber visited, although there is no new event.

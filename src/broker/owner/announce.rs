@@ -76,8 +76,19 @@ impl Owner {
     }
 
     pub fn recount(&mut self, channel: &Channel, now: Moment, mailbox: &mut Mailbox) {
-        if let Some(id) = self.channels.find(channel.app, &channel.name) {
-            self.announce_count(id, now, mailbox);
+        match self.channels.find(channel.app, &channel.name) {
+            Some(id) if self.mirror.is_some() => self.note_recount(id),
+            Some(id) => self.announce_count(id, now, mailbox),
+            None => {}
+        }
+    }
+
+    /// Passes on a count that the backend has announced.
+    pub(super) fn share_count(&mut self, id: OwnedId, count: u32, mailbox: &mut Mailbox) {
+        if self.announced_count(id).unwrap_or(0) != count {
+            let owned = &mut self.channels[id];
+            owned.announced.get_or_insert_default().count = count;
+            owned.tell_listeners(mailbox, |feed| Message::Count { feed, count });
         }
     }
 
@@ -133,7 +144,9 @@ impl Owner {
 
     fn announced_to_hooks(&mut self, id: OwnedId) -> Option<&mut Announced> {
         let owned = &mut self.channels[id];
-        let has_hooks = !self.shared.apps[owned.channel.app].hooks.is_empty();
+        // With a backend, that decides what is announced.
+        let has_hooks =
+            self.mirror.is_none() && !self.shared.apps[owned.channel.app].hooks.is_empty();
         has_hooks.then(|| &mut **owned.announced.get_or_insert_default())
     }
 

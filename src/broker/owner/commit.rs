@@ -65,6 +65,9 @@ impl Commit {
 
 impl Owner {
     pub fn admit(&mut self, from: ShardId, step: Step, now: Now, mailbox: &mut Mailbox) {
+        if self.mirror.is_some() {
+            return self.forward(from, step, mailbox);
+        }
         let stamp = self.shared.clock.next(now);
         let step = match &step {
             Step::Request(ticket, Request::Publish(draft)) => {
@@ -146,8 +149,7 @@ impl Owner {
         let (ticket, answer) = match step {
             Step::Sync => return mailbox.send(from, Message::Synced(stamp)),
             Step::Leave(membership) => {
-                self.remove_member(from, &membership, stamp, now, mailbox);
-                return;
+                return self.remove_member(from, &membership, stamp, now, mailbox);
             }
             Step::Refuse(ticket, refusal) => (ticket, Err(refusal)),
             Step::Repeat(ticket, key) => {

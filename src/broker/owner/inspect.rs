@@ -2,7 +2,10 @@
 
 use super::{Owned, Owner};
 use crate::broker::channel::is_internal;
-use crate::broker::{Aspect, Channel, Detail, Stamp, Subject, Summary, Survey};
+use crate::broker::{
+    Aspect, Channel, Detail, Mailbox, Message, Reply, ShardId, Stamp, Subject, Summary, Survey,
+    Ticket,
+};
 
 impl Owner {
     pub(super) fn inspect(&mut self, channel: &Channel, aspect: Aspect) -> Detail {
@@ -28,7 +31,25 @@ impl Owner {
         owned.is_some_and(|owned| owned.summary().exists() || owned.retained.is_some())
     }
 
-    pub fn survey(&self, Survey { app, subject }: &Survey) -> Detail {
+    /// A backend knows all channels, so the asker's own shard asks it and the others add nothing.
+    pub fn answer_survey(
+        &mut self,
+        from: ShardId,
+        ticket: Ticket,
+        survey: Survey,
+        mailbox: &mut Mailbox,
+    ) {
+        if self.mirror.is_some() && from == self.shard {
+            return self.forward_survey(from, ticket, survey);
+        }
+        let detail = self.mirror.is_none().then(|| Box::new(self.survey(&survey)));
+        mailbox.send(
+            from,
+            Message::Answer { ticket, answer: Ok(Reply { detail, ..Reply::default() }) },
+        );
+    }
+
+    fn survey(&self, Survey { app, subject }: &Survey) -> Detail {
         let mut detail = Detail::default();
         let channels = self
             .channels

@@ -84,10 +84,10 @@ impl Log {
     }
 
     /// What is held after `after`. `head` is the present position.
-    pub fn backlog(&self, after: Stamp, head: Stamp) -> Backlog {
+    pub fn backlog(&self, after: Stamp, head: Stamp, generation: u32) -> Backlog {
         let floor = after.max(self.dropped).min(head);
         let first = self.events.partition_point(|event| event.stamp <= floor);
         let events = self.events.range(first..).cloned().collect();
-        Backlog { events, floor, head, dropped: self.dropped }
+        Backlog { events, floor, head, generation, dropped: self.dropped }
     }
 }

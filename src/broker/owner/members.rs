@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::{OwnedId, Owner};
 use crate::broker::channel::is_internal;
@@ -27,6 +27,20 @@ impl Room {
         self.members.len()
     }
 
+    /// Returns whether the member is new.
+    pub fn hold(&mut self, member: &Member, shard: ShardId) -> bool {
+        let present = self.members.entry(member.id.clone());
+        let shards = &mut present
+            .or_insert_with(|| Present { member: member.clone(), shards: SmallVec::new() })
+            .shards;
+        let is_new = shards.is_empty();
+        if !shards.contains(&shard) {
+            shards.push(shard);
+        }
+        self.snapshot.take_if(|_| is_new);
+        is_new
+    }
+
     pub fn snapshot(&mut self) -> Members {
         let members = self.members.values().map(|present| present.member.clone());
         self.snapshot.get_or_insert_with(|| members.collect()).clone()
@@ -43,51 +57,49 @@ impl Owner {
         mailbox: &mut Mailbox,
     ) -> Result<(), Refusal> {
         let owned = &mut self.channels[id];
-        if let Some(present) = owned.room.as_mut().and_then(|room| room.members.get_mut(&member.id))
-        {
-            if !present.shards.contains(&shard) {
-                present.shards.push(shard);
-            }
-            return Ok(());
-        }
         if let Some(quota) = self.shared.apps[owned.channel.app].settings.quotas.members
             && owned.user_count() >= quota.0
+            && !owned.room.as_ref().is_some_and(|room| room.members.contains_key(&member.id))
             && !is_internal(&owned.channel.name)
         {
             return Err(Refusal::Members(quota.0));
         }
-        let room = owned.room.get_or_insert_default();
-        room.snapshot = None;
-        room.members.insert(
-            member.id.clone(),
-            Present { member: member.clone(), shards: smallvec![shard] },
-        );
-        self.append(id, stamp, Content::about(&member, Kind::MemberAdded), mailbox);
-        self.announce_arrival(id, &member.id);
+        if owned.room.get_or_insert_default().hold(&member, shard) {
+            self.append(id, stamp, Content::about(&member, Kind::MemberAdded), mailbox);
+            self.announce_arrival(id, &member.id);
+        }
         Ok(())
     }
 
     pub(super) fn remove_member(
         &mut self,
         shard: ShardId,
-        Membership { channel, user }: &Membership,
+        membership: &Membership,
         stamp: Stamp,
         now: Now,
         mailbox: &mut Mailbox,
-    ) -> Option<()> {
-        let id = self.channels.find(channel.app, &channel.name)?;
-        let owned = &mut self.channels[id];
-        let room = owned.room.as_mut()?;
-        let shards = &mut room.members.get_mut(user)?.shards;
-        shards.retain(|holder| *holder != shard);
-        if shards.is_empty() {
-            let member = room.members.remove(user)?.member;
-            room.snapshot = None;
-            owned.room.take_if(|room| room.members.is_empty());
+    ) {
+        if let Some((id, member)) = self.release_member(shard, membership) {
             self.append(id, stamp, Content::about(&member, Kind::MemberRemoved), mailbox);
-            self.announce_departure(id, user, now.moment);
+            self.announce_departure(id, &member.id, now.moment);
             self.review(id);
         }
-        Some(())
+    }
+
+    /// Returns the member, if no other shard holds it.
+    pub(super) fn release_member(
+        &mut self,
+        shard: ShardId,
+        Membership { channel, user }: &Membership,
+    ) -> Option<(OwnedId, Member)> {
+        let id = self.channels.find(channel.app, &channel.name)?;
+        let slot = &mut self.channels[id].room;
+        let room = slot.as_mut()?;
+        let shards = &mut room.members.get_mut(user)?.shards;
+        shards.retain(|holder| *holder != shard);
+        let member = shards.is_empty().then(|| room.members.remove(user))??.member;
+        room.snapshot = None;
+        slot.take_if(|room| room.members.is_empty());
+        Some((id, member))
     }
 }

@@ -8,6 +8,7 @@ mod inspect;
 mod lifecycle;
 mod log;
 mod members;
+mod mirror;
 mod publish;
 mod restore;
 mod retained;
@@ -26,8 +27,8 @@ use super::channel::{cache_ttl, is_internal, retention_of};
 use super::message::Listener;
 use super::table::ChannelTable;
 use super::{
-    Answer, Channel, Detail, FeedId, Mailbox, Member, Members, Message, Reply, Retained, Retention,
-    ShardId, Shared, Stamp,
+    Answer, Channel, Command, Detail, FeedId, Mailbox, Member, Members, Message, Reply, Retained,
+    Retention, ShardId, Shared, Stamp,
 };
 use crate::time::{Moment, Now};
 use announce::{Announced, Reminders};
@@ -36,6 +37,7 @@ use forgotten::Forgotten;
 use idempotency::RecentKeys;
 use log::Log;
 use members::Room;
+use mirror::Mirror;
 use retained::Shelf;
 use retention::{Filing, Ledger};
 
@@ -52,6 +54,7 @@ pub struct Owner {
     ledger: Ledger,
     shelf: Shelf,
     pub commit: Commit,
+    pub mirror: Option<Mirror>,
     reminders: Reminders,
     /// Channels that came or went, for the events channel.
     lifecycle: Vec<(Channel, &'static str)>,
@@ -62,6 +65,8 @@ struct Owned {
     channel: Channel,
     log: Log,
     retention: Retention,
+    /// Of a backend's log. Zero without one, or before it has answered.
+    generation: u32,
     listeners: SmallVec<[Listener; 1]>,
     filing: Option<Filing>,
     room: Option<Box<Room>>,
@@ -113,6 +118,7 @@ impl Owner {
             ledger: Ledger::default(),
             shelf: Shelf::default(),
             commit: Commit::default(),
+            mirror: shared.is_clustered().then(Mirror::default),
             reminders: Reminders::new(),
             lifecycle: Vec::new(),
             shared,
@@ -131,8 +137,16 @@ impl Owner {
         let (id, head, shard, feed) =
             (self.open(channel), self.present(now), listener.shard, listener.feed);
         let owned = &mut self.channels[id];
-        let backlog = Box::new(owned.log.backlog(after, head));
-        mailbox.send(shard, Message::Backlog { feed, backlog });
+        if self.mirror.is_none() || owned.generation != 0 {
+            let head = if self.mirror.is_some() { owned.log.newest() } else { head };
+            mailbox.send(
+                shard,
+                Message::Backlog {
+                    feed,
+                    backlog: Box::new(owned.log.backlog(after, head, owned.generation)),
+                },
+            );
+        }
         if !owned.listeners.iter().any(|known| known.shard == shard) {
             owned.listeners.push(listener);
             if owned.listeners.len() == 1 {
@@ -162,6 +176,7 @@ impl Owner {
         self.expire_retained(now);
         self.evict_if_grown(mailbox);
         self.remind(now.moment, mailbox);
+        self.send_counts(now.moment);
     }
 
     pub fn next_deadline(&self, now: Now) -> Moment {
@@ -169,7 +184,8 @@ impl Owner {
             Stamp::MAX => Moment::NEVER,
             expiry => now.moment_of(expiry.0),
         };
-        expiry.min(self.recent_keys.next_expiry()).min(self.next_reminder())
+        let counts = self.mirror.as_ref().map_or(Moment::NEVER, Mirror::next_deadline);
+        expiry.min(counts).min(self.recent_keys.next_expiry()).min(self.next_reminder())
     }
 
     #[cfg(feature = "internals")]
@@ -205,11 +221,13 @@ impl Owner {
     fn open(&mut self, channel: &Channel) -> OwnedId {
         self.channels.find(channel.app, &channel.name).unwrap_or_else(|| {
             self.note_lifecycle(channel, "channel_created");
+            self.command(Command::Watch(channel.clone()));
             self.channels.insert(Owned {
                 channel: channel.clone(),
                 log: Log::new(self.forgotten.dropped(channel)),
                 retention: retention_of(&self.shared.apps[channel.app], &channel.name),
                 listeners: SmallVec::new(),
+                generation: 0,
                 filing: None,
                 room: None,
                 retained: None,
@@ -231,9 +249,15 @@ impl Owner {
     }
 
     fn forget_if_unused(&mut self, id: OwnedId) {
+        if self.mirror.is_some() && !self.channels[id].is_in_use() {
+            self.clear_log(id);
+            self.command(Command::Unwatch(self.channels[id].channel.clone()));
+        }
         let owned = &self.channels[id];
         if !owned.is_in_use() && owned.filing.is_none() && owned.retained.is_none() {
-            self.forgotten.fold(&owned.channel, owned.log.dropped());
+            if self.mirror.is_none() {
+                self.forgotten.fold(&owned.channel, owned.log.dropped());
+            }
             if let Some(Owned { channel, .. }) = self.channels.remove(id) {
                 self.note_lifecycle(&channel, "channel_destroyed");
             }

@@ -13,8 +13,8 @@ impl Owner {
         }
         let id = self.open(&draft.channel);
         let event = self.record(id, draft, stamp, mailbox);
-        if let Some(tap) = self.shared.tap.as_ref().filter(|_| event.content.kind.is_message()) {
-            tap.offer(&self.channels[id].channel, &event);
+        if let Some(tap) = &self.shared.tap {
+            tap.offer(&self.channels[id].channel, stamp, &event.content);
         }
         self.forget_if_unused(id);
         stamp

@@ -120,8 +120,11 @@ pub fn show(cx: &mut Context, caller: Caller, name: &str) -> Handled {
             _ if !wanted.cache => {}
             Some(Retained { event, expiry }) => {
                 event.content.put_data_as_string(body.put(r#","cache":{"data":"#));
-                body.put_field("ttl", &(expiry.0.saturating_sub(cx.now.unix_micros) / 1_000_000))
-                    .put("}");
+                body.put_field(
+                    "ttl",
+                    &(expiry.0.saturating_sub(cx.broker.log_time().unix_micros) / 1_000_000),
+                )
+                .put("}");
             }
             None => _ = body.put(r#","cache":null"#),
         }
@@ -154,7 +157,10 @@ pub fn users(cx: &mut Context, caller: Caller, name: &str) -> Handled {
 pub fn connections(cx: &mut Context, caller: Caller) -> Handled {
     caller.respond(
         cx,
-        Vec::new().put("{").put_field("connections", &caller.app.usage.connections()).put("}"),
+        Vec::new()
+            .put("{")
+            .put_field("connections", &caller.app.usage.connections_everywhere())
+            .put("}"),
     );
     Ok(Outcome::Responded)
 }

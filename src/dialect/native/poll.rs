@@ -11,7 +11,7 @@ use crate::config::Span;
 use crate::dialect::context::{Context, Line, Wake};
 use crate::dialect::failure::{COMMON_HEADERS, Failure};
 use crate::dialect::output::{Format, ShareKey};
-use crate::dialect::session::{Ending, Flow, Session};
+use crate::dialect::session::{Ending, Flow, PATIENCE, Session};
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::http::{Request, Response};
@@ -55,6 +55,7 @@ impl Poll {
             applied_wait,
             is_conditional: params.is_conditional,
             is_parked: false,
+
             subscriber: Subscriber::open(cx, app, params, false),
         })
     }
@@ -137,10 +138,14 @@ impl Session for Poll {
     }
 
     fn deadline(&self, _: &Line, _: &Shared) -> Moment {
-        if self.is_parked { self.until } else { Moment::NEVER }
+        if self.is_parked { self.until } else { self.until + PATIENCE }
     }
 
     fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+        if !self.is_parked {
+            Failure::unavailable().respond(cx);
+            return Flow::Finished;
+        }
         self.try_respond(cx)
     }
 

@@ -47,12 +47,15 @@ impl Subscriber {
                 None => Start::Last(params.last),
             };
             let feed = reader.subscribe(cx.broker, cx.id, app, name, start, ());
+            if let (Some(cursor), Start::After(_)) = (&cursor, start) {
+                reader.subscriptions_mut()[index].generation = cursor.generation(app, name);
+            }
             if is_presence(name) {
                 let (channel, member) =
                     (cx.broker.feeds[feed].channel.clone(), params.member.clone());
                 let membership =
                     member.as_ref().map(|member| cx.broker.attendance.enter(&channel, member));
-                let has_followed = matches!(start, Start::After(at) if at >= cx.shared.started);
+                let has_followed = matches!(start, Start::After(at) if at >= cx.shared.started || cx.shared.is_clustered());
                 cx.ask(Request::Join {
                     channel,
                     member,

@@ -8,7 +8,7 @@ use super::protocol::unquoted;
 use super::signature::is_granted;
 use crate::broker::channel::cache_ttl;
 use crate::broker::{
-    Answer, App, Filter, Member, MemberError, Refusal, Request, Stamp, TO_USER_PREFIX, check_name,
+    Answer, App, Filter, Member, MemberError, Request, Stamp, TO_USER_PREFIX, check_name,
     is_presence, needs_authorization,
 };
 use crate::dialect::context::Context;
@@ -72,10 +72,12 @@ impl Client {
         let reply = match answer {
             Ok(reply) => reply,
             Err(refusal) => {
-                let status =
-                    if matches!(refusal, Refusal::Members(_)) { CHANNEL_FULL } else { 503 };
                 self.leave(cx, index);
-                return self.writer(cx).subscription_error(&name, status, &refusal.to_string());
+                return self.writer(cx).subscription_error(
+                    &name,
+                    CHANNEL_FULL,
+                    &refusal.to_string(),
+                );
             }
         };
         if is_new {

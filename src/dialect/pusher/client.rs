@@ -7,7 +7,7 @@ use super::protocol::{Fatal, Incoming, Writer};
 use super::user::{self, SignIn, User};
 use crate::broker::{
     Answer, App, AppId, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
-    Request, Run, Shared, SocketId, Stamp, Start,
+    Refusal, Request, Run, Shared, SocketId, Stamp, Start,
 };
 use crate::config::Protocol;
 use crate::dialect::admission::admit;
@@ -202,6 +202,10 @@ impl Session for Client {
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
         *cx.wake = Wake::Soon;
         match (std::mem::take(&mut self.awaiting), answers) {
+            // A client asks again only after it has reconnected.
+            (Awaiting::Subscription(_), [Err(Refusal::Unavailable(_))]) => {
+                return self.close(cx, Fatal::OverCapacity);
+            }
             (Awaiting::Subscription(index), [answer]) => {
                 self.confirm_subscription(cx, index, answer)
             }

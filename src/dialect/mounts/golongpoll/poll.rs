@@ -5,9 +5,9 @@ use crate::broker::{
     Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Shared, Stamp, Start,
 };
 use crate::dialect::context::{Context, Line, Wake};
-use crate::dialect::failure::replies;
+use crate::dialect::failure::{Failure, replies};
 use crate::dialect::mounts::{Gaps, Mount};
-use crate::dialect::session::{Ending, Flow, Session};
+use crate::dialect::session::{Ending, Flow, PATIENCE, Session};
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
@@ -173,11 +173,15 @@ impl Session for Poll {
     }
 
     fn deadline(&self, _: &Line, _: &Shared) -> Moment {
-        if self.is_timed_out { Moment::NEVER } else { self.until }
+        if self.is_timed_out { self.until + PATIENCE } else { self.until }
     }
 
     fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
-        self.is_timed_out = true;
+        if std::mem::replace(&mut self.is_timed_out, true) && self.until + PATIENCE <= cx.now.moment
+        {
+            refuse(cx, &Failure::unavailable(), self.origin.as_deref());
+            return Flow::Finished;
+        }
         self.ordered.refresh(cx.broker);
         self.on_wake(cx)
     }

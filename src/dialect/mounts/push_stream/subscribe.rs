@@ -71,6 +71,7 @@ pub fn handle(
         Route::LongPolling => {
             settings.longpolling_connection_ttl.or(settings.subscriber_connection_ttl)
         }
+
         _ => settings.subscriber_connection_ttl,
     };
     let mut session = Box::new(Subscriber::open(

@@ -13,7 +13,7 @@ use crate::dialect::context::{Context, Line, Wake};
 use crate::dialect::failure::{Failure, replies};
 use crate::dialect::mounts::{Gaps, Mount};
 use crate::dialect::output::{Format, ShareKey};
-use crate::dialect::session::{Ending, Flow, Session};
+use crate::dialect::session::{Ending, Flow, PATIENCE, Session};
 use crate::time::Moment;
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
@@ -48,6 +48,7 @@ pub struct Subscriber {
     resume: Resume,
     gaps: Gaps,
     until: Moment,
+    open_by: Moment,
     is_until_token_expires: bool,
     is_plain_poll: bool,
     is_announced: bool,
@@ -86,6 +87,7 @@ impl Subscriber {
             resume,
             gaps: Gaps::default(),
             until: Moment::NEVER,
+            open_by: cx.now.moment + PATIENCE,
             is_until_token_expires: false,
             is_plain_poll: false,
             is_announced: false,
@@ -300,8 +302,7 @@ impl Subscriber {
             }
             (_, Some(failure)) => self.headers.refuse(cx, failure),
             (_, None) => {
-                return self
-                    .finish(cx, Some(&Failure::new(503, "The channels are not available.")));
+                return self.finish(cx, Some(&Failure::unavailable()));
             }
         }
         Flow::Finished
@@ -381,7 +382,8 @@ impl Session for Subscriber {
 
     fn deadline(&self, line: &Line, _: &Shared) -> Moment {
         match (&self.mode, self.settings.ping_message_interval) {
-            (Mode::Stream { .. }, Some(interval)) if self.phase != Phase::Opening => {
+            _ if self.phase == Phase::Opening => self.open_by,
+            (Mode::Stream { .. }, Some(interval)) => {
                 self.until.min(line.outgoing.last_active + interval.0)
             }
             _ => self.until,
@@ -395,7 +397,7 @@ impl Session for Subscriber {
                 finished => finished,
             };
         };
-        if self.until <= cx.now.moment {
+        if self.until <= cx.now.moment || self.phase == Phase::Opening {
             let failure =
                 self.is_until_token_expires.then(|| Failure::new(401, "The token has expired."));
             return self.finish(cx, failure.as_ref());

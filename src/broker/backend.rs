@@ -1,0 +1,61 @@
+//! The seam between owners and a service that holds the logs for several nodes.
+//!
+//! With a backend, an owner stamps nothing. It passes requests on, mirrors the channels that its
+//! node uses, and sums up that node's members and subscribers. All that a backend has to do is
+//! turn [`Command`]s into [`Report`]s, in order for each channel.
+
+use std::time::Duration;
+
+use super::{Answer, Channel, Event, Membership, Request, ShardId, Stamp, Survey, Ticket};
+
+#[derive(Debug)]
+pub enum Command {
+    /// Each of these three gets exactly one report, also while the service is away.
+    Ask(Asker, Request),
+    Survey(Asker, Survey),
+    Sync(Asker),
+    /// Asks for a [`Report::Fill`], and then for every change, through any outage.
+    Watch(Channel),
+    Unwatch(Channel),
+    /// The node's last connection for this member has gone.
+    Leave(Membership),
+    /// The node's subscribers of a watched channel.
+    Count(Channel, u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Asker {
+    /// The shard that gets the report, and passes it on to `shard`.
+    pub via: ShardId,
+    pub shard: ShardId,
+    pub ticket: Ticket,
+}
+
+#[derive(Debug)]
+pub enum Report {
+    Answer(Asker, Answer),
+    /// Every event of a watched channel up to this stamp has been reported.
+    Synced(Asker, Stamp),
+    /// The log, or as much of its end as has not been reported.
+    Fill {
+        channel: Channel,
+        extent: Extent,
+        events: Vec<Event>,
+    },
+    /// The next event, or only a change of extent.
+    Change {
+        channel: Channel,
+        extent: Extent,
+        event: Option<Event>,
+    },
+    /// The subscribers on all nodes.
+    Count(Channel, u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Extent {
+    /// Changes whenever the log may have lost events. Positions of two generations do not compare.
+    pub generation: u64,
+    pub dropped: Stamp,
+    pub ttl: Duration,
+}

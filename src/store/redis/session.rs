@@ -1,0 +1,419 @@
+//! The time from connecting to the first fault.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use ahash::{AHashMap, AHashSet};
+use futures_util::future::LocalBoxFuture;
+use futures_util::stream::{FuturesOrdered, FuturesUnordered};
+use futures_util::{FutureExt, StreamExt};
+use redis::{Pipeline, PushInfo, PushKind, RedisResult, Value, cmd};
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::time::Instant;
+
+use super::call::{Call, Caller, Returned};
+use super::keys::Keys;
+use super::servers::Servers;
+use super::watch::{Announcement, Watches};
+use super::{Fault, Node, lease, survey, unavailable};
+use crate::broker::{Asker, Channel, Command, Extent, Refusal, Report, Request, Stamp};
+
+/// Small enough for Redis to work on one while the next is being made.
+const BATCH: usize = 32;
+const MAX_BATCHES_UNDER_WAY: usize = 64;
+const TICK: Duration = Duration::from_millis(250);
+/// Every watched channel is read again in this many ticks, which keeps its keys from expiring.
+const TICKS_PER_REFRESH: usize = 160;
+
+/// What to do with a reply.
+enum Then {
+    /// The `redis` crate passes the confirmation of `SUNSUBSCRIBE` on as an announcement only.
+    NoReply,
+    Nothing,
+    Settle(Channel),
+    Answer(Asker, Request),
+    Fill(Channel, u64),
+    /// The time on one of the servers.
+    Sync(Asker),
+}
+
+pub struct Session<'a> {
+    caller: Caller,
+    watches: &'a mut Watches,
+    /// For each server.
+    unsent: Vec<VecDeque<(redis::Cmd, Then)>>,
+    sent: VecDeque<Then>,
+    replies: FuturesOrdered<LocalBoxFuture<'static, RedisResult<Vec<Value>>>>,
+    /// Work with several round trips.
+    tasks: FuturesUnordered<LocalBoxFuture<'static, Result<(), Fault>>>,
+    /// The earliest time, and the servers to go, for each shard's sync.
+    syncs: BTreeMap<(u16, u16), (Stamp, usize)>,
+    tidy_at: AHashMap<Channel, Instant>,
+    to_refresh: Vec<Channel>,
+    ticks: usize,
+    /// Channels that are known to be behind, so that no sync may vouch for them.
+    behind: AHashSet<Channel>,
+    unsubscribing: usize,
+}
+
+impl<'a> Session<'a> {
+    /// Each session is a new node to Redis. What an earlier one left is swept like a dead node's.
+    pub fn new(node: &Rc<Node>, servers: Servers, watches: &'a mut Watches) -> Self {
+        let id = format!(
+            "{:016x}",
+            node.shared().node_id(node.sessions.replace(node.sessions.get() + 1))
+        );
+        Self {
+            unsent: servers.all.iter().map(|_| VecDeque::new()).collect(),
+            caller: Caller { node: node.clone(), servers: Rc::new(servers), id: id.into() },
+            watches,
+            sent: VecDeque::new(),
+            replies: FuturesOrdered::new(),
+            tasks: FuturesUnordered::new(),
+            syncs: BTreeMap::new(),
+            tidy_at: AHashMap::new(),
+            to_refresh: Vec::new(),
+            ticks: 0,
+            behind: AHashSet::new(),
+            unsubscribing: 0,
+        }
+    }
+
+    /// Returns `Ok` when the shards have stopped.
+    pub async fn run(
+        mut self,
+        inbox: &mut UnboundedReceiver<Vec<Command>>,
+        mut pushes: UnboundedReceiver<PushInfo>,
+        former_ids: &mut Vec<Rc<str>>,
+        tried: &mut Option<mpsc::Sender<()>>,
+    ) -> Result<(), Fault> {
+        let mut lease = lease::Lease::take(self.caller.clone()).await?;
+        lease.former_ids = std::mem::replace(former_ids, vec![self.caller.id.clone()]);
+        for channel in self.watches.channels.keys().cloned().collect::<Vec<_>>() {
+            self.behind.insert(channel.clone());
+            self.begin_watch(&channel);
+        }
+        self.tasks.push(lease.keep().boxed_local());
+        self.caller.node.shared().health.is_backend_up.store(true, Relaxed);
+        if tried.take().is_none() {
+            tracing::info!("Redis is available");
+        }
+        let result = self.serve(inbox, &mut pushes).await;
+        self.abandon();
+        if result.is_ok() {
+            _ = tokio::time::timeout(Duration::from_secs(2), lease::sweep(&self.caller, false))
+                .await;
+        }
+        result
+    }
+
+    async fn serve(
+        &mut self,
+        inbox: &mut UnboundedReceiver<Vec<Command>>,
+        pushes: &mut UnboundedReceiver<PushInfo>,
+    ) -> Result<(), Fault> {
+        let mut tick = tokio::time::interval(TICK);
+        loop {
+            self.send();
+            self.caller.node.wake_shards();
+            tokio::select! {
+                commands = inbox.recv() => match commands {
+                    Some(commands) => commands.into_iter().for_each(|command| self.obey(command)),
+                    None => return Ok(()),
+                },
+                Some(push) = pushes.recv() => {
+                    self.hear(push)?;
+                    self.hear_all(pushes)?;
+                }
+                Some(values) = self.replies.next() => {
+                    self.hear_all(pushes)?;
+                    values?.into_iter().try_for_each(|value| self.conclude(value))?;
+                }
+                Some(result) = self.tasks.next() => result?,
+                _ = tick.tick() => self.tick(),
+            }
+        }
+    }
+
+    fn obey(&mut self, command: Command) {
+        let has_changed = self.watches.note(&command);
+        match command {
+            Command::Ask(asker, request) => {
+                self.queue(self.caller.request(&request), Then::Answer(asker, request))
+            }
+            Command::Survey(asker, survey) => {
+                self.tasks.push(survey::answer(self.caller.clone(), asker, survey).boxed_local())
+            }
+            Command::Sync(asker) => {
+                self.syncs.insert((asker.via.0, asker.shard.0), (Stamp::MAX, self.unsent.len()));
+                (0..self.unsent.len())
+                    .for_each(|server| self.queue((server, cmd("TIME")), Then::Sync(asker)));
+            }
+            Command::Watch(channel) => self.begin_watch(&channel),
+            Command::Unwatch(channel) => {
+                self.behind.remove(&channel);
+                self.unsubscribing += 1;
+                self.register(("SUNSUBSCRIBE", Then::NoReply), "SREM", &channel);
+                self.queue(
+                    self.caller.call("unwatch", &channel, None::<u8>),
+                    Then::Settle(channel),
+                );
+            }
+            Command::Leave(membership) if has_changed => {
+                self.queue(
+                    self.caller.call("leave", &membership.channel, &*membership.user),
+                    Then::Settle(membership.channel),
+                );
+            }
+            Command::Count(channel, count) if has_changed => {
+                self.queue(self.caller.call("count", &channel, count), Then::Settle(channel))
+            }
+            Command::Leave(_) | Command::Count(..) => {}
+        }
+    }
+
+    /// Subscribing before reading leaves no moment in which an event could slip by.
+    fn begin_watch(&mut self, channel: &Channel) {
+        self.register(("SSUBSCRIBE", Then::Nothing), "SADD", channel);
+        self.read_log(channel);
+    }
+
+    /// Changes this node's subscription, and its list of channels for whoever has to sweep it.
+    fn register(&mut self, (subscribe, then): (&str, Then), list: &str, channel: &Channel) {
+        let (label, keys, servers) =
+            (self.caller.label(channel), &self.caller.node.keys, self.caller.servers.clone());
+        let (topic, set) = (keys.topic(&label), keys.channels_of_node(&self.caller.id));
+        self.queue(
+            (servers.index_for(&set), cmd(list).arg(&set).arg(label).clone()),
+            Then::Nothing,
+        );
+        self.queue((servers.index_for(&topic), cmd(subscribe).arg(topic).clone()), then);
+    }
+
+    fn read_log(&mut self, channel: &Channel) {
+        let Some(watch) = self.watches.channels.get_mut(channel) else { return };
+        watch.held = Some(Vec::new());
+        let (call, serial) = (
+            self.caller.call("watch", channel, (watch.subscribers, watch.generation, watch.head.0)),
+            watch.serial,
+        );
+        self.queue(call, Then::Fill(channel.clone(), serial));
+    }
+
+    fn queue(&mut self, (server, command): Call, then: Then) {
+        self.unsent[server].push_back((command, then));
+    }
+
+    fn send(&mut self) {
+        while self.replies.len() < MAX_BATCHES_UNDER_WAY
+            && self.unsent.iter().any(|queue| !queue.is_empty())
+        {
+            for (queue, server) in self
+                .unsent
+                .iter_mut()
+                .zip(&self.caller.servers.all)
+                .filter(|(queue, _)| !queue.is_empty())
+            {
+                let (mut pipeline, mut connection) = (Pipeline::new(), server.connection.clone());
+                let mut count = 0;
+                while count < BATCH
+                    && let Some((command, then)) = queue.pop_front()
+                {
+                    pipeline.add_command(command);
+                    if !matches!(then, Then::NoReply) {
+                        self.sent.push_back(then);
+                        count += 1;
+                    }
+                }
+                self.replies.push_back(
+                    async move { connection.send_packed_commands(&pipeline, 0, count).await }
+                        .boxed_local(),
+                );
+            }
+        }
+    }
+
+    fn conclude(&mut self, value: Value) -> Result<(), Fault> {
+        let node = self.caller.node.clone();
+        match self.sent.pop_front().ok_or("Redis sent a reply too many")? {
+            Then::Nothing | Then::NoReply => _ = value.extract_error()?,
+            Then::Settle(channel) => _ = self.open_reply(&channel, value)?,
+            Then::Fill(channel, serial) => self.fill(&channel, serial, value)?,
+            Then::Answer(asker, _) if matches!(&value, Value::ServerError(error) if error.code() == "OOM") =>
+            {
+                node.report(
+                    asker.via,
+                    Report::Answer(
+                        asker,
+                        Err(Refusal::Unavailable("Redis is out of memory".into())),
+                    ),
+                );
+            }
+            Then::Answer(asker, request) => {
+                let (answer, fault) = match self
+                    .open_reply(request.channel(), value)
+                    .and_then(|reply| reply.into_answer(&request))
+                {
+                    Ok(answer) => (answer, Ok(())),
+                    Err(fault) => (Err(unavailable()), Err(fault)),
+                };
+                if let (Ok(reply), Request::Publish(draft)) = (&answer, &request) {
+                    node.shared()
+                        .tap
+                        .iter()
+                        .for_each(|tap| tap.offer(&draft.channel, reply.stamp, &draft.content));
+                }
+                node.report(asker.via, Report::Answer(asker, answer));
+                return fault;
+            }
+            Then::Sync(asker) => {
+                let (seconds, micros): (u64, u64) = redis::from_redis_value(value)?;
+                let key = (asker.via.0, asker.shard.0);
+                let (earliest, left) = self.syncs.get_mut(&key).ok_or("a sync is unknown")?;
+                (*earliest, *left) =
+                    (Stamp(seconds * 1_000_000 + micros).previous().min(*earliest), *left - 1);
+                if *left == 0 {
+                    node.report(
+                        asker.via,
+                        Report::Synced(
+                            asker,
+                            if self.behind.is_empty() { *earliest } else { Stamp::ZERO },
+                        ),
+                    );
+                    self.syncs.remove(&key);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn open_reply(&mut self, channel: &Channel, value: Value) -> Result<Returned, Fault> {
+        let reply = self.caller.open_reply(channel, value)?;
+        if let Some(span) = reply.tidy_in {
+            self.tidy_at.insert(channel.clone(), Instant::now() + span);
+        }
+        Ok(reply)
+    }
+
+    fn fill(&mut self, channel: &Channel, serial: u64, value: Value) -> Result<(), Fault> {
+        let mut reply = self.open_reply(channel, value)?;
+        let Some(watch) =
+            self.watches.channels.get_mut(channel).filter(|watch| watch.serial == serial)
+        else {
+            return Ok(());
+        };
+        let extent = Extent {
+            generation: reply.next()?,
+            dropped: Stamp(reply.next()?),
+            ttl: Duration::from_micros(reply.next()?),
+        };
+        let (was_known, count, events) =
+            (reply.next::<bool>()?, reply.next()?, reply.next_events()?);
+        let is_first = std::mem::replace(&mut watch.generation, extent.generation) == 0;
+        watch.head = reply.stamp;
+        let held = watch.held.take().unwrap_or_default();
+        let was_behind = self.behind.remove(channel);
+        let missing = watch.members.values().filter(|_| !was_known && (was_behind || !is_first));
+        for call in missing
+            .map(|member| self.caller.join(channel, Some(member), false, false))
+            .collect::<Vec<_>>()
+        {
+            self.queue(call, Then::Settle(channel.clone()));
+        }
+        self.report(channel, Report::Fill { channel: channel.clone(), extent, events });
+        self.report(channel, Report::Count(channel.clone(), count));
+        held.into_iter().for_each(|announcement| self.follow(channel, announcement));
+        Ok(())
+    }
+
+    fn hear_all(&mut self, pushes: &mut UnboundedReceiver<PushInfo>) -> Result<(), Fault> {
+        std::iter::from_fn(|| pushes.try_recv().ok()).try_for_each(|push| self.hear(push))
+    }
+
+    fn hear(&mut self, push: PushInfo) -> Result<(), Fault> {
+        match (push.kind, &push.data[..]) {
+            (PushKind::Disconnection, _) => return Err("the connection was closed".into()),
+            (PushKind::SUnsubscribe, _) => {
+                self.unsubscribing = self.unsubscribing.checked_sub(1).ok_or("a slot has moved")?
+            }
+            (PushKind::SMessage, [Value::BulkString(topic), Value::BulkString(bytes)]) => {
+                let label = str::from_utf8(topic)
+                    .ok()
+                    .and_then(|topic| self.caller.node.keys.label_in(topic));
+                let channel =
+                    label.and_then(|label| Keys::channel_of(label, &self.caller.node.shared()));
+                if let Some((channel, announcement)) = channel.zip(Announcement::read(bytes)) {
+                    self.follow(&channel, announcement);
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn follow(&mut self, channel: &Channel, announcement: Announcement) {
+        let Some(watch) = self.watches.channels.get_mut(channel) else { return };
+        match (announcement, &mut watch.held) {
+            (announcement, Some(held)) => held.push(announcement),
+            (Announcement::Count(count), _) => {
+                self.report(channel, Report::Count(channel.clone(), count))
+            }
+            (Announcement::Change { extent, previous, .. }, _)
+                if extent.generation == watch.generation && previous < watch.head => {}
+            (Announcement::Change { extent, previous, event }, _)
+                if extent.generation == watch.generation && previous == watch.head =>
+            {
+                watch.head = event.as_ref().map_or(previous, |event| event.stamp);
+                self.report(channel, Report::Change { channel: channel.clone(), extent, event });
+            }
+            _ => {
+                self.behind.insert(channel.clone());
+                self.read_log(channel);
+            }
+        }
+    }
+
+    fn report(&self, channel: &Channel, report: Report) {
+        let node = &self.caller.node;
+        node.report(channel.owner(node.senders.len()), report);
+    }
+
+    fn tick(&mut self) {
+        let now = Instant::now();
+        for (channel, _) in self.tidy_at.extract_if(|_, due| *due <= now).collect::<Vec<_>>() {
+            self.queue(self.caller.call("tidy", &channel, None::<u8>), Then::Settle(channel));
+        }
+        self.ticks += 1;
+        if self.ticks.is_multiple_of(TICKS_PER_REFRESH) {
+            self.to_refresh = self.watches.channels.keys().cloned().collect();
+        }
+        let share =
+            self.to_refresh.len().div_ceil(TICKS_PER_REFRESH - self.ticks % TICKS_PER_REFRESH);
+        for channel in self.to_refresh.split_off(self.to_refresh.len() - share) {
+            if self.watches.channels.get(&channel).is_some_and(|watch| watch.held.is_none()) {
+                self.read_log(&channel);
+            }
+        }
+    }
+
+    /// Refuses whatever is still waiting. A publish among it may or may not have happened.
+    fn abandon(&mut self) {
+        let node = &self.caller.node;
+        for then in self.sent.drain(..).chain(self.unsent.drain(..).flatten().map(|(_, then)| then))
+        {
+            match then {
+                Then::Answer(asker, _) => {
+                    node.report(asker.via, Report::Answer(asker, Err(unavailable())))
+                }
+                Then::Sync(asker) if self.syncs.remove(&(asker.via.0, asker.shard.0)).is_some() => {
+                    node.refuse(&Command::Sync(asker))
+                }
+                _ => {}
+            }
+        }
+        self.tasks.clear();
+    }
+}

@@ -1,0 +1,123 @@
+use std::process::Command;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::client::inner;
+use crate::support::endpoint::Endpoint;
+use crate::support::http::{event, publish, text};
+use crate::support::process::{Parkd, app, command, eventually};
+use crate::support::redis::{Redis, free_port, node};
+
+#[test]
+fn a_dead_nodes_members_leave_once_and_a_paused_nodes_come_back() {
+    let (redis, endpoint) = (Redis::start(""), Endpoint::start(0));
+    let config = app("") + &endpoint.config("events = ['member_removed']");
+    let [killed, paused, survivor, _another] = [(); 4].map(|()| node(&redis.url(), &config));
+    let mut clients = [&killed, &paused, &survivor].map(Parkd::pusher);
+    clients
+        .iter_mut()
+        .zip(["killed", "paused", "watcher"])
+        .for_each(|(client, user)| _ = client.join("presence-a", user));
+    killed.signal(Signal::KILL);
+    paused.signal(Signal::STOP);
+
+    let mut removed = [(); 2].map(|()| text(&inner(&clients[2].next())["user_id"]).to_owned());
+    let mut hooked = [(); 2].map(|()| text(&endpoint.next()["user_id"]).to_owned());
+    removed.sort();
+    hooked.sort();
+    assert_eq!([removed, hooked], [["killed", "paused"]; 2]);
+    paused.signal(Signal::CONT);
+    let back = clients[2].next();
+    assert_eq!(
+        (&back["event"], &inner(&back)["user_id"]),
+        (&json!("pusher_internal:member_added"), &json!("paused"))
+    );
+    clients[2].assert_quiet();
+    assert!(endpoint.requests.try_recv().is_err());
+}
+
+#[test]
+fn while_redis_is_away_connections_stay_and_publishes_are_refused() {
+    let mut redis = Redis::start("");
+    let parkd = node(&redis.url(), "");
+    let (mut stream, mut member) = (parkd.subscribe("sse", "channel=a"), parkd.pusher());
+    member.join("presence-a", 1);
+    let assert_away = || {
+        let refusal = parkd.call(publish(&event("b", 0)));
+        refusal.assert_error(503, "Redis");
+        assert_eq!(refusal.header("retry-after"), Some("1"));
+        eventually(|| parkd.get("/ready").status == 503);
+        parkd.get("/health").ok();
+    };
+
+    // The link stays open, and nothing is lost.
+    redis.signal(Signal::STOP);
+    assert_away();
+    redis.signal(Signal::CONT);
+    parkd.await_ready();
+    parkd.publish("a", 1);
+    assert_eq!(stream.next()["data"], 1);
+    member.assert_quiet();
+    assert_eq!(parkd.api("GET", "/channels/presence-a", "").ok()["user_count"], 1);
+
+    let cursor = parkd.cursor("channel=a");
+    redis.kill();
+    assert_away();
+    parkd.get("/app/app-key/poll?channel=cold&wait=0").assert_error(503, "not available");
+    redis.restart();
+    parkd.await_ready();
+    parkd.publish("a", 2);
+    assert_eq!(
+        [stream.next()["event"].clone(), stream.next()["data"].clone()],
+        [json!("parkd:gap"), json!(2)]
+    );
+    assert_eq!(parkd.short_poll(&format!("channel=a&cursor={cursor}"))["gaps"], json!(["a"]));
+    assert_eq!(member.socket.close_reason().0, 4200);
+}
+
+#[test]
+fn an_evicted_log_is_a_gap() {
+    let redis = Redis::start("");
+    let parkd = node(&redis.url(), "");
+    let (mut stream, cursor) = (parkd.subscribe("sse", "channel=a"), parkd.cursor("channel=a"));
+    assert_eq!(redis.cli("DEL parkd:1:{app-id/a}:log"), "1");
+    parkd.publish("a", 1);
+    assert_eq!(
+        [stream.next()["event"].clone(), stream.next()["data"].clone()],
+        [json!("parkd:gap"), json!(1)]
+    );
+    assert_eq!(
+        node(&redis.url(), "").short_poll(&format!("channel=a&cursor={cursor}"))["gaps"],
+        json!(["a"])
+    );
+}
+
+#[test]
+fn a_password_and_tls_work_and_the_password_is_never_shown() {
+    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+    let (certificate, key) = crate::support::credentials::certificate(folder.path());
+    let files = format!("tls-cert-file {}\ntls-key-file {}", certificate.display(), key.display());
+    let _redis = Redis::start(&format!(
+        "tls-port {port}\n{files}\ntls-auth-clients no\nrequirepass hunter2"
+    ));
+    let url = format!("rediss://:hunter2@127.0.0.1:{port}/3");
+    let parkd = Parkd::start_with("", |command| {
+        _ = command.args(["--redis", &url]).env("SSL_CERT_FILE", &certificate)
+    });
+    parkd.publish("a", 1);
+
+    let refusal = |mut command: Command, url: &str| {
+        String::from_utf8(
+            command.args(["serve", "--data-dir", "x", "--redis", url]).output().unwrap().stderr,
+        )
+        .unwrap()
+    };
+    let (both, malformed) =
+        (refusal(command(), &url), refusal(command(), "redis://:hunter2@host?what=1"));
+    assert!(
+        both.contains("--redis and --data-dir") && malformed.contains("expected redis://"),
+        "{both}{malformed}"
+    );
+    assert!(!(both + &malformed).contains("hunter2"));
+}

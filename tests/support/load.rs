@@ -1,0 +1,29 @@
+//! Publishers at full speed, for benchmarks.
+
+use std::time::{Duration, Instant};
+
+use super::http::{event, publish};
+use super::process::Parkd;
+
+pub const PUBLISHERS: usize = 64;
+pub const PERIOD: Duration = Duration::from_secs(3);
+
+/// One thread serves all publishers in turn, and so takes one core only.
+pub fn publish_rate(parkd: &Parkd) -> f64 {
+    let requests: Vec<_> =
+        (0..PUBLISHERS).map(|n| publish(&event(&format!("c{n}"), "x".repeat(100)))).collect();
+    let mut connections: Vec<_> = requests.iter().map(|_| parkd.connect()).collect();
+    connections
+        .iter_mut()
+        .zip(&requests)
+        .for_each(|(connection, request)| _ = connection.send(request));
+    let (started, mut count) = (Instant::now(), 0);
+    while started.elapsed() < PERIOD {
+        for (connection, request) in connections.iter_mut().zip(&requests) {
+            assert_eq!(connection.response().status, 200);
+            connection.send(request);
+        }
+        count += PUBLISHERS;
+    }
+    count as f64 / started.elapsed().as_secs_f64()
+}
