@@ -47,7 +47,9 @@ fn websocket_framing(criterion: &mut Criterion) {
         group.throughput(Throughput::Bytes(size as u64));
         group.bench_function(format!("decode {size}"), |bencher| {
             let inspect = |message: ws::Message| _ = black_box(message);
-            bencher.iter(|| ws::Decoder::default().decode(&mut input, 1 << 20, inspect).unwrap());
+            bencher.iter(|| {
+                ws::Decoder::default().decode(&mut input, 1 << 20, None, inspect).unwrap()
+            });
         });
         group.bench_function(format!("encode {size}"), |bencher| {
             bencher.iter(|| {

@@ -82,7 +82,11 @@ pub struct Runner {
 }
 
 impl Runner {
-    pub fn start(mut add_on: impl AddOn, tap: Arc<Tap>, shared: Arc<Shared>) -> io::Result<Self> {
+    pub fn start(
+        mut add_on: impl AddOn,
+        tap: Arc<Tap>,
+        mut shared: Arc<Shared>,
+    ) -> io::Result<Self> {
         let source = tap.clone();
         let thread = thread::Builder::new().name("add-on".into()).spawn(move || {
             loop {
@@ -92,6 +96,7 @@ impl Runner {
                     add_on.on_overflow(missed);
                 }
                 let Some((channel, event)) = next else { return add_on.on_shutdown() };
+                shared = shared.latest();
                 let (app_id, content) = (shared.apps[channel.app].settings.id(), &event.content);
                 add_on.on_publish(&Event::new(
                     event.stamp.0,

@@ -38,16 +38,27 @@ pub use shard::StartError;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::broker::cursor::{Cursor, checksum as cursor_checksum};
+    pub use crate::broker::{Broker, Ledger};
     pub use crate::broker::{ConnectionId, Mailbox, Message, ShardId, Shared};
-    pub use crate::dialect::Intake;
     pub use crate::dialect::api::BodyParser;
+    pub use crate::dialect::{
+        Arrival, Context, Flow, Intake, Outcome, Router, Session, expect_upgrade,
+    };
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};
+    pub use crate::store::journal;
     pub use crate::time::{Moment, Now};
     pub use crate::wire::framing::Framing;
-    pub use crate::wire::{http, ws};
+    pub use crate::wire::{http, text, ws};
 
     pub fn settings(config: crate::Config) -> crate::config::Settings {
         config.0
+    }
+
+    /// Replaces all routes, so that conformance suites can reach the framing and the sockets.
+    pub fn set_router(mut config: crate::Config, router: Router) -> crate::Config {
+        config.0.router = Some(router);
+        config
     }
 
     pub fn run_on_shard(server: &crate::Server, work: fn()) {

@@ -47,9 +47,9 @@ impl Server {
         Ok(Self { _add_on: Some(Runner::start(add_on, tap, pool.shared.clone())?), pool })
     }
 
-    /// The address being listened on.
+    /// The first address being listened on.
     pub fn local_addr(&self) -> SocketAddr {
-        self.pool.address
+        self.pool.endpoints[0].address
     }
 
     /// Publishes `data` as JSON, and returns the event's id once it is in the channel's log.

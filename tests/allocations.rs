@@ -65,7 +65,9 @@ fn parsing_allocates_nothing() {
     let mut input = frame(0x81, b"hello");
     let check = |message: ws::Message| assert_eq!(message, ws::Message::Text("hello"));
     assert_eq!(
-        allocations(|| _ = ws::Decoder::default().decode(&mut input, 99, check).unwrap().unwrap()),
+        allocations(
+            || _ = ws::Decoder::default().decode(&mut input, 99, None, check).unwrap().unwrap()
+        ),
         0
     );
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::AHashMap;
-use hmac::{Hmac, KeyInit};
+use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use xxhash_rust::xxh3::xxh3_64;
@@ -29,8 +29,8 @@ pub struct App {
     pub events_channels: Vec<String>,
     /// Seeds the hashes that have to be the same in every run: see [`super::Channel`].
     pub(super) seed: u64,
-    keyed_mac: Hmac<Sha256>,
-    secret_digest: [u8; 32],
+    /// For each secret, an HMAC that has absorbed it, and its digest.
+    secrets: Vec<(Hmac<Sha256>, [u8; 32])>,
 }
 
 /// How much of a channel's past is kept.
@@ -41,13 +41,15 @@ pub struct Retention {
 }
 
 impl App {
-    fn new(id: AppId, app: &AppSettings, settings: &Settings, shard_count: usize) -> Self {
+    fn new(id: AppId, app: &AppSettings, settings: &Settings, usage: Arc<Usage>) -> Self {
         let mounts = settings.mounts.iter().filter(|mount| settings.app_id_of(mount) == app.id());
         let mut events_channels: Vec<_> =
             mounts.filter_map(|mount| mount.events_channel().map(String::from)).collect();
         events_channels.sort();
         events_channels.dedup();
-        let secret = app.secret.0.as_bytes();
+        let keyed = |secret: &str| {
+            Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length")
+        };
         Self {
             id,
             settings: app.clone(),
@@ -60,23 +62,31 @@ impl App {
                 .data
                 .map_or(usize::MAX, |size| size.0)
                 .min(settings.limits.data.0),
-            usage: Arc::new(Usage::new(shard_count)),
+            usage,
             hooks: Hooks::new(&app.webhooks),
             events_channels,
             seed: xxh3_64(app.id().as_bytes()),
-            keyed_mac: Hmac::new_from_slice(secret).expect("HMAC takes a key of any length"),
-            secret_digest: Sha256::digest(secret).into(),
+            secrets: app
+                .secrets()
+                .map(|secret| (keyed(secret), Sha256::digest(secret).into()))
+                .collect(),
         }
     }
 
-    /// An HMAC-SHA256 that has already absorbed the secret.
+    /// An HMAC-SHA256 to sign with.
     pub fn mac(&self) -> Hmac<Sha256> {
-        self.keyed_mac.clone()
+        self.secrets[0].0.clone()
+    }
+
+    /// Whether `signature` is that of what `write` feeds in, under any of the app's secrets.
+    pub fn verifies(&self, signature: &[u8], write: impl Fn(Hmac<Sha256>) -> Hmac<Sha256>) -> bool {
+        self.secrets.iter().any(|(mac, _)| write(mac.clone()).verify_slice(signature).is_ok())
     }
 
     /// Compares digests, so that timing reveals neither the secret nor its length.
     pub fn has_secret(&self, offered: &[u8]) -> bool {
-        Sha256::digest(offered).as_slice().ct_eq(&self.secret_digest).into()
+        let offered = Sha256::digest(offered);
+        self.secrets.iter().any(|(_, digest)| offered.as_slice().ct_eq(digest).into())
     }
 }
 
@@ -87,20 +97,33 @@ pub struct Apps {
 }
 
 impl Apps {
-    pub fn new(settings: &Settings, shard_count: usize) -> Self {
-        let numbered = (0..).map(AppId).zip(settings.apps());
-        Self {
-            apps: numbered
-                .clone()
-                .map(|(id, app)| App::new(id, app, settings, shard_count))
-                .collect(),
-            by_id: numbered.clone().map(|(id, app)| (app.id().to_owned(), id)).collect(),
-            by_key: numbered.map(|(id, app)| (app.key().to_owned(), id)).collect(),
+    /// An app of `before` keeps its place and its usage. If it is gone it stays as a disabled one
+    /// that no name leads to, since channels and connections still refer to it.
+    pub fn new(settings: &Settings, shard_count: usize, before: Option<&Self>) -> Self {
+        let mut all = Self { apps: Vec::new(), by_id: AHashMap::new(), by_key: AHashMap::new() };
+        for old in before.iter().flat_map(|apps| &apps.apps) {
+            let mut retired = old.settings.clone();
+            (retired.enabled, retired.webhooks) = (false, Vec::new());
+            all.apps.push(App::new(old.id, &retired, settings, old.usage.clone()));
         }
+        let places: AHashMap<_, _> =
+            all.apps.iter().map(|app| (app.settings.id().to_owned(), app.id)).collect();
+        for app in settings.apps() {
+            let id = places.get(app.id()).copied().unwrap_or(AppId(all.apps.len() as u32));
+            match all.apps.get_mut(id.0 as usize) {
+                Some(slot) => *slot = App::new(id, app, settings, slot.usage.clone()),
+                None => {
+                    all.apps.push(App::new(id, app, settings, Arc::new(Usage::new(shard_count))))
+                }
+            }
+            all.by_id.insert(app.id().to_owned(), id);
+            all.by_key.insert(app.key().to_owned(), id);
+        }
+        all
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &App> + Clone {
-        self.apps.iter()
+        self.apps.iter().filter(|app| self.by_id.contains_key(app.settings.id()))
     }
 
     pub fn by_id(&self, id: &str) -> Option<&App> {

@@ -146,7 +146,7 @@ fn put(
             &digits::<GENERATION_DIGITS>(generation.into())[..layout.entry_digits - ENTRY_DIGITS],
         );
     }
-    out.extend(check(&out[start..], app));
+    out.extend(checksum(&out[start..], app));
 }
 
 fn split<'a>(
@@ -156,10 +156,10 @@ fn split<'a>(
 ) -> Option<(&'a [u8; EPOCH_DIGITS], &'a [u8])> {
     let (body, found) = text.split_last_chunk()?;
     let (epoch, entries) = body.strip_prefix(&[layout.version])?.split_first_chunk()?;
-    (*found == check(body, app)).then_some((epoch, entries))
+    (*found == checksum(body, app)).then_some((epoch, entries))
 }
 
-fn check(body: &[u8], app: &App) -> [u8; CHECK_DIGITS] {
+pub fn checksum(body: &[u8], app: &App) -> [u8; CHECK_DIGITS] {
     digits(xxh3_64_with_seed(body, app.seed))
 }
 

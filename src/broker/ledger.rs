@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::meter::Meter;
 use super::{Broker, Fact, Shared};
 
 pub struct Ledger<'a>(pub &'a mut Broker);
@@ -9,6 +10,10 @@ pub struct Ledger<'a>(pub &'a mut Broker);
 impl Ledger<'_> {
     pub fn shared(&self) -> Arc<Shared> {
         self.0.shared.clone()
+    }
+
+    pub fn meter(&self) -> &Meter {
+        self.0.meter()
     }
 
     pub fn has_facts(&self) -> bool {

@@ -19,6 +19,7 @@ mod hooks;
 mod ledger;
 mod mailbox;
 mod message;
+pub mod meter;
 mod ordered;
 mod owner;
 mod parcel;
@@ -64,6 +65,7 @@ pub use tap::Tap;
 pub use usage::{Allowance, Bucket, Share};
 
 use crate::time::{Moment, Now};
+use meter::Meter;
 use owner::{Owner, Step};
 use presence::Attendance;
 use watermark::Watermark;
@@ -116,6 +118,28 @@ impl Broker {
     pub fn log_time(&self) -> Now {
         let offset = self.shared.health.clock_offset.load(Ordering::Relaxed);
         Now { unix_micros: self.now.unix_micros.saturating_add_signed(offset), ..self.now }
+    }
+
+    pub fn adopt(&mut self, shared: Arc<Shared>) {
+        (self.owner.shared, self.shared) = (shared.clone(), shared);
+    }
+
+    pub fn meter(&self) -> &Meter {
+        &self.shared.health.meters[self.mailbox.shard().index()]
+    }
+
+    /// To be called after a turn's writes, with the time that they have taken included.
+    pub fn update_meter(&mut self) {
+        let (now, meter) =
+            (self.log_time(), &self.shared.health.meters[self.mailbox.shard().index()]);
+        meter.deliveries.add(self.feeds.deliveries.take());
+        meter.gaps.add(self.feeds.gaps.take());
+        meter.feeds.set(self.feeds.len());
+        meter.history_bytes.set(self.owner.live_bytes());
+        self.feeds
+            .delivered
+            .drain(..)
+            .for_each(|stamp| meter.observe_latency(now.unix_micros.saturating_sub(stamp.0)));
     }
 
     pub fn take_commands(&mut self) -> Vec<Command> {

@@ -204,6 +204,7 @@ impl<T> Reader<T> {
             subscription.align(tail);
             let has_gap = subscription.has_gap(feeds);
             if has_gap {
+                feeds.gaps.update(|count| count + 1);
                 (subscription.position, subscription.has_hole) =
                     (subscription.position.max(tail.floor()), false);
             }
@@ -263,6 +264,7 @@ impl<T> Reader<T> {
         let feed = &feeds[id];
         let mut range = start..feed.tail.index_after(runner_up.min(limit));
         budget.spend(&feed.tail, &mut range);
+        feeds.deliveries.update(|count| count + range.len() as u64);
         let run = Run { index, id, feed, range };
         self.0[index].position = run.last();
         Some(run)

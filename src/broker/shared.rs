@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
+use rustls::ServerConfig;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::app::Apps;
@@ -28,12 +29,16 @@ pub struct Shared {
     pub health: Arc<Health>,
     /// What has replaced this, once the settings were loaded again.
     pub successor: OnceLock<Arc<Shared>>,
+    pub tls: Option<Arc<ServerConfig>>,
+    /// The most descriptors that the process may have.
+    pub file_limit: usize,
     pub tap: Option<Arc<Tap>>,
     pub(super) entropy: u64,
-    pub(super) clock: CachePadded<Clock>,
-    pub(super) holdings: Box<[CachePadded<Holdings>]>,
+    pub(super) clock: Arc<CachePadded<Clock>>,
+    pub(super) holdings: Arc<[CachePadded<Holdings>]>,
 }
 
+#[derive(Clone)]
 pub struct EarlierRun {
     pub epoch: u64,
     /// All of its events are up to here, and all of later runs are after.
@@ -53,6 +58,36 @@ impl Shared {
         self.stay_after(self.started);
     }
 
+    /// The same run with other settings.
+    pub fn with_settings(&self, settings: Settings, tls: Option<Arc<ServerConfig>>) -> Self {
+        Self {
+            apps: Apps::new(&settings, self.shard_count, Some(&self.apps)),
+            settings,
+            tls,
+            successor: OnceLock::new(),
+            earlier_runs: self.earlier_runs.clone(),
+            health: self.health.clone(),
+            tap: self.tap.clone(),
+            clock: self.clock.clone(),
+            holdings: self.holdings.clone(),
+            ..*self
+        }
+    }
+
+    pub fn latest(self: &Arc<Self>) -> Arc<Self> {
+        std::iter::successors(Some(self), |shared| shared.successor.get())
+            .last()
+            .unwrap_or(self)
+            .clone()
+    }
+
+    /// It leaves descriptors for the shards, for storage, and for telling the rest to come later.
+    pub fn connection_limit(&self) -> usize {
+        let reserve = 8 * self.shard_count + (self.file_limit / 32).clamp(64, 1024);
+        let possible = self.file_limit.saturating_sub(reserve).max(self.file_limit / 4);
+        self.settings.limits.connections.map_or(possible, |limit| limit.0.min(possible))
+    }
+
     /// Whether the logs are held by a backend.
     pub fn is_clustered(&self) -> bool {
         self.settings.redis.is_some()
@@ -70,19 +105,21 @@ impl Shared {
     pub fn new(settings: Settings, shard_count: usize, random: u128, now: Now) -> Self {
         let started = Stamp(now.unix_micros);
         Self {
-            apps: Apps::new(&settings, shard_count),
+            apps: Apps::new(&settings, shard_count, None),
             settings,
             shard_count,
             epoch: random as u64,
             entropy: (random >> 64) as u64,
             started,
-            health: Arc::default(),
+            health: Arc::new(Health::new(shard_count)),
+            tls: None,
+            file_limit: usize::MAX,
             successor: OnceLock::new(),
             tap: None,
             origin: started,
             earlier_runs: Vec::new(),
             lost_through: Stamp::ZERO,
-            clock: Clock::starting_at(started).into(),
+            clock: Arc::new(Clock::starting_at(started).into()),
             holdings: (0..shard_count).map(|_| CachePadded::default()).collect(),
         }
     }

@@ -49,8 +49,9 @@ impl Token {
         if header.alg != "HS256" {
             return Err(TokenError::Algorithm);
         }
-        let mac = app.mac().chain_update(signed);
-        mac.verify_slice(&decode(signature)?).map_err(|_| TokenError::Signature)?;
+        if !app.verifies(&decode(signature)?, |mac| mac.chain_update(signed)) {
+            return Err(TokenError::Signature);
+        }
 
         let token: Self =
             serde_json::from_slice(&decode(claims)?).map_err(|_| TokenError::Claims)?;

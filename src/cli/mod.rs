@@ -10,6 +10,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::config::LogFormat;
 use source::Source;
 
 /// A real-time push broker: every event, once and in order, or an explicit gap.
@@ -32,9 +33,24 @@ enum Command {
 
 type Exit = Result<(), Box<dyn Error>>;
 
+/// For what has to be said before the settings have chosen a format.
+fn with_text_log<T>(work: impl FnOnce() -> T) -> T {
+    tracing::subscriber::with_default(
+        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).finish(),
+        work,
+    )
+}
+
+fn start_log(format: LogFormat) {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    match format {
+        LogFormat::Text => log.init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
+}
+
 pub fn run() -> ExitCode {
     let arguments = Arguments::parse();
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
     let exit = match arguments.command {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Probe(arguments) => probe::run(arguments),

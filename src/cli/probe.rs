@@ -52,9 +52,10 @@ pub fn run(arguments: Arguments) -> Exit {
         (arguments.early_headers, arguments.keepalive_interval);
     mount.keepalive_payload = arguments.keepalive_payload;
     let config = Config(Settings::only(mount)?).listen(arguments.listen.0).shards(1)?;
-    serve::until_signal(config, |server| {
-        format!("parkd is holding requests on http://{}\n", server.local_addr())
-    })
+    serve::until_signal(
+        || Ok(config.clone()),
+        |server| format!("parkd is holding requests on http://{}\n", server.local_addr()),
+    )
 }
 
 /// A proxy cuts a request at its limit, so each failure tells what to try next.

@@ -4,22 +4,21 @@ use std::io::Write;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::Exit;
-use crate::config::{Address, Config, ConfigError, ShardCount};
+use crate::config::{Addresses, Config, ConfigError, ShardCount};
 use crate::server::Server;
-
-const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
+use crate::shard::StartError;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Address to listen on [env: PARKD_LISTEN] [default: 127.0.0.1:6001]
+    /// Addresses to listen on, with commas between them [env: PARKD_LISTEN] [default: 127.0.0.1:6001]
     #[arg(long, value_name = "ADDR")]
-    listen: Option<Address>,
+    listen: Option<Addresses>,
     /// Number of shards [env: PARKD_SHARDS] [default: one for each CPU]
     #[arg(long, value_name = "N")]
     shards: Option<ShardCount>,
@@ -43,25 +42,40 @@ impl Arguments {
         config.0.redis = redis
             .map_err(|problem: String| ConfigError::new("--redis", problem))?
             .or(config.0.redis);
-        config.0.listen = self.listen.unwrap_or(config.0.listen);
+        config.0.listen = self.listen.clone().unwrap_or(config.0.listen);
         config.0.shards = self.shards.or(config.0.shards);
         Ok(config)
     }
 }
 
 pub fn run(arguments: Arguments) -> Exit {
-    until_signal(arguments.load()?, greeting)
+    until_signal(|| arguments.load(), greeting)
 }
 
-pub fn until_signal(config: Config, greeting: fn(&Server) -> String) -> Exit {
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+pub fn until_signal(
+    load: impl Fn() -> Result<Config, ConfigError>,
+    greeting: fn(&Server) -> String,
+) -> Exit {
+    let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
     // A limit on file size is then a failed write, like a full disk, and does not kill.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
-    let server = Server::start(config)?;
-    // A closed standard output is no reason to stop serving.
+    let config = super::with_text_log(&load)?;
+    super::start_log(config.0.log);
+    let mut server = Server::start(config)?;
+    // A closed standard output is no reason to stop serving, and nor is a missing systemd.
     _ = std::io::stdout().write_all(greeting(&server).as_bytes());
-    signals.forever().next();
-    if !server.shutdown(SHUTDOWN_DEADLINE) {
+    _ = sd_notify::notify(&[NotifyState::Ready]);
+    while signals.forever().next() == Some(SIGHUP) {
+        match load().map_err(StartError::from).and_then(|config| server.pool.reload(config.0)) {
+            Ok(()) => tracing::info!("reloaded the settings"),
+            Err(error) => tracing::error!("the settings were not reloaded: {error}"),
+        }
+    }
+    _ = sd_notify::notify(&[NotifyState::Stopping]);
+    // A second Ctrl-C does not wait.
+    signal_hook::flag::register_conditional_default(SIGINT, Arc::new(true.into()))?;
+    let deadline = 2 * server.pool.shared.settings.timeouts.drain.0;
+    if !server.shutdown(deadline) {
         tracing::warn!("some clients did not take their last bytes in time");
     }
     Ok(())
@@ -78,8 +92,12 @@ fn greeting(server: &Server) -> String {
     let (id, key) = (app.id(), app.key());
     let secret = if app.has_built_in_secret() { &app.secret.0 } else { "$PARKD_APP_SECRET" };
     let shards = shared.shard_count;
+    let others = server.pool.endpoints[1..].iter().map(|other| {
+        format!("and on http{}://{}\n", if other.is_tls { "s" } else { "" }, other.address)
+    });
+    let others: String = others.collect();
     format!(
-        "parkd is listening on http://{address} with {shards} shard{plural}\n\n\
+        "parkd is listening on http://{address} with {shards} shard{plural}\n{others}\n\
          Park a long poll:\n  curl 'http://{reachable}/app/{key}/poll?channel=chat'\n\
          Publish to it from another terminal:\n  \
          curl http://{reachable}/apps/{id}/events -H \"Authorization: Bearer {secret}\" \

@@ -17,6 +17,8 @@ pub struct AppSettings {
     pub(super) id: Spanned<Identifier>,
     pub(super) key: Spanned<Identifier>,
     pub secret: Secret,
+    /// Still accepted, while it is being rotated out.
+    pub previous_secret: Option<Secret>,
     #[serde(default = "yes")]
     pub enabled: bool,
     #[serde(default)]
@@ -113,7 +115,12 @@ impl AppSettings {
     }
 
     pub fn has_built_in_secret(&self) -> bool {
-        self.secret.0 == BUILT_IN_SECRET
+        self.secrets().any(|secret| secret == BUILT_IN_SECRET)
+    }
+
+    /// The current one first.
+    pub fn secrets(&self) -> impl Iterator<Item = &str> {
+        [&self.secret].into_iter().chain(&self.previous_secret).map(|secret| &*secret.0)
     }
 
     /// Whether nodes have to tell each other what they use.

@@ -15,6 +15,13 @@ type Setter = fn(&mut Settings, &str) -> Result<(), String>;
 
 const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_LISTEN", |s, text| set(&mut s.listen, text)),
+    ("PARKD_TLS_LISTEN", |s, text| set_some(&mut s.tls.listen, text)),
+    ("PARKD_TLS_CERTIFICATE", |s, text| set_some(&mut s.tls.certificate, text)),
+    ("PARKD_TLS_KEY", |s, text| set_some(&mut s.tls.key, text)),
+    ("PARKD_PROXY_TRUSTED", |s, text| set(&mut s.proxy.trusted, text)),
+    ("PARKD_PROXY_PROTOCOL", |s, text| switch(&mut s.proxy.protocol, text)),
+    ("PARKD_COMPRESSION", |s, text| switch(&mut s.compression, text)),
+    ("PARKD_LOG", |s, text| choose(&mut s.log, text)),
     ("PARKD_SHARDS", |s, text| set_some(&mut s.shards, text)),
     ("PARKD_RING_CAPACITY", |s, text| set(&mut s.ring_capacity, text)),
     ("PARKD_PATH_PREFIX", |s, text| set(&mut s.path_prefix, text)),
@@ -29,11 +36,19 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_LIMITS_DATA", |s, text| set(&mut s.limits.data, text)),
     ("PARKD_LIMITS_BODY", |s, text| set_some(&mut s.limits.body, text)),
     ("PARKD_LIMITS_BACKLOG", |s, text| set(&mut s.limits.backlog, text)),
+    ("PARKD_LIMITS_BUFFERS", |s, text| set(&mut s.limits.buffers, text)),
+    ("PARKD_LIMITS_CONNECTIONS", |s, text| set_some(&mut s.limits.connections, text)),
+    ("PARKD_LIMITS_CONNECTIONS_PER_ADDRESS", |s, text| {
+        set_some(&mut s.limits.connections_per_address, text)
+    }),
     ("PARKD_LIMITS_BATCH", |s, text| set(&mut s.limits.batch, text)),
     ("PARKD_LIMITS_IDEMPOTENCY_KEYS", |s, text| set(&mut s.limits.idempotency_keys, text)),
     ("PARKD_TIMEOUTS_HEARTBEAT", |s, text| set(&mut s.timeouts.heartbeat, text)),
     ("PARKD_TIMEOUTS_REQUEST", |s, text| set(&mut s.timeouts.request, text)),
     ("PARKD_TIMEOUTS_IDLE", |s, text| set(&mut s.timeouts.idle, text)),
+    ("PARKD_TIMEOUTS_PEER", |s, text| set(&mut s.timeouts.peer, text)),
+    ("PARKD_TIMEOUTS_DRAIN", |s, text| set(&mut s.timeouts.drain, text)),
+    ("PARKD_APP_PREVIOUS_SECRET", |s, text| set_some(&mut s.default_app.previous_secret, text)),
     ("PARKD_APP_ID", |s, text| set(s.default_app.id.get_mut(), text)),
     ("PARKD_APP_KEY", |s, text| set(s.default_app.key.get_mut(), text)),
     ("PARKD_APP_SECRET", |s, text| set(&mut s.default_app.secret, text)),

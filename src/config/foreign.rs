@@ -7,9 +7,9 @@ use serde::Deserialize;
 
 use super::app::AppSettings;
 use super::environment::{Variables, read};
-use super::values::{Address, Count, Rate, Size, Span, Switch};
+use super::values::{Count, Rate, Size, Span, Switch};
 use super::webhook::{Headers, HookKind, Url, WebhookSettings};
-use super::{ConfigError, Settings};
+use super::{Addresses, ConfigError, Settings};
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
     let app = &mut settings.default_app;
@@ -132,9 +132,9 @@ impl Source<'_> {
         let ip = match host.as_deref() {
             None if !settings.default_app.has_built_in_secret() => Ipv4Addr::UNSPECIFIED.into(),
             None | Some("localhost") => Ipv4Addr::LOCALHOST.into(),
-            Some(_) => self.get("HOST")?.unwrap_or(settings.listen.0.ip()),
+            Some(_) => self.get("HOST")?.unwrap_or(settings.listen.0[0].ip()),
         };
-        settings.listen = Address(SocketAddr::new(ip, given_port.unwrap_or(port)));
+        settings.listen = Addresses(vec![SocketAddr::new(ip, given_port.unwrap_or(port))]);
         Ok(())
     }
 }

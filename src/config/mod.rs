@@ -5,6 +5,7 @@ mod environment;
 mod file;
 mod foreign;
 mod mount;
+mod network;
 mod push_stream;
 mod redis;
 mod settings;
@@ -18,9 +19,10 @@ use std::path::Path;
 
 pub use app::{AppSettings, Protocol};
 pub use mount::{Claim, MountSettings, Preset, PublishAccess, Route};
+pub use network::Addresses;
 pub use push_stream::{Escape, Piece, Variable};
 pub use redis::RedisUrl;
-pub use settings::{Settings, SyncMode};
+pub use settings::{LogFormat, Settings, SyncMode};
 pub use values::{Address, Count, Rate, ShardCount, Span};
 pub use webhook::{HookKind, WebhookSettings};
 
@@ -62,7 +64,7 @@ impl Config {
 
     /// Sets the address to listen on. With port 0 the system picks a free one.
     pub fn listen(mut self, address: SocketAddr) -> Self {
-        self.0.listen = Address(address);
+        self.0.listen = Addresses(vec![address]);
         self
     }
 

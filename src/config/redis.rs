@@ -12,6 +12,7 @@ pub struct RedisUrl {
     /// The name under which the sentinels know the master.
     pub master: Option<String>,
     pub prefix: String,
+    text: String,
 }
 
 impl FromStr for RedisUrl {
@@ -32,7 +33,8 @@ impl FromStr for RedisUrl {
             Some(info.set_redis_settings(settings))
         };
         let seeds = hosts.split(',').map(seed).collect::<Option<_>>().ok_or_else(expected)?;
-        let mut url = Self { seeds, master: None, prefix: "parkd".to_owned() };
+        let mut url =
+            Self { seeds, master: None, prefix: "parkd".to_owned(), text: text.to_owned() };
         for (name, value) in crate::wire::http::Query(query).pairs() {
             match &*name {
                 "sentinel" => url.master = Some(value.into()),
@@ -43,6 +45,12 @@ impl FromStr for RedisUrl {
             }
         }
         Ok(url)
+    }
+}
+
+impl PartialEq for RedisUrl {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
     }
 }
 

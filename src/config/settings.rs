@@ -8,8 +8,9 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::app::AppSettings;
-use super::mount::{Claim, MountSettings};
-use super::values::{Address, Count, ShardCount, Size, Span, UrlPath};
+use super::mount::{Claim, MountSettings, Preset};
+use super::network::{Addresses, Proxy, Tls};
+use super::values::{Count, ShardCount, Size, Span, UrlPath};
 use super::{ConfigError, RedisUrl};
 
 pub type EventCount = Count<0, 10_000_000>;
@@ -17,7 +18,11 @@ pub type EventCount = Count<0, 10_000_000>;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    pub listen: Address,
+    pub listen: Addresses,
+    pub tls: Tls,
+    pub proxy: Proxy,
+    pub compression: bool,
+    pub log: LogFormat,
     pub shards: Option<ShardCount>,
     pub ring_capacity: Count<1, 1_048_576>,
     pub path_prefix: UrlPath,
@@ -34,6 +39,9 @@ pub struct Settings {
     /// Turns parkd's own routes off.
     #[serde(skip)]
     pub has_only_mounts: bool,
+    #[cfg(feature = "internals")]
+    #[serde(skip)]
+    pub router: Option<crate::dialect::Router>,
     apps: Vec<AppSettings>,
     /// Serves when no app is configured.
     #[serde(skip)]
@@ -55,6 +63,9 @@ pub struct Limits {
     pub data: Size,
     pub(super) body: Option<Size>,
     pub backlog: Size,
+    pub buffers: Size,
+    pub connections: Option<Count<1, 1_000_000_000>>,
+    pub connections_per_address: Option<Count<1, 1_000_000_000>>,
     pub batch: Count<1, 1000>,
     pub idempotency_keys: Count<1, 1_000_000_000>,
 }
@@ -65,6 +76,8 @@ pub struct Timeouts {
     pub heartbeat: Span,
     pub request: Span,
     pub idle: Span,
+    pub peer: Span,
+    pub drain: Span,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -81,6 +94,13 @@ pub enum SyncMode {
     Interval,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
 impl Default for Journal {
     fn default() -> Self {
         Self { sync: SyncMode::Always, interval: Span::seconds(1) }
@@ -90,7 +110,13 @@ impl Default for Journal {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            listen: Address(SocketAddr::from((Ipv4Addr::LOCALHOST, 6001))),
+            listen: Addresses(vec![(Ipv4Addr::LOCALHOST, 6001).into()]),
+            tls: Tls::default(),
+            proxy: Proxy::default(),
+            compression: false,
+            log: LogFormat::Text,
+            #[cfg(feature = "internals")]
+            router: None,
             shards: None,
             ring_capacity: Count(512),
             path_prefix: UrlPath::default(),
@@ -127,6 +153,9 @@ impl Default for Limits {
             body: None,
             backlog: Size(4 << 20),
             batch: Count(10),
+            buffers: Size(1 << 30),
+            connections: None,
+            connections_per_address: None,
             idempotency_keys: Count(1_000_000),
         }
     }
@@ -134,7 +163,13 @@ impl Default for Limits {
 
 impl Default for Timeouts {
     fn default() -> Self {
-        Self { heartbeat: Span::seconds(15), request: Span::seconds(30), idle: Span::seconds(120) }
+        Self {
+            heartbeat: Span::seconds(15),
+            request: Span::seconds(30),
+            idle: Span::seconds(120),
+            peer: Span::seconds(90),
+            drain: Span::seconds(5),
+        }
     }
 }
 
@@ -159,6 +194,52 @@ impl Settings {
         let mut settings =
             Self { mounts: vec![Arc::new(mount)], has_only_mounts: true, ..Self::default() };
         settings.complete_mount(0).map(|()| settings)
+    }
+
+    /// Each address, and whether it speaks TLS.
+    pub fn endpoints(&self) -> impl Iterator<Item = (SocketAddr, bool)> {
+        let secure = self
+            .tls
+            .listen
+            .iter()
+            .flat_map(|addresses| &addresses.0)
+            .map(|&address| (address, true));
+        self.listen.0.iter().map(|&address| (address, false)).chain(secure)
+    }
+
+    /// Asking for a peer's address costs a system call.
+    pub fn needs_peer_address(&self) -> bool {
+        self.limits.connections_per_address.is_some()
+            || !self.proxy.trusted.0.is_empty()
+            || self.mounts.iter().any(|mount| mount.preset() == Preset::Probe)
+    }
+
+    /// Takes from `running` what only a restart can change, and returns the keys that differed.
+    pub fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
+        fn keep<T: Clone + PartialEq>(
+            name: &'static str,
+            new: &mut T,
+            old: &T,
+        ) -> Option<&'static str> {
+            (std::mem::replace(new, old.clone()) != *old).then_some(name)
+        }
+        let differing = [
+            keep("listen", &mut self.listen, &running.listen),
+            keep("tls.listen", &mut self.tls.listen, &running.tls.listen),
+            keep("shards", &mut self.shards, &running.shards),
+            keep("ring_capacity", &mut self.ring_capacity, &running.ring_capacity),
+            keep("data_dir", &mut self.data_dir, &running.data_dir),
+            keep("journal.sync", &mut self.journal.sync, &running.journal.sync),
+            keep("redis", &mut self.redis, &running.redis),
+            keep("log", &mut self.log, &running.log),
+            keep("timeouts.peer", &mut self.timeouts.peer, &running.timeouts.peer),
+            keep(
+                "limits.idempotency_keys",
+                &mut self.limits.idempotency_keys,
+                &running.limits.idempotency_keys,
+            ),
+        ];
+        differing.into_iter().flatten().collect()
     }
 
     pub fn app_id_of<'a>(&'a self, mount: &'a MountSettings) -> &'a str {
@@ -198,17 +279,16 @@ impl Settings {
                 return Err(ConfigError::new("[[mounts]]", format!("no app has the id `{id}`")));
             }
         }
-        let listen = self.listen.0;
-        match self.apps().iter().find(|app| app.has_built_in_secret()) {
-            Some(app) if !self.has_only_mounts && !listen.ip().to_canonical().is_loopback() => {
-                Err(ConfigError::new(
-                    format!("app `{}`", app.id()),
-                    format!(
-                        "the built-in secret is public and only allowed on loopback, not on {listen}; \
+        let exposed =
+            self.endpoints().find(|(address, _)| !address.ip().to_canonical().is_loopback());
+        match self.apps().iter().find(|app| app.has_built_in_secret()).zip(exposed) {
+            Some((app, (listen, _))) if !self.has_only_mounts => Err(ConfigError::new(
+                format!("app `{}`", app.id()),
+                format!(
+                    "the built-in secret is public and only allowed on loopback, not on {listen}; \
                      set PARKD_APP_SECRET, or `secret` under [[apps]]"
-                    ),
-                ))
-            }
+                ),
+            )),
             _ => Ok(()),
         }
     }

@@ -97,7 +97,7 @@ fn soketis_variables_describe_the_default_app() {
     assert!(app.webhooks[0].wants(HookKind::MemberAdded, "presence-ab"));
     assert!(!app.webhooks[0].wants(HookKind::MemberAdded, "presence-b"));
     assert_eq!(app.webhooks[0].batch, Some(Span(Duration::from_millis(50))));
-    assert_eq!(settings.listen.0.to_string(), "0.0.0.0:6002");
+    assert_eq!(settings.listen.0[0].to_string(), "0.0.0.0:6002");
 }
 
 #[test]
@@ -113,9 +113,9 @@ fn reverbs_public_address_is_not_the_one_to_listen_on() {
         ("REVERB_APP_ACCEPT_CLIENT_EVENTS_FROM", "none"),
     ]);
     let settings = with_variables("", &variables).unwrap();
-    assert_eq!(settings.listen.0.to_string(), "127.0.0.2:8080");
+    assert_eq!(settings.listen.0[0].to_string(), "127.0.0.2:8080");
     assert!(!settings.apps()[0].client_events);
-    assert_eq!(with_variables("listen = '[::1]:7'", &variables).unwrap().listen.0.port(), 7);
+    assert_eq!(with_variables("listen = '[::1]:7'", &variables).unwrap().listen.0[0].port(), 7);
 }
 
 #[test]

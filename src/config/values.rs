@@ -199,6 +199,15 @@ impl FromStr for Secret {
     }
 }
 
+/// On its own, so that a list is not taken for one secret.
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)
+            .map_err(|_| de::Error::custom("expected a secret in quotes"))?;
+        text.parse().map_err(de::Error::custom)
+    }
+}
+
 impl fmt::Debug for Secret {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str("Secret(..)")
@@ -208,7 +217,7 @@ impl fmt::Debug for Secret {
 /// Reads a TOML string or integer with the type's own parser.
 struct Parsed<T>(PhantomData<T>);
 
-impl<T: FromStr<Err = String>> de::Visitor<'_> for Parsed<T> {
+impl<'de, T: FromStr<Err = String>> de::Visitor<'de> for Parsed<T> {
     type Value = T;
 
     fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
@@ -219,6 +228,13 @@ impl<T: FromStr<Err = String>> de::Visitor<'_> for Parsed<T> {
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
         text.parse().map_err(E::custom)
+    }
+
+    /// A list is the same as its items with commas between them.
+    fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<T, A::Error> {
+        let items: Vec<String> =
+            std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>()?;
+        self.visit_str(&items.join(","))
     }
 
     fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {
@@ -240,11 +256,11 @@ deserialize_by_parsing!(
     [const MIN: usize, const MAX: usize] Count<MIN, MAX>,
     [] Size,
     [] Span,
-    [] Address,
+    [] super::Addresses,
+    [] super::network::Networks,
     [] Identifier,
     [] Rate,
     [] super::RedisUrl,
     [] UrlPath,
-    [] super::webhook::Url,
-    [] Secret
+    [] super::webhook::Url
 );

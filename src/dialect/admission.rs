@@ -1,8 +1,11 @@
 //! Whether a subscriber may come in at all. Every dialect asks here, and words the answer itself.
 
+use std::sync::atomic::Ordering;
+
 use super::api::bearer;
 use super::context::Context;
-use super::failure::{Failure, excerpt};
+use super::failure::{COMMON_HEADERS, Failure, excerpt};
+use crate::broker::meter::Transport;
 use crate::broker::token::Token;
 use crate::broker::{Allowance, App, needs_authorization};
 use crate::time::Now;
@@ -18,6 +21,10 @@ pub enum Denial {
     Rate(Allowance),
     #[error("the app has reached its quota of connections")]
     Quota,
+    #[error("the broker takes no more connections for now")]
+    Capacity,
+    #[error("too many connections from this address")]
+    Address,
 }
 
 impl From<Denial> for Failure {
@@ -25,7 +32,8 @@ impl From<Denial> for Failure {
         match denial {
             Denial::Disabled | Denial::Origin => Self::new(403, denial),
             Denial::Rate(allowance) => Self::over_rate(allowance),
-            Denial::Quota => Self::new(429, denial),
+            Denial::Quota | Denial::Address => Self::new(429, denial),
+            Denial::Capacity => Self::new(503, denial),
         }
     }
 }
@@ -69,10 +77,15 @@ pub fn verify_token(request: &Request, app: &App, now: Now) -> Result<Token, Fai
 }
 
 /// Counts the connection against the app until its session ends.
-pub fn admit(cx: &mut Context, app: &App) -> Result<(), Denial> {
+pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Denial> {
     let settings = &app.settings;
     if !settings.enabled {
         return Err(Denial::Disabled);
+    }
+    if let Some(denial) =
+        cx.shed.or(cx.shared.health.is_draining.load(Ordering::Relaxed).then_some(Denial::Capacity))
+    {
+        return Err(denial);
     }
     let allowance =
         settings.rates.subscribes.map(|rate| app.usage.subscribes.take(rate, 1, cx.now.moment));
@@ -83,12 +96,31 @@ pub fn admit(cx: &mut Context, app: &App) -> Result<(), Denial> {
     if !app.usage.connect(cx.broker.mailbox.shard(), quota) {
         return Err(Denial::Quota);
     }
-    *cx.admitted = Some(app.id);
+    *cx.admitted = Some((app.id, transport));
+    cx.broker.meter().subscribers[transport as usize].add(1);
     Ok(())
 }
 
+/// A browser's `EventSource` gives up for good on any status but 200, so one that should come back
+/// gets an empty stream. Returns whether this failure is such.
+pub fn defer_event_source(cx: &mut Context, failure: &Failure) -> bool {
+    let is_passing = matches!(failure.status, 429 | 503);
+    if is_passing {
+        cx.broker.meter().refuse(failure.status);
+        // Spread over four seconds, so that those sent away together do not return together.
+        let body = format!(": {}\nretry: {}\n\n", failure.cause, 1000 + cx.now.unix_micros % 4000);
+        cx.out
+            .respond(200)
+            .lines(COMMON_HEADERS)
+            .lines("Content-Type: text/event-stream\r\n")
+            .body(body);
+    }
+    is_passing
+}
+
 pub(super) fn dismiss(cx: &mut Context) {
-    if let Some(app) = cx.admitted.take() {
+    if let Some((app, transport)) = cx.admitted.take() {
+        cx.broker.meter().subscribers[transport as usize].decrement();
         cx.shared.apps[app].usage.disconnect(cx.broker.mailbox.shard());
     }
 }

@@ -1,22 +1,31 @@
 //! What a dialect may use while it serves one connection.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ahash::AHashMap;
 
+use super::admission::Denial;
 use super::api::BodyParser;
+use super::gate::Gate;
 use super::output::{Buffers, Outgoing, Output};
+use crate::broker::meter::Transport;
 use crate::broker::{
     Address, AppId, Broker, ConnectionId, Contents, Message, Parcel, Peer, Request, ShardId,
     Shared, Subject, Survey, Ticket,
 };
 use crate::time::{Moment, Now};
 use crate::wire::http::{Date, Style};
+use crate::wire::ws::Deflate;
+use crate::wire::ws::handshake::Handshake;
 
 /// A shard's means, lent to one connection at a time.
 pub struct Services {
     pub broker: Broker,
     pub buffers: Buffers,
+    /// Where a gate leaves what it has decrypted.
+    pub(super) plaintext: Vec<u8>,
+    pub(super) inflater: Deflate,
     shared: Arc<Shared>,
     date: Date,
     scratch: Scratch,
@@ -46,6 +55,8 @@ impl Services {
         Self {
             broker: Broker::new(shared.clone(), shard, now),
             buffers: Buffers::default(),
+            plaintext: Vec::new(),
+            inflater: Deflate::default(),
             shared,
             date: Date::from_unix(now.unix_seconds()),
             scratch: Scratch::default(),
@@ -58,6 +69,11 @@ impl Services {
             self.date = Date::from_unix(now.unix_seconds());
         }
         self.broker.now = now;
+    }
+
+    pub fn follow_reload(&mut self) {
+        self.shared = self.shared.latest();
+        self.broker.adopt(self.shared.clone());
     }
 
     pub fn addressee(&self, parcel: &Parcel) -> Option<ConnectionId> {
@@ -85,6 +101,8 @@ impl Services {
             wake: &mut line.wake,
             tunnels: &mut self.tunnels,
             admitted: &mut line.admitted,
+            shed: line.shed.as_ref().map(|shed| shed.0),
+            client: None,
             unanswered: &mut line.unanswered,
         }
     }
@@ -99,7 +117,10 @@ pub struct Line {
     pub(super) wake: Wake,
     pub(super) unanswered: u32,
     /// The app whose quota this connection counts against.
-    admitted: Option<AppId>,
+    pub(super) admitted: Option<(AppId, Transport)>,
+    pub(super) gate: Option<Box<Gate>>,
+    /// Why it may not subscribe, and when it is closed whatever it does.
+    pub(super) shed: Option<Box<(Denial, Moment)>>,
 }
 
 /// A session's wish to be woken although no feed has news.
@@ -121,7 +142,9 @@ pub struct Context<'a> {
     pub scratch: &'a mut Scratch,
     pub wake: &'a mut Wake,
     pub(super) tunnels: &'a mut Tunnels,
-    pub(super) admitted: &'a mut Option<AppId>,
+    pub(super) admitted: &'a mut Option<(AppId, Transport)>,
+    pub(super) shed: Option<Denial>,
+    pub(super) client: Option<IpAddr>,
     unanswered: &'a mut u32,
 }
 
@@ -140,6 +163,11 @@ impl Context<'_> {
             let (ticket, survey) = (self.next_ticket(), Survey { app, subject: subject.clone() });
             self.broker.mailbox.send(shard, Message::Survey { ticket, survey });
         }
+    }
+
+    pub fn upgrade(&mut self, handshake: &Handshake) {
+        self.out.outgoing.is_compressed =
+            handshake.accept(self.out.buffer(), self.shared.settings.compression);
     }
 
     pub fn awaits_answers(&self) -> bool {

@@ -63,6 +63,7 @@ impl Failure {
 
     /// The status with the headers that go with it.
     pub fn begin_response<'a>(&self, cx: &'a mut Context) -> Response<'a> {
+        cx.broker.meter().refuse(self.status);
         let now = cx.now.unix_micros;
         with_allowance(cx.out.respond(self.status).lines(self.headers), self.allowance, now)
     }

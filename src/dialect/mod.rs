@@ -11,6 +11,8 @@ pub mod api;
 mod connection;
 mod context;
 mod failure;
+mod gate;
+mod metrics;
 pub mod mounts;
 mod native;
 mod output;
@@ -21,5 +23,11 @@ mod status;
 
 pub use connection::{Connection, Intake};
 pub use context::{Context, Services};
+pub use gate::Arrival;
 pub use pusher::fallback::open_tunnel;
 pub use session::{Ending, Outcome};
+#[cfg(feature = "internals")]
+pub use {
+    router::{Router, expect_upgrade},
+    session::{Flow, Session},
+};

@@ -10,6 +10,7 @@ use crate::config::Route;
 use crate::time::Moment;
 use crate::wire::framing::Framing;
 use crate::wire::http::{Date, Response, Style};
+use crate::wire::ws::Deflate;
 
 const MIN_BUFFER_BYTES: usize = 1024;
 const MAX_POOLED_BYTES: usize = 4 << 20;
@@ -56,7 +57,8 @@ pub struct Buffers {
     pool: Vec<Vec<u8>>,
     pooled_bytes: usize,
     arena: Vec<u8>,
-    encoded: AHashMap<ShareKey, Range<usize>>,
+    encoded: AHashMap<(ShareKey, bool), Range<usize>>,
+    pub deflate: Deflate,
 }
 
 impl Buffers {
@@ -92,6 +94,8 @@ pub struct Outgoing {
     unsent: Unsent,
     /// The socket takes no more for now.
     pub is_blocked: bool,
+    /// Its WebSocket has agreed on compression.
+    pub is_compressed: bool,
     /// When something was last added or sent.
     pub last_active: Moment,
 }
@@ -181,11 +185,22 @@ impl Output<'_> {
     /// Appends what `encode` writes. With a key, `encode` runs only for the first connection of
     /// a flush, and a connection with nothing else to send does not even copy the result.
     pub fn put(&mut self, key: Option<ShareKey>, encode: impl FnOnce(&mut Vec<u8>)) {
-        let Some(key) = key else { return encode(self.buffer()) };
-        let Buffers { arena, encoded, .. } = self.buffers;
-        let range = encoded.entry(key).or_insert_with(|| {
+        let is_compressed = self.outgoing.is_compressed;
+        let encode = |out: &mut Vec<u8>, deflate: &mut Deflate| {
+            let start = out.len();
+            encode(out);
+            if is_compressed {
+                deflate.compress_frames(out, start);
+            }
+        };
+        let Some(key) = key else {
+            self.buffer();
+            return encode(&mut self.outgoing.own, &mut self.buffers.deflate);
+        };
+        let Buffers { arena, encoded, deflate, .. } = self.buffers;
+        let range = encoded.entry((key, is_compressed)).or_insert_with(|| {
             let start = arena.len();
-            encode(arena);
+            encode(arena, deflate);
             start..arena.len()
         });
         let range = range.clone();

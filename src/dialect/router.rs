@@ -6,9 +6,9 @@ use smallvec::SmallVec;
 
 use super::context::Context;
 use super::failure::{Failure, excerpt, respond};
-use super::native::{self, Transport};
+use super::native;
 use super::session::Outcome;
-use super::{admission, api, mounts, pusher, status};
+use super::{admission, api, metrics, mounts, pusher, status};
 use crate::broker::App;
 use crate::wire::http::{Method, Request, decode_path};
 use crate::wire::ws::handshake::{self, Handshake};
@@ -17,7 +17,12 @@ const MAX_SEGMENTS: usize = 8;
 
 pub type Handled = Result<Outcome, Failure>;
 
+#[cfg(feature = "internals")]
+pub type Router = fn(&mut Context, &Request) -> Handled;
+
 pub fn route(cx: &mut Context, request: &Request) -> Outcome {
+    #[cfg(feature = "internals")]
+    let dispatch = cx.shared.settings.router.unwrap_or(dispatch);
     let outcome = dispatch(cx, request).unwrap_or_else(|failure| {
         failure.respond(cx);
         Outcome::Responded
@@ -54,7 +59,7 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
     match segments[..] {
         ["apps", id, ref rest @ ..] => api::route(cx, request, app_by_id(cx, id)?, rest),
         ["app", key] => pusher::connect(cx, request, key),
-        ["app", key, transport] if let Some(transport) = Transport::named(transport) => {
+        ["app", key, transport] if let Some(transport) = native::transport_named(transport) => {
             expect_get(request)?;
             native::subscribe(cx, request, app_by_key(cx, key)?, transport)
         }
@@ -71,6 +76,7 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
         ["ready" | "accept-traffic"] => expect_get(request).and_then(|()| status::ready(cx)),
         ["up" | "live"] | [] => expect_get(request).and_then(|()| status::up(cx, None)),
         ["up", id] => expect_get(request).and_then(|()| status::up(cx, Some(id))),
+        ["metrics"] => expect_get(request).and_then(|()| metrics::scrape(cx)),
         ["stats"] => expect_get(request).and_then(|()| status::stats(cx, request)),
         _ if let Some((claim, rest)) = claimed => mounts::route(cx, request, claim, rest),
         _ => pusher::refuse_path(cx, request).ok_or_else(|| no_such_route(request)),

@@ -6,6 +6,7 @@ use super::context::{Context, Line};
 use super::native::Poll;
 use crate::broker::{Answer, Parcel, Shared};
 use crate::time::Moment;
+use crate::wire::ws;
 
 /// How long past its time a poll waits for channels that have not answered.
 pub const PATIENCE: Duration = Duration::from_secs(5);
@@ -25,6 +26,8 @@ pub enum Ending {
     Shutdown,
     #[error("slow consumer: the client has fallen too far behind; reconnect")]
     SlowConsumer,
+    #[error("the app has been removed or disabled")]
+    AppRemoved,
 }
 
 pub trait Session {
@@ -44,6 +47,15 @@ pub trait Session {
     /// A WebSocket text message.
     fn on_text(&mut self, _: &mut Context, _: &str) -> Flow {
         Flow::Continue
+    }
+
+    fn on_binary(&mut self, cx: &mut Context, _: &[u8]) -> Flow {
+        ws::put_close(
+            cx.out.buffer(),
+            Some(ws::close::UNSUPPORTED_DATA),
+            "only text is understood",
+        );
+        Flow::Finished
     }
 
     /// Asked after every other call. [`Self::on_deadline`] must move it, or finish.

@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::net::TcpListener;
 use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -18,6 +17,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::doorbell::Doorbell;
 use super::engine::Engine;
+use super::listener::Listener;
 use super::mesh::Link;
 use super::uring::Sockets;
 use crate::broker::{Fact, Health, ShardId, Shared};
@@ -62,6 +62,7 @@ impl Control {
     }
 
     pub fn request_stop(&self, patience: Duration) {
+        self.health.is_draining.store(true, Ordering::Relaxed);
         self.stop_by.get_or_init(|| self.now().moment + patience);
         self.doorbells.iter().for_each(Doorbell::ring);
     }
@@ -77,7 +78,7 @@ pub struct Wiring {
     pub cpu: Option<usize>,
     pub shared: Arc<Shared>,
     pub control: Arc<Control>,
-    pub listener: TcpListener,
+    pub listeners: Vec<Listener>,
     pub links: Vec<Link>,
     pub jobs: Receiver<Job>,
     pub facts: Vec<Fact>,
@@ -111,7 +112,7 @@ impl Driver {
             cpu,
             shared,
             control,
-            listener,
+            listeners,
             links,
             jobs,
             facts,
@@ -119,7 +120,7 @@ impl Driver {
             backend,
         } = wiring;
         // This comes first because its errors keep their number, which tells the remedy.
-        let sockets = Sockets::new(listener, control.doorbells.clone(), shard)?;
+        let sockets = Sockets::new(listeners, control.doorbells.clone(), shard)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
         let executor = builder.ring_depth(32).make().map_err(into_io_error)?;
         // Pinned here and not by glommio, whose helper thread for blocking calls would be pinned
@@ -164,6 +165,11 @@ impl Driver {
                 self.engine.take_reports(port.reports.try_iter());
             }
             self.turn();
+            let after = self.control.now();
+            self.engine.update_meter(after);
+            self.control.health.meters[self.shard.index()]
+                .busy_micros
+                .add(after.unix_micros.saturating_sub(now.unix_micros));
             if self.should_exit(now.moment) {
                 return;
             }
@@ -199,16 +205,26 @@ impl Driver {
         let deadline = self.engine.next_deadline().min(self.sockets.next_deadline()).min(stop_by);
         let deadline =
             deadline.min(self.journal.as_ref().map_or(Moment::NEVER, Writer::next_deadline));
-        self.sockets.ring_doorbell_on_activity(true);
+        // A sleep in glommio takes seven system calls, and a socket was measured to need 16 ms to
+        // end it. So the shard sleeps there only while a file operation is under way.
+        let awaits_file = self.journal.as_ref().is_some_and(Writer::is_busy);
+        if awaits_file {
+            self.doorbell().silence();
+            self.sockets.ring_doorbell_on_activity(true);
+        }
         self.doorbell().fall_asleep();
         let must_stop = self.control.stop_by.get().is_some() && self.phase == Phase::Serving;
         let has_work = self.engine.has_work()
             || self.sockets.has_work()
             || !self.jobs.is_empty()
+            || self.engine.shared().successor.get().is_some()
             || self.backend.as_ref().is_some_and(|port| !port.reports.is_empty());
         if deadline > now && !has_work && !must_stop && !self.control.is_drained() {
-            alarm.wait(deadline, now, |cx| self.poll_journal(cx, now)).await;
-            self.doorbell().silence();
+            if awaits_file {
+                alarm.wait(deadline, now, |cx| self.poll_journal(cx, now)).await;
+            } else {
+                self.sockets.wait(deadline.since(now).min(LONGEST_SLEEP));
+            }
         }
         self.doorbell().wake_up();
         self.sockets.ring_doorbell_on_activity(false);
@@ -218,11 +234,18 @@ impl Driver {
         let Some(&stop_by) = self.control.stop_by.get() else { return false };
         if self.phase == Phase::Serving {
             self.phase = Phase::Draining;
-            self.sockets.stop_accepting();
-            self.engine.stop();
+            // The other half is for the last clients to take their bytes.
+            self.engine
+                .drain(self.engine.shared().settings.timeouts.drain.0.min(stop_by.since(now) / 2));
             self.turn();
         }
-        if self.phase == Phase::Draining && self.engine.connection_count() == 0 {
+        if self.engine.is_stopping() {
+            self.sockets.stop_accepting();
+        }
+        if self.phase == Phase::Draining
+            && self.engine.is_stopping()
+            && self.engine.connection_count() == 0
+        {
             self.phase = Phase::Drained;
             self.control.undrained.fetch_sub(1, Ordering::AcqRel);
             self.control.doorbells.iter().for_each(Doorbell::ring);

@@ -92,6 +92,10 @@ pub fn raise_limits() -> Result<(), StartError> {
     }
 }
 
+pub fn file_limit() -> usize {
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}
+
 /// One shard for each CPU that affinity and the cgroup's quota allow.
 pub fn default_shard_count() -> usize {
     std::thread::available_parallelism().map_or(1, |count| count.get().min(256))

@@ -1,16 +1,17 @@
 //! Starting and stopping the shards' threads.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use crossbeam_channel::{Sender, bounded};
 
+use super::doorbell::Doorbell;
 use super::driver::{Control, Driver, Job, Wiring, wall_clock};
 use super::host::{self, StartError};
-use super::{listener, mesh};
+use super::listener::{self, Endpoint, Listener};
+use super::mesh;
 use crate::add_on::Event;
 use crate::broker::{Fact, Piles, ShardId, Shared, Tap};
 use crate::config::Settings;
@@ -22,7 +23,7 @@ use crate::webhook;
 const MAX_WAITING_JOBS: usize = 256;
 
 pub struct Pool {
-    pub address: SocketAddr,
+    pub endpoints: Vec<Endpoint>,
     pub shared: Arc<Shared>,
     control: Arc<Control>,
     directory: Option<Arc<Directory>>,
@@ -42,11 +43,11 @@ impl Pool {
         settings.warn_of_risks();
         host::raise_limits()?;
         let count = settings.shards.map_or_else(host::default_shard_count, |count| count.0);
-        let (listeners, address) = listener::bind(settings.listen.0, count)
-            .map_err(|error| StartError::listening(settings.listen.0, &error))?;
+        let (tls, listeners) = (settings.tls.load()?, listener::bind_all(&settings, count)?);
+        let endpoints = listeners[0].iter().map(|listener| listener.endpoint).collect();
         let mut shared = Shared::new(settings, count, host::random()?, wall_clock());
         let control = Arc::new(Control::new(count, shared.health.clone())?);
-        shared.tap = tap;
+        (shared.tap, shared.tls, shared.file_limit) = (tap, tls, host::file_limit());
         let mut piles = Piles::new(count);
         for event in preloaded {
             piles.add(event.to_fact(&shared)?);
@@ -58,7 +59,7 @@ impl Pool {
         shared.stay_after(piles.newest);
         let (shared, directory) = (Arc::new(shared), directory.map(Arc::new));
         let mut pool = Self {
-            address,
+            endpoints,
             shared,
             control,
             directory,
@@ -70,7 +71,11 @@ impl Pool {
         Ok(pool)
     }
 
-    fn spawn(&mut self, listeners: Vec<TcpListener>, mut facts: Vec<Vec<Fact>>) -> io::Result<()> {
+    fn spawn(
+        &mut self,
+        listeners: Vec<Vec<Listener>>,
+        mut facts: Vec<Vec<Fact>>,
+    ) -> io::Result<()> {
         let count = listeners.len();
         let links = mesh::connect(count, self.shared.settings.ring_capacity.0);
         webhook::start(&self.shared)?;
@@ -83,14 +88,14 @@ impl Pool {
             (ports, self.link) = (all.into_iter(), Some(thread));
         }
         let cpus = host::cpus_for(count);
-        for (index, (listener, links)) in listeners.into_iter().zip(links).enumerate() {
+        for (index, (listeners, links)) in listeners.into_iter().zip(links).enumerate() {
             let (job_sender, jobs) = bounded(MAX_WAITING_JOBS);
             let wiring = Wiring {
                 shard: ShardId(index as u16),
                 cpu: cpus.get(index).copied(),
                 shared: self.shared.clone(),
                 control: self.control.clone(),
-                listener,
+                listeners,
                 links,
                 jobs,
                 facts: std::mem::take(&mut facts[index]),
@@ -109,6 +114,20 @@ impl Pool {
             self.threads.push(thread);
             outcome.recv().map_err(io::Error::other)??;
         }
+        Ok(())
+    }
+
+    /// Changes nothing if the settings cannot be used.
+    pub fn reload(&mut self, mut settings: Settings) -> Result<(), StartError> {
+        let fixed = settings.keep_fixed(&self.shared.settings);
+        settings.check()?;
+        let tls = settings.tls.load()?;
+        let next = Arc::new(self.shared.with_settings(settings, tls));
+        webhook::start(&next)?;
+        fixed.iter().for_each(|key| tracing::warn!("a change of `{key}` needs a restart"));
+        next.settings.warn_of_risks();
+        _ = std::mem::replace(&mut self.shared, next.clone()).successor.set(next);
+        self.control.doorbells.iter().for_each(Doorbell::ring);
         Ok(())
     }
 

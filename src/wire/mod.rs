@@ -5,8 +5,10 @@
 pub mod framing;
 pub mod http;
 pub mod json;
+pub mod proxy;
 pub mod report;
 pub mod text;
+pub mod tls;
 pub mod ws;
 
 /// Terse appends for the encoders, which all write into a `Vec<u8>`.

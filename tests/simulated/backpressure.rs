@@ -82,3 +82,15 @@ fn publishers_wait_while_a_shard_cannot_keep_up() {
     assert_eq!(sim.read_text(publisher).matches("200 OK").count(), 12);
     assert!(sim.read(subscribers[299]).len() > 12 * 60_000);
 }
+
+#[test]
+fn past_the_limit_for_all_the_largest_backlogs_are_cut() {
+    let mut sim = Simulation::new(1, "limits.buffers = '100KiB'");
+    let [loud, quiet] = ["loud", "quiet"].map(|channel| sim.pusher(0, channel));
+    [loud, quiet].into_iter().for_each(|client| sim.socket(client).capacity = 0);
+    (0..9).for_each(|_| sim.publish("loud", "x".repeat(10_000)));
+    sim.publish("quiet", "x".repeat(10_000));
+    assert!(!sim.is_closed(loud));
+    sim.publish("quiet", "x".repeat(10_000));
+    assert!(sim.is_closed(loud) && !sim.is_closed(quiet));
+}

@@ -5,6 +5,7 @@ mod support;
 
 mod backpressure;
 mod fallback;
+mod model;
 mod mounts;
 mod presence;
 mod retention;

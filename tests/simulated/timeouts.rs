@@ -86,3 +86,26 @@ fn a_pusher_client_is_pinged_and_closed_if_it_stays_silent() {
     assert!(sim.read_text(dead).contains("4201"));
     assert!(sim.is_closed(dead) && !sim.is_closed(alive));
 }
+
+#[test]
+fn a_slow_body_is_cut_too() {
+    let mut sim = Simulation::new(1, "");
+    let client = sim.open(0, "POST /apps/app-id/events HTTP/1.1\r\nContent-Length: 99\r\n\r\n");
+    for _ in 0..4 {
+        assert!(!sim.is_closed(client));
+        sim.write(client, " ");
+        sim.advance_seconds(8);
+    }
+    sim.response(client).assert_error(408, "in time");
+}
+
+#[test]
+fn a_drain_is_spread_over_its_period() {
+    let mut sim = Simulation::new(1, "");
+    (0..100).for_each(|_| _ = sim.pusher(0, "a"));
+    sim.engines[0].drain(Duration::from_secs(5));
+    for gone in [21, 41, 61, 81, 100] {
+        sim.advance_seconds(1);
+        assert_eq!((0..100).filter(|&client| sim.is_closed(client)).count(), gone);
+    }
+}

@@ -11,13 +11,13 @@ pub struct Parkd {
     pub address: SocketAddr,
     pub greeting: BufReader<ChildStdout>,
     child: Child,
-    _folder: TempDir,
+    pub folder: TempDir,
 }
 
 /// `parkd`, unaffected by the variables of whoever runs the tests.
 pub fn command() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_parkd"));
-    command.env_clear();
+    command.env_clear().env("PARKD_TIMEOUTS_DRAIN", "1s");
     command
 }
 
@@ -39,11 +39,28 @@ impl Parkd {
     pub fn spawn(mut command: Command, folder: TempDir) -> Self {
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let mut greeting = BufReader::new(child.stdout.take().unwrap());
-        let mut line = String::new();
-        greeting.read_line(&mut line).unwrap();
-        let address = line.split(' ').find_map(|word| word.strip_prefix("http://"));
-        let address = address.expect("parkd did not start").parse().unwrap();
-        Self { address, greeting, child, _folder: folder }
+        let address = address_in(&mut greeting);
+        Self { address, greeting, child, folder }
+    }
+
+    /// Rewrites the configuration file, and asks for it to be read.
+    pub fn reload(&self, config: &str) {
+        std::fs::write(self.folder.path().join("parkd.toml"), config).unwrap();
+        self.signal(Signal::HUP);
+    }
+
+    /// The address on the greeting's next line.
+    pub fn next_address(&mut self) -> SocketAddr {
+        address_in(&mut self.greeting)
+    }
+
+    /// The sum of the samples that begin with `name`.
+    pub fn metric(&self, name: &str) -> f64 {
+        let page = self.get("/metrics").body;
+        page.lines()
+            .filter(|line| line.starts_with(name))
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     pub fn pid(&self) -> u32 {
@@ -61,6 +78,11 @@ impl Parkd {
     pub fn open_files(&self) -> usize {
         std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count()
     }
+}
+
+fn address_in(greeting: &mut impl BufRead) -> SocketAddr {
+    let line = greeting.lines().next().expect("parkd did not start").unwrap();
+    line.split([' ', '/']).find_map(|word| word.parse().ok()).unwrap()
 }
 
 impl Drop for Parkd {

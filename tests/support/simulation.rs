@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use parkd::Config;
 use parkd::internals::{
-    ConnectionId, Engine, Intake, Moment, Network, Now, ShardId, Shared, SocketHandle, mesh,
-    settings,
+    Arrival, ConnectionId, Engine, Intake, Moment, Network, Now, ShardId, Shared, SocketHandle,
+    mesh, settings,
 };
 use serde_json::Value;
 
@@ -84,7 +84,7 @@ impl Simulation {
 
     pub fn connect(&mut self, shard: usize) -> Client {
         let client = self.wires.sockets.len();
-        let connection = self.engine(shard).accept(SocketHandle(client as u32));
+        let connection = self.engine(shard).accept(SocketHandle(client as u32), Arrival::default());
         self.wires.sockets.push(Socket {
             shard,
             connection,
@@ -161,6 +161,7 @@ impl Simulation {
         let is_due = self.wires.is_awake[shard] || engine.next_deadline() <= self.now.moment;
         if is_due {
             engine.turn(&mut self.wires);
+            engine.update_meter(self.now);
             self.wires.is_awake[shard] = engine.has_work();
         }
         is_due

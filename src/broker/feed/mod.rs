@@ -3,6 +3,7 @@
 mod roster;
 mod tail;
 
+use std::cell::Cell;
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Index;
@@ -45,6 +46,8 @@ pub struct Feed {
     is_counted: bool,
     emptied: Moment,
     awaits_backlog: bool,
+    /// The oldest event that some subscriber has yet to be visited for.
+    undelivered: Option<Stamp>,
     is_due: bool,
     is_holding: bool,
     is_lagging: bool,
@@ -70,6 +73,11 @@ impl AsRef<Channel> for Feed {
 pub struct Feeds {
     feeds: ChannelTable<FeedId, Feed>,
     seats: Seats,
+    /// Counted here, where it costs no atomic operation, until the turn ends.
+    pub(super) deliveries: Cell<u64>,
+    pub(super) gaps: Cell<u64>,
+    /// For each round of visits that has ended in this turn, the event that began it.
+    pub(super) delivered: Vec<Stamp>,
     pub(super) reports_every_count: bool,
     /// Feeds with subscribers left to visit, and how many the first has had in this turn.
     due: VecDeque<FeedId>,
@@ -125,6 +133,7 @@ impl Feeds {
                 is_counted: self.reports_every_count || is_counted(app, name),
                 emptied: Moment::NEVER,
                 awaits_backlog: false,
+                undelivered: None,
                 is_due: false,
                 is_holding: false,
                 is_lagging: false,
@@ -185,6 +194,9 @@ impl Feeds {
         self.update(id, |feed| {
             if event.content.except.is_some() {
                 feed.last_exclusion = event.stamp;
+            }
+            if feed.roster.len() > 0 {
+                feed.undelivered.get_or_insert(event.stamp);
             }
             feed.tail.append(event);
             feed.tail.note_dropped(dropped);
@@ -288,6 +300,7 @@ impl Feeds {
         if seen < version && !std::mem::replace(&mut feed.is_due, true) {
             self.due.push_back(id);
         }
+        self.delivered.extend(feed.undelivered.take_if(|_| seen == version));
         self.lagging -= usize::from(feed.is_lagging);
         feed.is_lagging = version - seen > MAX_LAG;
         self.lagging += usize::from(feed.is_lagging);

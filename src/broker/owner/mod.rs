@@ -46,7 +46,7 @@ slotmap::new_key_type! {
 }
 
 pub struct Owner {
-    shared: Arc<Shared>,
+    pub(super) shared: Arc<Shared>,
     shard: ShardId,
     channels: ChannelTable<OwnedId, Owned>,
     forgotten: Forgotten,

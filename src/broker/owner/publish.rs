@@ -13,6 +13,9 @@ impl Owner {
         }
         let id = self.open(&draft.channel);
         let event = self.record(id, draft, stamp, mailbox);
+        self.shared.health.meters[self.shard.index()]
+            .publishes
+            .add(event.content.kind.is_message().into());
         if let Some(tap) = &self.shared.tap {
             tap.offer(&self.channels[id].channel, stamp, &event.content);
         }

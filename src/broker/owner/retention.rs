@@ -110,7 +110,7 @@ impl Owner {
     /// oldest anywhere, or until `out_of_turn` bytes are gone. Then passes the job on.
     fn evict(&mut self, out_of_turn: usize, mailbox: &mut Mailbox) {
         let (mut elsewhere, mut rival) = (0, (Stamp::MAX, self.shard));
-        for (shard, holdings) in (0..).map(ShardId).zip(&self.shared.holdings) {
+        for (shard, holdings) in (0..).map(ShardId).zip(self.shared.holdings.iter()) {
             let (bytes, oldest) = (holdings.bytes.load(Relaxed), holdings.oldest.load(Relaxed));
             if shard != self.shard && bytes > 0 {
                 elsewhere += bytes;

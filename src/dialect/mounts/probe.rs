@@ -37,7 +37,8 @@ pub fn hold(cx: &mut Context, request: &Request, settings: &Arc<MountSettings>) 
         .map(|span| since + span.0)
         .min()
         .unwrap_or(Moment::NEVER);
-    tracing::info!("[{number}] holding {} {:?}", request.method_name, request.path);
+    let client = cx.client.map_or("an unknown address".to_owned(), |address| address.to_string());
+    tracing::info!("[{number}] holding {} {:?} from {client}", request.method_name, request.path);
     let mut hold = Box::new(Hold {
         settings: settings.clone(),
         number,

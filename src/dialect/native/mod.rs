@@ -9,39 +9,45 @@ mod subscriber;
 pub use poll::Poll;
 pub use record::put_open_event;
 
-use super::admission::{admit, check_origin};
+use super::admission::{admit, check_origin, defer_event_source};
 use super::context::{Context, Wake};
+use super::failure::Failure;
 use super::router::{Handled, expect_upgrade};
 use super::session::Outcome;
 use crate::broker::App;
+use crate::broker::meter::Transport;
 use crate::wire::http::Request;
+use crate::wire::ws;
 use params::Params;
 use stream::Stream;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Poll,
-    Sse,
-    Stream,
-    WebSocket,
-}
-
-impl Transport {
-    pub fn named(name: &str) -> Option<Self> {
-        match name {
-            "poll" => Some(Self::Poll),
-            "sse" => Some(Self::Sse),
-            "stream" => Some(Self::Stream),
-            "ws" => Some(Self::WebSocket),
-            _ => None,
-        }
+pub fn transport_named(name: &str) -> Option<Transport> {
+    match name {
+        "poll" => Some(Transport::Poll),
+        "sse" => Some(Transport::Sse),
+        "stream" => Some(Transport::Stream),
+        "ws" => Some(Transport::WebSocket),
+        _ => None,
     }
 }
 
 pub fn subscribe(cx: &mut Context, request: &Request, app: &App, transport: Transport) -> Handled {
     let params = Params::read(request, app, cx.now)?;
     check_origin(request, app)?;
-    admit(cx, app)?;
+    if let Err(failure) = admit(cx, app, transport).map_err(Failure::from) {
+        return match transport {
+            Transport::Sse if defer_event_source(cx, &failure) => Ok(Outcome::Responded),
+            // A browser tells its script nothing about an upgrade that failed.
+            Transport::WebSocket if failure.status != 403 => {
+                cx.upgrade(&expect_upgrade(request)?);
+                cx.broker.meter().refuse(failure.status);
+                cx.out.style.keep_alive = false;
+                ws::put_close(cx.out.buffer(), Some(ws::close::TRY_AGAIN), &failure.cause);
+                Ok(Outcome::Responded)
+            }
+            _ => Err(failure),
+        };
+    }
     let outcome = match transport {
         Transport::Poll => Outcome::Poll(Poll::open(cx, request, app, params)?),
         Transport::WebSocket => Stream::over_websocket(cx, &expect_upgrade(request)?, app, params),

@@ -89,7 +89,7 @@ impl Stream {
         app: &App,
         params: Params,
     ) -> Outcome {
-        handshake.accept(cx.out.buffer());
+        cx.upgrade(handshake);
         let encoding = Encoding { framing: Framing::WebSocket, is_sse: false };
         Outcome::Upgraded(Self::new(cx, app, params, encoding))
     }
@@ -199,6 +199,7 @@ impl Session for Stream {
         let code = match ending {
             Ending::Shutdown => close::GOING_AWAY,
             Ending::SlowConsumer => close::TRY_AGAIN,
+            Ending::AppRemoved => close::POLICY,
         };
         self.finish(cx, code, &ending.to_string())
     }

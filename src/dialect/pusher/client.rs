@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::protocol::{Fatal, Incoming, Writer};
 use super::user::{self, SignIn, User};
+use crate::broker::meter::Transport;
 use crate::broker::{
     Answer, App, AppId, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
     Refusal, Request, Run, Shared, SocketId, Stamp, Start,
@@ -76,8 +77,8 @@ impl Interest {
 }
 
 impl Client {
-    pub fn open(cx: &mut Context, app: &App) -> Result<Self, Fatal> {
-        admit(cx, app)?;
+    pub fn open(cx: &mut Context, app: &App, transport: Transport) -> Result<Self, Fatal> {
+        admit(cx, app, transport)?;
         let settings = &app.settings;
         let client = Self {
             reader: Reader::default(),

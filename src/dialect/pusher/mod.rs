@@ -13,6 +13,7 @@ use super::context::Context;
 use super::router::{Handled, expect_upgrade};
 use super::session::Outcome;
 use crate::broker::channel::split_cache_suffix;
+use crate::broker::meter::Transport;
 use crate::broker::{App, TO_USER_PREFIX};
 use crate::config::Protocol;
 use crate::wire::http::Request;
@@ -22,8 +23,8 @@ use protocol::{Fatal, Writer};
 /// `GET /app/{key}`.
 pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Handled {
     // Clients only act on a close code, so even a refusal completes the upgrade.
-    expect_upgrade(request)?.accept(cx.out.buffer());
-    Ok(match screen(cx, request, key).and_then(|app| Client::open(cx, app)) {
+    cx.upgrade(&expect_upgrade(request)?);
+    Ok(match screen(cx, request, key).and_then(|app| Client::open(cx, app, Transport::Pusher)) {
         Ok(client) => Outcome::Upgraded(Box::new(client)),
         Err(fatal) => refuse(cx, cx.shared.apps.by_key(key), fatal),
     })
@@ -32,11 +33,12 @@ pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Handled {
 /// Tells a Pusher client that its path leads nowhere, which stops it from trying for ever.
 pub fn refuse_path(cx: &mut Context, request: &Request) -> Option<Outcome> {
     request.query.get("protocol")?;
-    expect_upgrade(request).ok()?.accept(cx.out.buffer());
+    cx.upgrade(&expect_upgrade(request).ok()?);
     Some(refuse(cx, None, Fatal::UnknownPath))
 }
 
 fn refuse(cx: &mut Context, app: Option<&App>, fatal: Fatal) -> Outcome {
+    cx.broker.meter().refuse(fatal.status());
     let protocol = app.map_or(Protocol::Pusher, |app| app.settings.protocol);
     Writer::new(cx.out.buffer(), protocol).fatal(fatal);
     cx.out.style.keep_alive = false;

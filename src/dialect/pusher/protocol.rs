@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use crate::broker::{Content, Kind, Member};
 use crate::config::Protocol;
 use crate::dialect::admission::Denial;
+use crate::dialect::failure::Failure;
 use crate::dialect::session::Ending;
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
@@ -67,17 +68,26 @@ pub enum Fatal {
 }
 
 impl Fatal {
+    /// What HTTP would call it.
+    pub fn status(self) -> u16 {
+        match self {
+            Self::Denied(denial) => Failure::from(denial).status,
+            Self::UnknownApp | Self::UnknownPath => 404,
+            _ => 400,
+        }
+    }
+
     /// The hundreds tell the client whether to stop, to come back later or to come back at once.
     pub fn code(self) -> u16 {
         match self {
             Self::UnknownApp => 4001,
-            Self::Denied(Denial::Disabled) => 4003,
+            Self::Denied(Denial::Disabled) | Self::Ended(Ending::AppRemoved) => 4003,
             Self::Denied(Denial::Quota) => 4004,
             Self::UnknownPath => 4005,
             Self::MalformedVersion => 4006,
             Self::UnsupportedVersion => 4007,
             Self::Denied(Denial::Origin) | Self::Unauthorized | Self::Terminated => NOT_AUTHORIZED,
-            Self::Denied(Denial::Rate(_))
+            Self::Denied(Denial::Rate(_) | Denial::Capacity | Denial::Address)
             | Self::OverCapacity
             | Self::Ended(Ending::SlowConsumer) => 4100,
             Self::Ended(Ending::Shutdown) | Self::Gap => 4200,

@@ -65,15 +65,15 @@ pub fn check_request(
         return Err(SignatureError::Timestamp(now.unix_seconds()));
     }
     let signs = |path: &str| {
-        let mut mac = app.mac().chain_update(request.method_name).chain_update("\n");
-        mac.update(path.as_bytes());
-        let signed = parameters.iter().filter(|(name, _)| name != "auth_signature");
-        for (index, (name, value)) in signed.enumerate() {
-            for part in [if index == 0 { "\n" } else { "&" }, name, "=", value] {
-                mac.update(part.as_bytes());
-            }
-        }
-        matches(mac, get("auth_signature").unwrap_or_default())
+        matches(app, get("auth_signature").unwrap_or_default(), |mac| {
+            let start = mac.chain_update(request.method_name).chain_update("\n").chain_update(path);
+            let signed = parameters.iter().filter(|(name, _)| name != "auth_signature").enumerate();
+            signed
+                .flat_map(|(index, (name, value))| {
+                    [if index == 0 { "\n" } else { "&" }, name, "=", value]
+                })
+                .fold(start, Mac::chain_update)
+        })
     };
     // SDKs sign the path as they wrote it, and their HTTP library may escape it afterwards.
     // Some sign it with the prefix, and some without.
@@ -90,9 +90,10 @@ pub fn check_request(
 
 /// Whether `auth`, as `key:signature`, signs the concatenation of `parts`.
 pub fn is_granted(app: &App, auth: &str, parts: &[&str]) -> bool {
-    let mac = parts.iter().fold(app.mac(), Mac::chain_update);
-    auth.rsplit_once(':')
-        .is_some_and(|(key, signature)| key == app.settings.key() && matches(mac, signature))
+    auth.rsplit_once(':').is_some_and(|(key, signature)| {
+        key == app.settings.key()
+            && matches(app, signature, |mac| parts.iter().fold(mac, Mac::chain_update))
+    })
 }
 
 /// The `auth` value for `text`.
@@ -105,8 +106,8 @@ pub fn grant(app: &App, text: &str) -> String {
 }
 
 /// Compares in constant time.
-fn matches(mac: Hmac<Sha256>, signature: &str) -> bool {
-    from_hex::<32>(signature).is_some_and(|bytes| mac.verify_slice(&bytes).is_ok())
+fn matches(app: &App, signature: &str, write: impl Fn(Hmac<Sha256>) -> Hmac<Sha256>) -> bool {
+    from_hex::<32>(signature).is_some_and(|bytes| app.verifies(&bytes, write))
 }
 
 fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {

@@ -10,8 +10,8 @@ mod sender;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::TcpListener;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::net::TcpStream;
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,9 +21,10 @@ use slab::Slab;
 
 use super::doorbell::Doorbell;
 use super::engine::Engine;
+use super::listener::Listener;
 use super::network::{Network, SocketHandle};
 use crate::broker::{ConnectionId, ShardId};
-use crate::dialect::Intake;
+use crate::dialect::{Arrival, Intake};
 use crate::time::Moment;
 use buffers::ReceiveBuffers;
 use sender::Sender;
@@ -34,6 +35,8 @@ const COMPLETION_DEPTH: u32 = 4096;
 const INPUT_BUDGET: usize = 512;
 /// Receives started in one go. Each may want a buffer at once, and there are only so many.
 const RECEIVES_PER_ROUND: usize = 128;
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// Out of descriptors, new arrivals wait in the backlog for this long.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// What a submission was for. It shares the completion's tag with the socket's index.
@@ -43,23 +46,25 @@ enum Operation {
     Receive,
     AwaitRoom,
     Cancel,
+    Doorbell,
 }
 
 impl Operation {
-    const ALL: [Self; 4] = [Self::Accept, Self::Receive, Self::AwaitRoom, Self::Cancel];
+    const ALL: [Self; 5] =
+        [Self::Accept, Self::Receive, Self::AwaitRoom, Self::Cancel, Self::Doorbell];
 
     fn tag(self, index: usize) -> u64 {
-        (index as u64) << 2 | self as u64
+        (index as u64) << 3 | self as u64
     }
 
     fn untag(tag: u64) -> (Self, usize) {
-        (Self::ALL[tag as usize & 3], (tag >> 2) as usize)
+        (Self::ALL[tag as usize & 7], (tag >> 3) as usize)
     }
 }
 
 /// Stays until the kernel is done with it, so a late completion cannot reach a newer socket.
 struct Socket {
-    fd: OwnedFd,
+    fd: TcpStream,
     connection: ConnectionId,
     intake: Intake,
     /// A receive is in the kernel, or waits in `to_receive`.
@@ -74,9 +79,9 @@ pub struct Sockets {
     buffers: ReceiveBuffers,
     sender: Sender,
     sockets: Slab<Socket>,
-    listener: Option<TcpListener>,
-    /// When to start accepting again.
-    accept_at: Moment,
+    /// Each with when to start accepting on it again.
+    listeners: Vec<(Listener, Moment)>,
+    next_warning: Moment,
     to_receive: VecDeque<usize>,
     completions: Vec<cqueue::Entry>,
     batch: Vec<(usize, usize)>,
@@ -85,7 +90,7 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn new(
-        listener: TcpListener,
+        listeners: Vec<Listener>,
         doorbells: Arc<[Doorbell]>,
         shard: ShardId,
     ) -> io::Result<Self> {
@@ -99,30 +104,47 @@ impl Sockets {
         ring.submitter().register_eventfd(doorbells[shard.index()].as_raw_fd())?;
         ring.completion().disable_eventfd();
         let sender = Sender::new()?;
-        Ok(Self {
+        let mut sockets = Self {
             // SAFETY: the ring defers its work to this thread, and is dropped before the buffers.
             buffers: unsafe { ReceiveBuffers::register(&ring) }?,
             ring,
             sender,
             sockets: Slab::new(),
-            listener: Some(listener),
-            accept_at: Moment(0),
+            listeners: listeners.into_iter().map(|listener| (listener, Moment(0))).collect(),
+            next_warning: Moment(0),
             to_receive: VecDeque::new(),
             completions: Vec::new(),
             batch: Vec::new(),
             doorbells,
-        })
+        };
+        sockets.listen_for_doorbell(shard.index());
+        Ok(sockets)
+    }
+
+    /// Sleeps until a socket is ready, the doorbell rings or `span` has passed.
+    pub fn wait(&mut self, span: Duration) {
+        let timeout = types::Timespec::from(span);
+        retry_later(
+            self.ring.submitter().submit_with_args(1, &types::SubmitArgs::new().timespec(&timeout)),
+        );
+    }
+
+    fn listen_for_doorbell(&mut self, shard: usize) {
+        let poll =
+            opcode::PollAdd::new(types::Fd(self.doorbells[shard].as_raw_fd()), libc::POLLIN as u32);
+        self.submit(poll.multi(true).build(), Operation::Doorbell, shard);
     }
 
     /// Reports to the engine whatever is ready. Never blocks.
     pub fn poll(&mut self, engine: &mut Engine, now: Moment) {
-        if self.accept_at <= now {
-            self.start_accepting();
-        }
+        self.start_accepting(now);
         let mut handled = 0;
         while handled < INPUT_BUDGET && self.has_work() {
             self.start_receives();
-            retry_later(self.ring.submit());
+            // A wait has already collected what woke it.
+            if self.ring.completion().is_empty() {
+                retry_later(self.ring.submit());
+            }
             let mut completions = std::mem::take(&mut self.completions);
             completions.extend(self.ring.completion());
             handled += completions.len().max(1);
@@ -141,7 +163,7 @@ impl Sockets {
     }
 
     pub fn next_deadline(&self) -> Moment {
-        self.accept_at
+        self.listeners.iter().map(|&(_, at)| at).min().unwrap_or(Moment::NEVER)
     }
 
     pub fn ring_doorbell_on_activity(&mut self, is_wanted: bool) {
@@ -151,16 +173,19 @@ impl Sockets {
 
     pub fn stop_accepting(&mut self) {
         // The pending accept holds the socket open, so closing alone would not free the port.
-        if let Some(listener) = self.listener.take() {
-            _ = shutdown(&listener, Shutdown::Read);
+        for (listener, _) in self.listeners.drain(..) {
+            _ = shutdown(&listener.socket, Shutdown::Read);
         }
     }
 
-    fn start_accepting(&mut self) {
-        self.accept_at = Moment::NEVER;
-        if let Some(listener) = &self.listener {
-            let accept = opcode::AcceptMulti::new(types::Fd(listener.as_raw_fd()));
-            self.submit(accept.flags(libc::SOCK_CLOEXEC).build(), Operation::Accept, 0);
+    fn start_accepting(&mut self, now: Moment) {
+        for index in 0..self.listeners.len() {
+            let (listener, at) = &mut self.listeners[index];
+            if *at <= now {
+                *at = Moment::NEVER;
+                let accept = opcode::AcceptMulti::new(types::Fd(listener.socket.as_raw_fd()));
+                self.submit(accept.flags(libc::SOCK_CLOEXEC).build(), Operation::Accept, index);
+            }
         }
     }
 
@@ -182,7 +207,7 @@ impl Sockets {
     fn complete(&mut self, completion: &cqueue::Entry, engine: &mut Engine, now: Moment) {
         let (result, is_last) = (completion.result(), !cqueue::more(completion.flags()));
         match Operation::untag(completion.user_data()) {
-            (Operation::Accept, _) => self.accepted(result, is_last, engine, now),
+            (Operation::Accept, index) => self.accepted(index, result, is_last, engine, now),
             (Operation::Receive, index) => {
                 let socket = &mut self.sockets[index];
                 let id = socket.connection;
@@ -212,34 +237,50 @@ impl Sockets {
                 engine.handle_writable(self.sockets[index].connection);
                 self.review(index);
             }
-            (Operation::Cancel, _) => {}
+            (Operation::Doorbell, shard) if is_last => self.listen_for_doorbell(shard),
+            (Operation::Cancel | Operation::Doorbell, _) => {}
         }
     }
 
-    fn accepted(&mut self, result: i32, is_last: bool, engine: &mut Engine, now: Moment) {
+    fn accepted(
+        &mut self,
+        listener: usize,
+        result: i32,
+        is_last: bool,
+        engine: &mut Engine,
+        now: Moment,
+    ) {
+        // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
+        let fd = (result >= 0).then(|| unsafe { TcpStream::from_raw_fd(result) });
+        let Some((listener, accept_at)) = self.listeners.get_mut(listener) else { return };
         if is_last {
-            self.accept_at = if result < 0 { now + ACCEPT_PAUSE } else { now };
+            *accept_at = if result < 0 { now + ACCEPT_PAUSE } else { now };
         }
-        if result < 0 {
-            if self.listener.is_some() {
-                tracing::warn!("cannot accept: {}", io::Error::from_raw_os_error(-result));
+        let Some(fd) = fd else {
+            if self.next_warning <= now {
+                self.next_warning = now + WARNING_INTERVAL;
+                tracing::warn!(
+                    "cannot accept: {}; `parkd doctor` shows the limits",
+                    io::Error::from_raw_os_error(-result)
+                );
             }
             return;
-        }
-        // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
-        let fd = unsafe { OwnedFd::from_raw_fd(result) };
-        if self.listener.is_some() {
-            let connection = engine.accept(SocketHandle(self.sockets.vacant_key() as u32));
-            let index = self.sockets.insert(Socket {
-                fd,
-                connection,
-                intake: Intake::Open,
-                is_receiving: false,
-                awaits_room: false,
-                input_ended: false,
-            });
-            self.review(index);
-        }
+        };
+        let peer =
+            engine.shared().settings.needs_peer_address().then(|| fd.peer_addr().ok()).flatten();
+        let arrival =
+            Arrival { is_tls: listener.endpoint.is_tls, peer: peer.map(|address| address.ip()) };
+        let connection = engine.accept(SocketHandle(self.sockets.vacant_key() as u32), arrival);
+        let socket = Socket {
+            fd,
+            connection,
+            intake: Intake::Open,
+            is_receiving: false,
+            awaits_room: false,
+            input_ended: false,
+        };
+        let index = self.sockets.insert(socket);
+        self.review(index);
     }
 
     /// Starts a receive if one is wanted, or lets go of a socket that is closed and quiet.
@@ -329,7 +370,7 @@ impl Drop for Sockets {
 /// that the ring is misused, and the shard cannot go on.
 fn retry_later(entered: io::Result<usize>) {
     if let Err(error) = entered {
-        let passes = [libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
+        let passes = [libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM, libc::ETIME];
         assert!(passes.contains(&error.raw_os_error().unwrap_or(0)), "io_uring_enter: {error}");
     }
 }

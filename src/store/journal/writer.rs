@@ -112,6 +112,8 @@ impl Writer {
             if fault.is_none() && std::mem::take(&mut self.is_failing) {
                 tracing::info!("the journal can be written again");
             }
+            ledger.meter().journal_is_failing.set(self.is_failing.into());
+            ledger.meter().journal_failures.add(self.is_failing.into());
             ledger.finish_commit(fault);
         }
         if let Some(Poll::Ready((remaining, result))) =
@@ -121,6 +123,7 @@ impl Writer {
             match result {
                 Ok(()) => self.is_heir = false,
                 Err(error) => {
+                    ledger.meter().journal_failures.add(1);
                     tracing::error!("cannot compact the journal: {error}");
                     (self.stored_bytes, self.no_checkpoint_before) =
                         (usize::MAX / 2, now + TIDY_INTERVAL);
@@ -143,6 +146,8 @@ impl Writer {
         let (shared, mut bytes) = (ledger.shared(), Vec::new());
         ledger.seal().iter().for_each(|fact| record::put(&mut bytes, fact, &shared));
         self.stored_bytes += bytes.len();
+        ledger.meter().journal_bytes.add(bytes.len() as u64);
+        ledger.meter().journal_writes.add(1);
         let settings = &shared.settings.journal;
         let must_sync = settings.sync == SyncMode::Always || self.next_sync <= now;
         self.next_sync =

@@ -84,9 +84,7 @@ struct Node {
 impl Node {
     fn shared(&self) -> Arc<Shared> {
         let mut shared = self.shared.borrow_mut();
-        while let Some(next) = shared.successor.get().cloned() {
-            *shared = next;
-        }
+        *shared = shared.latest();
         shared.clone()
     }
 

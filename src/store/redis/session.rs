@@ -261,6 +261,9 @@ impl<'a> Session<'a> {
                     Err(fault) => (Err(unavailable()), Err(fault)),
                 };
                 if let (Ok(reply), Request::Publish(draft)) = (&answer, &request) {
+                    node.shared().health.meters[asker.via.index()]
+                        .publishes
+                        .add(draft.content.kind.is_message().into());
                     node.shared()
                         .tap
                         .iter()

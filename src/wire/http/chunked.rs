@@ -52,7 +52,7 @@ impl Dechunker {
                 (Expect::Trailer, field) => checked_field(field).map(|_| Expect::Trailer)?,
                 (Expect::Size, line) => match chunk_size(line).ok_or(Error::Chunk)? {
                     0 => Expect::Trailer,
-                    size if size <= max_body - self.decoded => Expect::Data(size),
+                    size if size <= max_body.saturating_sub(self.decoded) => Expect::Data(size),
                     _ => return Err(Error::BodyTooLarge(max_body)),
                 },
                 _ => return Err(Error::Chunk),

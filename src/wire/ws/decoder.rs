@@ -1,7 +1,7 @@
 //! Joins frames into messages. Only a fragmented message is copied.
 
 use super::frame::{Frame, Opcode};
-use super::{Error, MAX_FRAGMENTS};
+use super::{Deflate, Error, MAX_FRAGMENTS};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
@@ -20,21 +20,29 @@ pub struct Decoder {
 #[derive(Debug)]
 struct Fragments {
     opcode: Opcode,
+    is_compressed: bool,
     count: usize,
     payload: Vec<u8>,
 }
 
 impl Decoder {
+    pub fn buffered(&self) -> usize {
+        self.unfinished.as_ref().map_or(0, |message| message.payload.len())
+    }
+
     /// Takes one frame from `input`, and calls `handle` if that completes a message. Returns the
     /// frame's length, or `None` if it is not all there yet.
     pub fn decode(
         &mut self,
         input: &mut [u8],
         max_message: usize,
+        deflate: Option<&mut Deflate>,
         handle: impl FnOnce(Message),
     ) -> Result<Option<usize>, Error> {
-        let gathered = self.unfinished.as_ref().map_or(0, |message| message.payload.len());
-        let Some(frame) = Frame::parse(input, gathered, max_message)? else { return Ok(None) };
+        let gathered = self.buffered();
+        let Some(frame) = Frame::parse(input, gathered, max_message, deflate.is_some())? else {
+            return Ok(None);
+        };
         match (frame.opcode, &mut self.unfinished) {
             (Opcode::Ping, _) => handle(Message::Ping(frame.payload)),
             (Opcode::Pong, _) => handle(Message::Pong),
@@ -42,10 +50,21 @@ impl Decoder {
             (Opcode::Continuation, None) | (Opcode::Text | Opcode::Binary, Some(_)) => {
                 return Err(Error::Fragment);
             }
-            (opcode, None) if frame.is_final => handle(data_message(opcode, frame.payload)?),
+            (opcode, None) if frame.is_final => finish(
+                opcode,
+                frame.payload,
+                deflate.filter(|_| frame.is_compressed),
+                max_message,
+                handle,
+            )?,
             (opcode, None) => {
                 let payload = frame.payload.to_vec();
-                self.unfinished = Some(Box::new(Fragments { opcode, count: 1, payload }));
+                self.unfinished = Some(Box::new(Fragments {
+                    opcode,
+                    is_compressed: frame.is_compressed,
+                    count: 1,
+                    payload,
+                }));
             }
             (Opcode::Continuation, Some(message)) => {
                 message.count += 1;
@@ -54,7 +73,13 @@ impl Decoder {
                 }
                 message.payload.extend_from_slice(frame.payload);
                 if frame.is_final {
-                    handle(data_message(message.opcode, &message.payload)?);
+                    finish(
+                        message.opcode,
+                        &message.payload,
+                        deflate.filter(|_| message.is_compressed),
+                        max_message,
+                        handle,
+                    )?;
                     self.unfinished = None;
                 }
             }
@@ -63,11 +88,21 @@ impl Decoder {
     }
 }
 
-fn data_message(opcode: Opcode, payload: &[u8]) -> Result<Message<'_>, Error> {
-    match opcode {
-        Opcode::Text => text(payload).map(Message::Text),
-        _ => Ok(Message::Binary(payload)),
-    }
+fn finish(
+    opcode: Opcode,
+    payload: &[u8],
+    deflate: Option<&mut Deflate>,
+    max: usize,
+    handle: impl FnOnce(Message),
+) -> Result<(), Error> {
+    let inflated = deflate.map(|deflate| deflate.inflate(payload, max)).transpose()?;
+    let payload = inflated.as_deref().unwrap_or(payload);
+    handle(if opcode == Opcode::Text {
+        Message::Text(text(payload)?)
+    } else {
+        Message::Binary(payload)
+    });
+    Ok(())
 }
 
 fn close_message(payload: &[u8]) -> Result<Message<'_>, Error> {

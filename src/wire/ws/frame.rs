@@ -4,6 +4,7 @@ use super::Error;
 use crate::wire::Put;
 
 const FINAL: u8 = 0x80;
+pub(super) const COMPRESSED: u8 = 0x40;
 const MASKED: u8 = 0x80;
 const MAX_CONTROL_BYTES: usize = 125;
 
@@ -34,6 +35,7 @@ impl Opcode {
 pub(super) struct Frame<'a> {
     pub opcode: Opcode,
     pub is_final: bool,
+    pub is_compressed: bool,
     pub payload: &'a [u8],
     /// Header and payload together.
     pub length: usize,
@@ -42,9 +44,16 @@ pub(super) struct Frame<'a> {
 impl<'a> Frame<'a> {
     /// Unmasks the first frame in place, once all of it is there. `gathered` bytes of the current
     /// message came before it.
-    pub fn parse(input: &'a mut [u8], gathered: usize, max: usize) -> Result<Option<Self>, Error> {
+    pub fn parse(
+        input: &'a mut [u8],
+        gathered: usize,
+        max: usize,
+        may_be_compressed: bool,
+    ) -> Result<Option<Self>, Error> {
         let [first, second, ref rest @ ..] = *input else { return Ok(None) };
-        if first & 0x70 != 0 {
+        // Only a message's first frame says that it is compressed.
+        let is_compressed = may_be_compressed && matches!(first & 0x4f, 0x41 | 0x42);
+        if first & 0x70 != if is_compressed { COMPRESSED } else { 0 } {
             return Err(Error::ReservedBits);
         }
         let opcode = Opcode::of(first).ok_or(Error::Opcode)?;
@@ -57,14 +66,14 @@ impl<'a> Frame<'a> {
             return Err(Error::ControlFrame);
         }
         let Some((payload_length, mask_at)) = lengths(short_length, rest) else { return Ok(None) };
-        if !is_control && payload_length > (max - gathered) as u64 {
+        if !is_control && payload_length > max.saturating_sub(gathered) as u64 {
             return Err(Error::TooLarge(max));
         }
         let length = mask_at + 4 + payload_length as usize;
         let masked = input.get_mut(mask_at..length).and_then(<[u8]>::split_first_chunk_mut);
         Ok(masked.map(|(mask, payload)| {
             unmask(payload, *mask);
-            Self { opcode, is_final, payload, length }
+            Self { opcode, is_final, is_compressed, payload, length }
         }))
     }
 }

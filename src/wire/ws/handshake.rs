@@ -4,6 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use sha1::{Digest, Sha1};
 
+use super::deflate::negotiate;
 use crate::wire::Put;
 use crate::wire::http::{Head, Method};
 
@@ -21,6 +22,7 @@ pub enum Error {
 
 /// A valid upgrade request.
 pub struct Handshake<'a> {
+    head: Head<'a>,
     key: &'a [u8],
 }
 
@@ -39,16 +41,27 @@ impl<'a> Handshake<'a> {
             return Err(Error::Version);
         }
         match head.header("sec-websocket-key") {
-            Some(key) if STANDARD.decode_slice(key, &mut [0; 18]) == Ok(16) => Ok(Self { key }),
+            Some(key) if STANDARD.decode_slice(key, &mut [0; 18]) == Ok(16) => {
+                Ok(Self { head: *head, key })
+            }
             _ => Err(Error::Key),
         }
     }
 
-    pub fn accept(&self, buffer: &mut Vec<u8>) {
+    /// Returns whether compression was agreed on.
+    pub fn accept(&self, buffer: &mut Vec<u8>, may_compress: bool) -> bool {
         let digest = Sha1::new().chain_update(self.key).chain_update(ACCEPT_SALT).finalize();
         let mut accept = [0; 28];
         STANDARD.encode_slice(digest, &mut accept).expect("20 bytes make 28 characters");
         buffer.put("HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\n");
-        buffer.put("Connection: Upgrade\r\nSec-WebSocket-Accept: ").put(accept).put("\r\n\r\n");
+        buffer.put("Connection: Upgrade\r\nSec-WebSocket-Accept: ").put(accept);
+        let extension = may_compress
+            .then(|| negotiate(self.head.header_list("sec-websocket-extensions")))
+            .flatten();
+        if let Some(reply) = &extension {
+            buffer.put("\r\nSec-WebSocket-Extensions: ").put(reply);
+        }
+        buffer.put("\r\n\r\n");
+        extension.is_some()
     }
 }

@@ -1,12 +1,14 @@
 //! WebSocket (RFC 6455), server side.
 
 mod decoder;
+mod deflate;
 mod frame;
 pub mod handshake;
 #[cfg(test)]
 mod tests;
 
 pub use decoder::{Decoder, Message};
+pub use deflate::Deflate;
 pub use frame::{Header, Opcode, put_close, put_frame, split_own_frame};
 
 pub const MAX_FRAGMENTS: usize = 65_536;
@@ -26,6 +28,8 @@ pub mod close {
 pub enum Error {
     #[error("reserved bits are set, but no extension was negotiated")]
     ReservedBits,
+    #[error("the message cannot be inflated")]
+    Compression,
     #[error("unknown opcode")]
     Opcode,
     #[error("a client must mask its frames")]
@@ -47,7 +51,7 @@ pub enum Error {
 impl Error {
     pub fn close_code(self) -> u16 {
         match self {
-            Self::Utf8 => close::INVALID_TEXT,
+            Self::Utf8 | Self::Compression => close::INVALID_TEXT,
             Self::TooLarge(_) | Self::TooManyFragments => close::TOO_LARGE,
             _ => close::PROTOCOL_ERROR,
         }

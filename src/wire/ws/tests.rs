@@ -15,8 +15,8 @@ fn decode_all(input: &[u8], step: usize) -> Result<Vec<String>, Error> {
     let (mut decoder, mut held, mut found) = (Decoder::default(), Vec::new(), Vec::new());
     for piece in input.chunks(step) {
         held.extend_from_slice(piece);
-        while let Some(length) =
-            decoder.decode(&mut held, MAX_MESSAGE, |message| found.push(format!("{message:?}")))?
+        while let Some(length) = decoder
+            .decode(&mut held, MAX_MESSAGE, None, |message| found.push(format!("{message:?}")))?
         {
             held.drain(..length);
         }

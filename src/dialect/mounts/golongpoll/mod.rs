@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 
 use super::{Mount, allowed_origin, is_valid_name};
 use crate::broker::Request as Ask;
+use crate::broker::meter::Transport;
 use crate::config::Route;
 use crate::dialect::admission::{admit, authorize, check_origin};
 use crate::dialect::api::{Caller, content_of};
@@ -86,7 +87,7 @@ fn subscribe(
     };
     let token = authorize(request, mount.app, [&*category].into_iter(), cx.now)?;
     check_origin(request, mount.app)?;
-    admit(cx, mount.app)?;
+    admit(cx, mount.app, Transport::Poll)?;
     let until = cx.now.moment + Duration::from_secs(seconds as u64);
     let until = token.map_or(until, |token| until.min(token.expiry(cx.now)));
     let resume = since.map(|millis| Resume { millis: millis.max(0) as u64, last_id });

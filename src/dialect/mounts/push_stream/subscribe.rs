@@ -6,8 +6,9 @@ use super::message::Wrapping;
 use super::resume::Resume;
 use super::subscriber::{Mode, Subscriber, put_refusal};
 use super::{Headers, Item, is_wildcard, parse_list};
+use crate::broker::meter::Transport;
 use crate::config::Route;
-use crate::dialect::admission::{admit, authorize, check_origin, verify_token};
+use crate::dialect::admission::{admit, authorize, check_origin, defer_event_source, verify_token};
 use crate::dialect::context::Context;
 use crate::dialect::failure::Failure;
 use crate::dialect::mounts::Mount;
@@ -40,19 +41,24 @@ pub fn handle(
     };
     let mut head = Vec::new();
     if route == Route::Websocket {
-        handshake(request)?.accept(&mut head);
+        cx.out.outgoing.is_compressed =
+            handshake(request)?.accept(&mut head, cx.shared.settings.compression);
     }
     let list = match &mount.settings.channels_path {
         Some(variable) => variable.read(request).unwrap_or_default(),
         None if rest.len() <= 1 => request.query.get_verbatim("channels").unwrap_or_default(),
         None => decode_path(rest),
     };
-    let (items, expiry) = match screen(cx, request, mount, &list) {
+    let (items, expiry) = match screen(cx, request, mount, route, &list) {
         Ok(admitted) => admitted,
         // A browser tells its script nothing about an upgrade that failed.
         Err(failure) if route == Route::Websocket => {
+            cx.broker.meter().refuse(failure.status);
             put_refusal(cx.out.buffer(), &head, &failure, mount.settings);
             cx.out.style.keep_alive = false;
+            return Ok(Outcome::Responded);
+        }
+        Err(failure) if route == Route::Eventsource && defer_event_source(cx, &failure) => {
             return Ok(Outcome::Responded);
         }
         Err(failure) => return Err(failure),
@@ -95,6 +101,7 @@ fn screen<'a>(
     cx: &mut Context,
     request: &Request,
     mount: Mount,
+    route: Route,
     list: &'a str,
 ) -> Result<(Vec<Item<'a>>, Moment), Failure> {
     let (Mount { settings, app }, mut items) = (mount, parse_list(list, mount.settings)?);
@@ -129,7 +136,13 @@ fn screen<'a>(
         )?
     };
     check_origin(request, app)?;
-    admit(cx, app)?;
+    let transport = match route {
+        Route::Polling | Route::LongPolling => Transport::Poll,
+        Route::Eventsource => Transport::Sse,
+        Route::Websocket => Transport::WebSocket,
+        _ => Transport::Stream,
+    };
+    admit(cx, app, transport)?;
     Ok((items, token.map_or(Moment::NEVER, |token| token.expiry(cx.now))))
 }
 

@@ -9,6 +9,7 @@ use crate::broker::{
     self, Answer, AppId, Budget, Kind, OrderedReader, Reader, Request, Shared, Stamp, Start,
 };
 use crate::config::{MountSettings, Route};
+use crate::dialect::admission::defer_event_source;
 use crate::dialect::context::{Context, Line, Wake};
 use crate::dialect::failure::{Failure, replies};
 use crate::dialect::mounts::{Gaps, Mount};
@@ -300,6 +301,8 @@ impl Subscriber {
             {
                 put_refusal(cx.out.buffer(), head, failure, &self.settings);
             }
+            (Mode::Stream { wrapping, .. }, Some(failure))
+                if wrapping.route == Route::Eventsource && defer_event_source(cx, failure) => {}
             (_, Some(failure)) => self.headers.refuse(cx, failure),
             (_, None) => {
                 return self.finish(cx, Some(&Failure::unavailable()));
@@ -420,7 +423,10 @@ impl Session for Subscriber {
         self.until = cx.now.moment;
         match self.mode {
             Mode::Poll { .. } => self.on_deadline(cx, cx.now.moment),
-            Mode::Stream { .. } => self.finish(cx, Some(&Failure::new(503, ending))),
+            Mode::Stream { .. } => self.finish(
+                cx,
+                Some(&Failure::new(if ending == Ending::AppRemoved { 403 } else { 503 }, ending)),
+            ),
         }
     }
 

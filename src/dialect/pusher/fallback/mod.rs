@@ -42,7 +42,10 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
         return Ok(Outcome::Pending(Box::new(Sender)));
     }
     let is_stream = action == "xhr_streaming";
-    match super::screen(cx, request, path[0]) {
+    // A shed request would open a tunnel that its client cannot follow up on.
+    match super::screen(cx, request, path[0])
+        .and_then(|app| cx.shed.map_or(Ok(app), |denial| Err(denial.into())))
+    {
         Ok(app) => cx.post(
             Address::Tunnel(tunnel.clone()),
             Contents::Attach { app: app.id, serial, is_stream },

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::frames;
 use super::inbox::Inbox;
+use crate::broker::meter::Transport;
 use crate::broker::{Address, Answer, Contents, Parcel, Peer, Shared};
 use crate::dialect::context::{Context, Line};
 use crate::dialect::pusher::client::Client;
@@ -56,7 +57,7 @@ pub fn open(cx: &mut Context, parcel: Parcel) -> Outcome {
         Contents::Attach { app, serial, .. } => {
             // Nothing sends this connection's output, so it must not stay in the shard's arena.
             cx.out.outgoing.is_blocked = true;
-            match Client::open(cx, &cx.shared.apps[app]) {
+            match Client::open(cx, &cx.shared.apps[app], Transport::PusherFallback) {
                 Ok(client) => {
                     cx.tunnels.insert(name.clone(), cx.id);
                     let (client, inbox) = (Some(client), Inbox::starting_at(serial));

@@ -3,6 +3,8 @@
 //! The driver sets the time, reports what the sockets have, and calls [`Engine::turn`]. It does so
 //! again while [`Engine::has_work`], and otherwise sleeps until [`Engine::next_deadline`].
 
+mod relief;
+
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
@@ -15,8 +17,9 @@ use super::wheel::{TimerId, Wheel};
 use crate::broker::{
     Command, ConnectionId, Delivery, Fact, Ledger, Message, Report, ShardId, Shared, Ticket,
 };
-use crate::dialect::{self, Connection, Context, Ending, Intake, Outcome, Services};
+use crate::dialect::{self, Arrival, Connection, Context, Intake, Outcome, Services};
 use crate::time::{Moment, Now};
+use relief::Drain;
 
 /// Connections woken in one turn. A write costs about 8 µs, so input waits about a millisecond.
 const SLICE: usize = 128;
@@ -33,6 +36,9 @@ pub struct Engine {
     writing: Vec<ConnectionId>,
     sent: Vec<io::Result<usize>>,
     intake_changes: Vec<(SocketHandle, Intake)>,
+    /// The sum of the entries'.
+    buffered: usize,
+    drain: Option<Drain>,
     is_stopping: bool,
 }
 
@@ -43,6 +49,7 @@ struct Entry {
     /// moving it for every write.
     timer: Option<TimerId>,
     timer_deadline: Moment,
+    buffered: u32,
     intake: Intake,
     is_queued_to_wake: bool,
     is_queued_to_write: bool,
@@ -60,12 +67,18 @@ impl Engine {
             writing: Vec::new(),
             sent: Vec::new(),
             intake_changes: Vec::new(),
+            buffered: 0,
+            drain: None,
             is_stopping: false,
         }
     }
 
     pub fn restore(&mut self, facts: Vec<Fact>) {
         self.services.broker.restore(facts);
+    }
+
+    pub fn shared(&self) -> &Shared {
+        &self.services.broker.shared
     }
 
     pub fn ledger(&mut self) -> Ledger<'_> {
@@ -81,23 +94,30 @@ impl Engine {
         let is_stalled =
             self.links.iter().any(|link| self.services.broker.mailbox.has_mail_for(link.peer));
         if !self.is_lagging() && !is_stalled {
-            reports.take(4 * SLICE).for_each(|report| self.services.broker.take_report(report));
+            reports.take(4 * SLICE).for_each(|report| {
+                self.follow_reload();
+                self.services.broker.take_report(report);
+            });
         }
     }
 
     pub fn set_time(&mut self, now: Now) {
         self.services.set_time(now);
+        self.follow_reload();
     }
 
-    pub fn accept(&mut self, socket: SocketHandle) -> ConnectionId {
-        let id = self.insert(Some(socket));
+    pub fn accept(&mut self, socket: SocketHandle, arrival: Arrival) -> ConnectionId {
+        let id = self.insert(
+            Connection::accept(arrival, &self.services.broker.shared, self.now()),
+            Some(socket),
+        );
         self.review(id);
         id
     }
 
     /// Runs work that comes from within the process as if it were a request.
     pub fn begin(&mut self, start: impl FnOnce(&mut Context) -> Outcome) {
-        let id = self.insert(None);
+        let id = self.insert(Connection::new(self.now()), None);
         self.with(id, |connection, services| connection.begin(services, id, start));
     }
 
@@ -116,6 +136,7 @@ impl Engine {
     /// Drops a connection at once, as when its socket has failed.
     pub fn remove(&mut self, id: ConnectionId) {
         let Some(mut entry) = self.connections.remove(id) else { return };
+        self.buffered -= entry.buffered as usize;
         entry.connection.release(&mut self.services, id);
         if let Some(timer) = entry.timer {
             self.wheel.remove(timer);
@@ -127,11 +148,13 @@ impl Engine {
     pub fn turn(&mut self, network: &mut impl Network) {
         self.receive_mail(network);
         self.fire_timers();
+        self.continue_drain();
         self.deliver_mail(network);
         self.services.broker.maintain();
         self.wake_slice();
         self.deliver_mail(network);
         self.flush(network);
+        self.limit_buffers();
         for (socket, intake) in self.intake_changes.drain(..) {
             network.set_intake(socket, intake);
         }
@@ -148,15 +171,17 @@ impl Engine {
     }
 
     pub fn next_deadline(&self) -> Moment {
-        self.wheel.next_deadline().min(self.services.broker.next_deadline())
+        let drain = self.drain.as_ref().map_or(Moment::NEVER, Drain::next_deadline);
+        self.wheel.next_deadline().min(self.services.broker.next_deadline()).min(drain)
     }
 
-    /// Tells every client to go. The engine goes on serving other shards as an owner.
-    pub fn stop(&mut self) {
-        self.is_stopping = true;
-        for id in self.connections.keys().collect::<Vec<_>>() {
-            self.with(id, |connection, services| connection.end(services, id, Ending::Shutdown));
-        }
+    /// To be called after each turn, with a fresh time.
+    pub fn update_meter(&mut self, now: Now) {
+        self.services.set_time(now);
+        self.services.broker.update_meter();
+        let meter = self.services.broker.meter();
+        meter.connections.set(self.connections.len());
+        meter.buffered_bytes.set(self.buffered);
     }
 
     pub fn connection_count(&self) -> usize {
@@ -181,6 +206,7 @@ impl Engine {
     fn receive_mail(&mut self, network: &mut impl Network) {
         // The first link changes with the time, so that no peer is starved while lagging.
         let first = self.now().0 as usize;
+        self.services.broker.meter().ring_depth.set(self.links.iter().map(Link::waiting).sum());
         for offset in 0..self.links.len() {
             let index = (first + offset) % self.links.len();
             let (peer, waiting) = (self.links[index].peer, self.links[index].waiting());
@@ -219,6 +245,7 @@ impl Engine {
     }
 
     fn dispatch(&mut self, from: ShardId, message: Message) {
+        self.follow_reload();
         match self.services.broker.handle(from, message) {
             Some(Delivery::Answer(Ticket { connection: id, part }, answer)) => {
                 self.with(id, |connection, services| {
@@ -270,10 +297,15 @@ impl Engine {
     /// Writes once to each socket that has output.
     fn flush(&mut self, network: &mut impl Network) {
         let mut batch = std::mem::replace(&mut self.to_write, std::mem::take(&mut self.writing));
-        batch.retain(|&id| self.connections.contains_key(id));
+        batch.retain(|&id| {
+            self.connections
+                .get_mut(id)
+                .map(|entry| entry.connection.seal_output(&mut self.services.buffers))
+                .is_some()
+        });
         let writes = batch.iter().filter_map(|&id| {
             let entry = &self.connections[id];
-            Some((entry.socket?, entry.connection.outgoing().bytes(&self.services.buffers)))
+            Some((entry.socket?, entry.connection.output(&self.services.buffers)))
         });
         network.send(writes, &mut self.sent);
 
@@ -293,12 +325,13 @@ impl Engine {
         (self.sent, self.writing) = (sent, batch);
     }
 
-    fn insert(&mut self, socket: Option<SocketHandle>) -> ConnectionId {
+    fn insert(&mut self, connection: Connection, socket: Option<SocketHandle>) -> ConnectionId {
         self.connections.insert(Entry {
-            connection: Connection::new(self.now()),
+            connection,
             socket,
             timer: None,
             timer_deadline: Moment::NEVER,
+            buffered: 0,
             intake: Intake::Open,
             is_queued_to_wake: false,
             is_queued_to_write: false,
@@ -327,8 +360,11 @@ impl Engine {
             }
             _ => {}
         }
-        let outgoing = connection.outgoing();
-        let can_write = entry.socket.is_some() && !outgoing.is_empty() && !outgoing.is_blocked;
+        let buffered = connection.buffered().try_into().unwrap_or(u32::MAX);
+        self.buffered = self.buffered + buffered as usize
+            - std::mem::replace(&mut entry.buffered, buffered) as usize;
+        let can_write =
+            entry.socket.is_some() && connection.has_output() && !connection.is_blocked();
         if can_write && !std::mem::replace(&mut entry.is_queued_to_write, true) {
             self.to_write.push(id);
         }

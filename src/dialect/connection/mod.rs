@@ -1,11 +1,15 @@
 //! One client connection, from its first byte to its close.
 
+mod socket;
+
+use std::time::Duration;
+
+use super::admission::Denial;
 use super::context::{Context, Line, Services, Wake};
 use super::failure::Failure;
-use super::output::Outgoing;
 use super::session::{Ending, Flow, Outcome, Session};
 use super::{admission, router};
-use crate::broker::{Answer, ConnectionId, Parcel, Reply, Shared};
+use crate::broker::{Answer, AppId, ConnectionId, Parcel, Reply, Shared};
 use crate::time::Moment;
 use crate::wire::http::{self, Decoded};
 use crate::wire::{Put, ws};
@@ -14,6 +18,9 @@ use crate::wire::{Put, ws};
 const MAX_WAITING_INPUT: usize = 128 * 1024;
 /// Unsent responses beyond which no further pipelined request is taken.
 const MAX_WAITING_OUTPUT: usize = 128 * 1024;
+
+/// The least time that a shed connection has to take its response.
+const LAST_WORD: Duration = Duration::from_millis(200);
 
 pub struct Connection {
     line: Line,
@@ -25,6 +32,7 @@ pub struct Connection {
     /// When to stop waiting for the client to take our last bytes and close its side.
     closing_until: Option<Moment>,
     input_ended: bool,
+    has_socket: bool,
 }
 
 /// Input that could not be used yet.
@@ -59,11 +67,13 @@ impl Connection {
             answers: Vec::new(),
             closing_until: None,
             input_ended: false,
+            has_socket: false,
         }
     }
 
-    pub fn outgoing(&self) -> &Outgoing {
-        &self.line.outgoing
+    /// The app that it is subscribed to.
+    pub fn app(&self) -> Option<AppId> {
+        self.line.admitted.map(|(app, _)| app)
     }
 
     pub fn wants_wake(&self) -> bool {
@@ -77,7 +87,7 @@ impl Connection {
     pub fn intake(&self, now: Moment) -> Intake {
         match self.closing_until {
             Some(deadline) if deadline <= now => Intake::Closed,
-            Some(_) if !self.line.outgoing.is_empty() => Intake::Open,
+            Some(_) if self.has_output() => Intake::Open,
             Some(_) if self.input_ended => Intake::Closed,
             Some(_) => Intake::Lingering,
             None if self.is_flooded() => Intake::Paused,
@@ -90,6 +100,7 @@ impl Connection {
         match (self.closing_until, self.work.session(), &self.held) {
             (Some(deadline), ..) => deadline,
             (_, Some(session), _) => session.deadline(&self.line, shared),
+            _ if let Some(shed) = &self.line.shed => shed.1,
             (.., Some(held)) if self.takes_input() => held.since + timeouts.request.0,
             _ => self.line.outgoing.last_active + timeouts.idle.0,
         }
@@ -108,7 +119,7 @@ impl Connection {
         }
     }
 
-    pub fn handle_input(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
+    fn handle_plaintext(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
         let now = services.broker.now.moment;
         self.line.last_heard = now;
         if let Some(held) = &mut self.held {
@@ -129,20 +140,6 @@ impl Connection {
     pub fn handle_end_of_input(&mut self, services: &mut Services, id: ConnectionId) {
         self.input_ended = true;
         self.proceed(services, id);
-    }
-
-    /// `sent` bytes went out. If that was not all, the socket is blocked.
-    pub fn handle_sent(&mut self, services: &mut Services, sent: usize) {
-        let outgoing = &mut self.line.outgoing;
-        outgoing.is_blocked = sent < outgoing.len();
-        outgoing.advance(sent, &mut services.buffers);
-        if sent > 0 {
-            outgoing.last_active = services.broker.now.moment;
-        }
-    }
-
-    pub fn handle_writable(&mut self) {
-        self.line.outgoing.is_blocked = false;
     }
 
     pub fn handle_answer(
@@ -203,7 +200,7 @@ impl Connection {
         match self.work.session() {
             Some(_) => self.call(services, id, |session, cx| session.on_ending(cx, ending)),
             // An idle client has no response to lose, and may not notice a close for a long time.
-            None if self.closing_until.is_none() && self.line.outgoing.is_empty() => {
+            None if self.closing_until.is_none() && !self.has_output() => {
                 self.closing_until = Some(services.broker.now.moment);
             }
             None => self.close(services, id),
@@ -212,6 +209,7 @@ impl Connection {
 
     /// Must be called before the connection is dropped.
     pub fn release(&mut self, services: &mut Services, id: ConnectionId) {
+        self.release_socket(&services.broker.shared);
         self.release_session(services, id);
         self.line.outgoing.advance(self.line.outgoing.len(), &mut services.buffers);
     }
@@ -284,11 +282,21 @@ impl Connection {
         decoder: &mut http::Decoder,
         input: &mut [u8],
     ) -> Option<usize> {
+        let mut gate = self.line.gate.take();
         let mut cx = services.context(id, &mut self.line);
         let decoded = decoder.decode(input, cx.shared.settings.limits.body_bytes(), |request| {
-            *cx.out.style = request.style;
+            if let Some(gate) = &mut gate {
+                gate.note_request(request, cx.shared);
+                cx.client = gate.client;
+                cx.shed = cx.shed.or((!gate.count(cx.shared)).then_some(Denial::Address));
+            }
+            *cx.out.style = http::Style {
+                keep_alive: request.style.keep_alive && cx.shed.is_none(),
+                ..request.style
+            };
             router::route(&mut cx, request)
         });
+        self.line.gate = gate;
         match decoded {
             Ok(Decoded::Complete(outcome, length)) => {
                 self.work = outcome;
@@ -298,7 +306,13 @@ impl Connection {
                 return Some(length);
             }
             Ok(Decoded::Partial) => {}
-            Ok(Decoded::AwaitsContinue) => _ = cx.out.buffer().put("HTTP/1.1 100 Continue\r\n\r\n"),
+            Ok(Decoded::AwaitsContinue) => {
+                _ = services
+                    .context(id, &mut self.line)
+                    .out
+                    .buffer()
+                    .put("HTTP/1.1 100 Continue\r\n\r\n")
+            }
             Err(error) => {
                 self.refuse(services, id, &Failure::new(error.status(), error));
                 return Some(input.len());
@@ -317,16 +331,25 @@ impl Connection {
             return Some(input.len());
         }
         let (session, mut flow) = (self.work.session_mut()?, Flow::Continue);
+        let mut deflate =
+            self.line.outgoing.is_compressed.then(|| std::mem::take(&mut services.inflater));
         let mut cx = services.context(id, &mut self.line);
-        let decoded =
-            self.frames.decode(input, cx.shared.settings.limits.message_bytes(), |message| {
+        let decoded = self.frames.decode(
+            input,
+            cx.shared.settings.limits.message_bytes(),
+            deflate.as_mut(),
+            |message| {
                 flow = handle_message(session, &mut cx, message);
-            });
+            },
+        );
         let used = decoded.unwrap_or_else(|error| {
             ws::put_close(cx.out.buffer(), Some(error.close_code()), &error.to_string());
             flow = Flow::Finished;
             Some(input.len())
         });
+        if let Some(deflate) = deflate {
+            services.inflater = deflate;
+        }
         if flow == Flow::Finished {
             self.close(services, id);
         }
@@ -356,6 +379,9 @@ impl Connection {
         let outgoing = &self.line.outgoing;
         let is_too_slow = outgoing.is_blocked
             && outgoing.len() > services.broker.shared.settings.limits.backlog.0;
+        if is_too_slow && self.work.session().is_some() {
+            services.broker.meter().slow_consumers.add(1);
+        }
         if is_too_slow {
             self.end(services, id, Ending::SlowConsumer);
         }
@@ -373,7 +399,11 @@ impl Connection {
         self.release_session(services, id);
         self.held = None;
         let patience = services.broker.shared.settings.timeouts.request.0;
-        self.closing_until.get_or_insert(services.broker.now.moment + patience);
+        self.closing_until.get_or_insert(
+            self.line.shed.as_ref().map_or(services.broker.now.moment + patience, |shed| {
+                shed.1.max(services.broker.now.moment + LAST_WORD)
+            }),
+        );
     }
 
     fn release_session(&mut self, services: &mut Services, id: ConnectionId) {
@@ -388,16 +418,17 @@ impl Connection {
 }
 
 fn handle_message(session: &mut dyn Session, cx: &mut Context, message: ws::Message) -> Flow {
-    let (code, reason) = match message {
-        ws::Message::Text(text) => return session.on_text(cx, text),
-        ws::Message::Pong => return Flow::Continue,
+    match message {
+        ws::Message::Text(text) => session.on_text(cx, text),
+        ws::Message::Binary(bytes) => session.on_binary(cx, bytes),
+        ws::Message::Pong => Flow::Continue,
         ws::Message::Ping(payload) => {
             ws::put_frame(cx.out.buffer(), ws::Opcode::Pong, payload);
-            return Flow::Continue;
+            Flow::Continue
         }
-        ws::Message::Binary(_) => (Some(ws::close::UNSUPPORTED_DATA), "only text is understood"),
-        ws::Message::Close(code) => (code, ""),
-    };
-    ws::put_close(cx.out.buffer(), code, reason);
-    Flow::Finished
+        ws::Message::Close(code) => {
+            ws::put_close(cx.out.buffer(), code, "");
+            Flow::Finished
+        }
+    }
 }

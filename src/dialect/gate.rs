@@ -1,0 +1,124 @@
+//! What stands between a socket and HTTP: a PROXY header, TLS, and the client's address.
+
+use std::net::IpAddr;
+
+use crate::broker::Shared;
+use crate::wire::http::Request;
+use crate::wire::proxy;
+use crate::wire::tls::{self, Tls};
+
+/// How a connection came in.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arrival {
+    pub is_tls: bool,
+    /// Known only if some setting needs it.
+    pub peer: Option<IpAddr>,
+}
+
+/// Absent from a plain connection whose address does not matter.
+pub struct Gate {
+    pub tls: Option<Box<Tls>>,
+    pub client: Option<IpAddr>,
+    /// The client is a trusted proxy, so each request says whom it is for.
+    is_forwarder: bool,
+    /// The start of a PROXY header.
+    header: Option<Vec<u8>>,
+    awaits_handshake: bool,
+    counted: Option<IpAddr>,
+}
+
+impl Gate {
+    pub fn new(Arrival { is_tls, peer }: Arrival, shared: &Shared) -> Option<Box<Self>> {
+        let (proxy, client) = (&shared.settings.proxy, peer.map(|peer| peer.to_canonical()));
+        let is_forwarder = client.is_some_and(|peer| proxy.trusted.contains(peer));
+        let header = (is_forwarder && proxy.protocol).then(Vec::new);
+        (is_tls || peer.is_some()).then(|| {
+            Box::new(Self {
+                tls: None,
+                client,
+                is_forwarder,
+                header,
+                awaits_handshake: is_tls,
+                counted: None,
+            })
+        })
+    }
+
+    pub fn is_transparent(&self) -> bool {
+        self.tls.is_none() && self.header.is_none() && !self.awaits_handshake
+    }
+
+    /// Appends the HTTP in `input` to `plaintext`. An error is to be answered without TLS.
+    pub fn receive(
+        &mut self,
+        input: &[u8],
+        plaintext: &mut Vec<u8>,
+        shared: &Shared,
+    ) -> Result<(), String> {
+        if let Some(mut header) = self.header.take() {
+            header.extend_from_slice(input);
+            let Some((length, client)) =
+                proxy::parse(&header).map_err(|error| error.to_string())?
+            else {
+                self.header = Some(header);
+                return Ok(());
+            };
+            if let Some(client) = client.map(|client| client.to_canonical()) {
+                (self.client, self.is_forwarder) =
+                    (Some(client), shared.settings.proxy.trusted.contains(client));
+            }
+            return self.receive(&header[length..], plaintext, shared);
+        }
+        if self.awaits_handshake && !input.is_empty() {
+            self.awaits_handshake = false;
+            let config = shared.tls.clone().filter(|_| input[0] == tls::HANDSHAKE);
+            self.tls = Some(Box::new(
+                config.and_then(Tls::new).ok_or("this port speaks TLS; use https:// or wss://")?,
+            ));
+        }
+        match &mut self.tls {
+            Some(tls) => tls.receive(input, plaintext),
+            None => plaintext.extend_from_slice(input),
+        }
+        Ok(())
+    }
+
+    /// Takes the last address in `X-Forwarded-For` that is not a trusted proxy's.
+    pub fn note_request(&mut self, request: &Request, shared: &Shared) {
+        if self.is_forwarder {
+            let hops: Vec<_> = request.header_list("x-forwarded-for").collect();
+            let address = |hop: &&[u8]| {
+                let text = str::from_utf8(hop).ok()?;
+                let address = text
+                    .parse()
+                    .ok()
+                    .or_else(|| Some(text.parse::<std::net::SocketAddr>().ok()?.ip()));
+                address.map(|address: IpAddr| address.to_canonical())
+            };
+            self.client = hops
+                .iter()
+                .rev()
+                .map_while(address)
+                .find(|hop| !shared.settings.proxy.trusted.contains(*hop));
+        }
+    }
+
+    /// Whether the client is within the limit by address. It counts until [`Self::release`].
+    pub fn count(&mut self, shared: &Shared) -> bool {
+        let client = self.client.filter(|client| !shared.settings.proxy.trusted.contains(*client));
+        if client != self.counted {
+            self.release(shared);
+            if let Some((client, limit)) =
+                client.zip(shared.settings.limits.connections_per_address)
+            {
+                self.counted = shared.health.addresses.enter(client, limit.0).then_some(client);
+                return self.counted.is_some();
+            }
+        }
+        true
+    }
+
+    pub fn release(&mut self, shared: &Shared) {
+        self.counted.take().inspect(|&client| shared.health.addresses.leave(client));
+    }
+}

@@ -1,0 +1,146 @@
+//! TLS records. A connection holds bytes only while a record is half received or half sent.
+
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::server::UnbufferedServerConnection;
+use rustls::unbuffered::{
+    ConnectionState, EncodeError, EncryptError, InsufficientSizeError, UnbufferedStatus,
+};
+
+/// The first byte of every handshake.
+pub const HANDSHAKE: u8 = 0x16;
+/// Room for the largest handshake message that rustls takes.
+const MAX_PARTIAL_BYTES: usize = 128 * 1024;
+
+pub struct Tls {
+    connection: UnbufferedServerConnection,
+    partial: Vec<u8>,
+    /// Records that wait for the socket.
+    pub unsent: Vec<u8>,
+    pub has_peer_closed: bool,
+    /// Nothing more can be sent.
+    pub is_closed: bool,
+}
+
+/// What to do once the connection may carry data.
+#[derive(Clone, Copy)]
+enum Wish<'a> {
+    Receive,
+    Send(&'a [u8]),
+    Close,
+}
+
+impl Tls {
+    pub fn new(config: Arc<ServerConfig>) -> Option<Self> {
+        let connection = UnbufferedServerConnection::new(config).ok()?;
+        Some(Self {
+            connection,
+            partial: Vec::new(),
+            unsent: Vec::new(),
+            has_peer_closed: false,
+            is_closed: false,
+        })
+    }
+
+    /// Appends what `input` decrypts to. After a fault the connection counts as closed by both.
+    pub fn receive(&mut self, input: &[u8], plaintext: &mut Vec<u8>) {
+        if !self.has_peer_closed {
+            self.partial.extend_from_slice(input);
+            self.drive(Wish::Receive, plaintext);
+        }
+    }
+
+    pub fn send(&mut self, plaintext: &[u8]) {
+        self.drive(Wish::Send(plaintext), &mut Vec::new());
+    }
+
+    pub fn close(&mut self) {
+        self.drive(Wish::Close, &mut Vec::new());
+        self.is_closed = true;
+    }
+
+    pub fn advance(&mut self, sent: usize) {
+        self.unsent =
+            if sent == self.unsent.len() { Vec::new() } else { self.unsent.split_off(sent) };
+    }
+
+    pub fn buffered(&self) -> usize {
+        self.partial.len() + self.unsent.len()
+    }
+
+    fn drive(&mut self, wish: Wish, plaintext: &mut Vec<u8>) {
+        let (mut used, mut has_failed) = (0, false);
+        while !self.is_closed {
+            let UnbufferedStatus { mut discard, state } =
+                self.connection.process_tls_records(&mut self.partial[used..]);
+            let is_done = match state {
+                Ok(ConnectionState::EncodeTlsData(mut data)) => {
+                    append(&mut self.unsent, |out| match data.encode(out) {
+                        Err(EncodeError::InsufficientSize(error)) => Err(error),
+                        result => Ok(result.unwrap_or(0)),
+                    });
+                    false
+                }
+                Ok(ConnectionState::TransmitTlsData(data)) => {
+                    data.done();
+                    has_failed
+                }
+                _ if has_failed => true,
+                Ok(ConnectionState::ReadTraffic(mut records)) => {
+                    while let Some(Ok(record)) = records.next_record() {
+                        plaintext.extend_from_slice(record.payload);
+                        discard += record.discard;
+                    }
+                    false
+                }
+                Ok(ConnectionState::PeerClosed) => {
+                    self.has_peer_closed = true;
+                    false
+                }
+                Ok(ConnectionState::WriteTraffic(mut traffic)) => {
+                    append(&mut self.unsent, |out| {
+                        let result = match wish {
+                            Wish::Receive => Ok(0),
+                            Wish::Send(bytes) => traffic.encrypt(bytes, out),
+                            Wish::Close => traffic.queue_close_notify(out),
+                        };
+                        match result {
+                            Err(EncryptError::InsufficientSize(error)) => Err(error),
+                            result => Ok(result.inspect_err(|_| has_failed = true).unwrap_or(0)),
+                        }
+                    });
+                    true
+                }
+                Ok(_) => true,
+                // The next round gives the alert that tells the client why.
+                Err(_) => {
+                    has_failed = true;
+                    false
+                }
+            };
+            used += discard;
+            if is_done {
+                break;
+            }
+        }
+        self.partial = self.partial.split_off(used);
+        if has_failed || self.partial.len() > MAX_PARTIAL_BYTES {
+            (self.partial, self.has_peer_closed, self.is_closed) = (Vec::new(), true, true);
+        }
+    }
+}
+
+/// Calls `write` with as much room as it says it needs.
+fn append(
+    out: &mut Vec<u8>,
+    mut write: impl FnMut(&mut [u8]) -> Result<usize, InsufficientSizeError>,
+) {
+    let start = out.len();
+    loop {
+        match write(&mut out[start..]) {
+            Ok(length) => return out.truncate(start + length),
+            Err(InsufficientSizeError { required_size }) => out.resize(start + required_size, 0),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! permessage-deflate (RFC 7692) without context takeover. Each message stands alone, so one
+//! compressor serves a whole shard, and one compressed message all its recipients.
+
+use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
+
+use super::frame::{COMPRESSED, Header, split_own_frame};
+use super::{Error, Opcode};
+use crate::wire::Put;
+
+/// Ends every message, and is left out on the wire.
+const TRAILER: [u8; 4] = [0, 0, 0xff, 0xff];
+/// Below this, compression gains too little.
+const MIN_BYTES: usize = 128;
+
+/// Its state is made when first needed.
+#[derive(Default)]
+pub struct Deflate {
+    compress: Option<Compress>,
+    decompress: Option<Decompress>,
+}
+
+/// The reply to the first offer that can be honoured.
+pub fn negotiate<'a>(mut offers: impl Iterator<Item = &'a [u8]>) -> Option<String> {
+    offers.find_map(|offer| {
+        let offer = str::from_utf8(offer).ok()?.to_ascii_lowercase().replace(['"', ' ', '\t'], "");
+        let mut parts = offer.split(';');
+        let mut reply = parts.next().filter(|name| *name == "permessage-deflate")?.to_owned();
+        for part in parts {
+            match part.split_once('=').unwrap_or((part, "")) {
+                ("server_no_context_takeover" | "client_no_context_takeover", "")
+                | ("client_max_window_bits", _) => {}
+                ("server_max_window_bits", "15") => reply += "; server_max_window_bits=15",
+                _ => return None,
+            }
+        }
+        Some(reply + "; server_no_context_takeover; client_no_context_takeover")
+    })
+}
+
+impl Deflate {
+    /// Rewrites the frames from `start` on, where that makes them smaller.
+    pub fn compress_frames(&mut self, buffer: &mut Vec<u8>, start: usize) {
+        let (frames, mut packed) = (buffer.split_off(start), Vec::new());
+        let mut rest = &frames[..];
+        while let Some((opcode, payload, after)) = split_own_frame(rest) {
+            let is_worth_trying =
+                matches!(opcode, Opcode::Text | Opcode::Binary) && payload.len() >= MIN_BYTES;
+            match is_worth_trying.then(|| self.compress(payload, &mut packed)).flatten() {
+                Some(packed) => {
+                    let at = buffer.len();
+                    buffer.put(Header::new(opcode, packed.len())).put(packed)[at] |= COMPRESSED;
+                }
+                None => _ = buffer.put(&rest[..rest.len() - after.len()]),
+            }
+            rest = after;
+        }
+    }
+
+    fn compress<'a>(&mut self, payload: &[u8], out: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+        let compress =
+            self.compress.get_or_insert_with(|| Compress::new(Compression::new(3), false));
+        compress.reset();
+        out.clear();
+        out.reserve(payload.len() + 1);
+        compress.compress_vec(payload, out, FlushCompress::Sync).ok()?;
+        out.strip_suffix(&TRAILER).filter(|_| out.len() < payload.len())
+    }
+
+    pub fn inflate(&mut self, payload: &[u8], max: usize) -> Result<Vec<u8>, Error> {
+        let decompress = self.decompress.get_or_insert_with(|| Decompress::new(false));
+        decompress.reset(false);
+        let (input, mut out) = ([payload, &TRAILER].concat(), Vec::new());
+        loop {
+            out.reserve_exact((out.len() + 2 * input.len()).min(max + 1 - out.len()));
+            let status = decompress.decompress_vec(
+                &input[decompress.total_in() as usize..],
+                &mut out,
+                FlushDecompress::Sync,
+            );
+            match status.map_err(|_| Error::Compression)? {
+                _ if out.len() > max => return Err(Error::TooLarge(max)),
+                Status::Ok | Status::BufError if out.len() == out.capacity() => {}
+                _ => return Ok(out),
+            }
+        }
+    }
+}

@@ -1,0 +1,294 @@
+//! The promise, checked against a model while shards, rings, sockets and clocks misbehave.
+//!
+//! `SEED=7 cargo test --test simulated model` repeats one run.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::Value;
+
+use crate::support::http::{Response, event, get, publish, request, resume_headers, text, upgrade};
+use crate::support::process::mount;
+use crate::support::simulation::{Client, Simulation, frame};
+
+const SEEDS: u64 = 300;
+const STEPS: usize = 1500;
+const CHANNELS: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Way {
+    Poll,
+    Stream,
+    PushStream,
+    Pusher,
+}
+
+/// What a subscriber has to get next on one channel.
+#[derive(Clone, Copy, Default)]
+struct Expectation {
+    next: u32,
+    may_skip: bool,
+}
+
+struct Subscriber {
+    way: Way,
+    channels: Vec<usize>,
+    expected: [Expectation; CHANNELS],
+    cursor: String,
+    client: Option<Client>,
+    input: Vec<u8>,
+    gaps: usize,
+}
+
+struct World {
+    sim: Simulation,
+    random: Rng,
+    /// Each channel's publisher, and the requests it has sent on its one connection.
+    publishers: [(Client, u32); CHANNELS],
+    subscribers: Vec<Subscriber>,
+}
+
+impl Subscriber {
+    fn new(sim: &mut Simulation, random: &mut Rng) -> Self {
+        let way = random.choice([Way::Poll, Way::Stream, Way::PushStream, Way::Pusher]).unwrap();
+        let count = random.usize(1..=CHANNELS);
+        let channels = random.choose_multiple(0..CHANNELS, count);
+        let mut new = Self {
+            way,
+            channels,
+            expected: Default::default(),
+            cursor: String::new(),
+            client: None,
+            input: Vec::new(),
+            gaps: 0,
+        };
+        match way {
+            Way::PushStream => {
+                new.cursor = resume_headers(&sim.call(0, get(&format!("/poll{}", new.list("/c")))))
+            }
+            Way::Poll | Way::Stream => new.cursor = sim.cursor(&new.list("&channel=c")),
+            Way::Pusher => {
+                let client = sim.open(random.usize(..sim.engines.len()), upgrade("/app/app-key"));
+                for channel in &new.channels {
+                    sim.write(client, frame(0x81, format!(r#"{{"event":"pusher:subscribe","data":{{"channel":"c{channel}"}}}}"#).as_bytes()));
+                }
+                sim.read(client);
+                new.client = Some(client);
+            }
+        }
+        new
+    }
+
+    fn list(&self, before_each: &str) -> String {
+        self.channels.iter().map(|channel| format!("{before_each}{channel}")).collect()
+    }
+
+    fn act(&mut self, sim: &mut Simulation, random: &mut Rng) {
+        let Some(client) = self.client else { return self.connect(sim, random) };
+        sim.read_with(client, |bytes| self.input.extend_from_slice(bytes));
+        let is_over = match self.way {
+            Way::Stream | Way::Pusher => {
+                self.take_records();
+                self.way == Way::Stream && sim.is_closed(client)
+            }
+            Way::Poll | Way::PushStream => self.take_response(),
+        };
+        if is_over {
+            self.disconnect(sim);
+        }
+    }
+
+    fn connect(&mut self, sim: &mut Simulation, random: &mut Rng) {
+        let query = format!("cursor={}{}", self.cursor, self.list("&channel=c"));
+        let request = match self.way {
+            Way::Poll => get(&format!("/app/app-key/poll?wait=2&{query}")),
+            Way::Stream => {
+                get(&format!("/app/app-key/stream?{query}")).replace("HTTP/1.1", "HTTP/1.0")
+            }
+            _ => request("GET", &format!("/lp{}", self.list("/c")), &[&self.cursor], ""),
+        };
+        let client = sim.connect(random.usize(..sim.engines.len()));
+        sim.socket(client).capacity = random.choice([97, 400, usize::MAX]).unwrap();
+        let (start, end) = request.split_at(random.usize(1..request.len()));
+        [start, end].iter().for_each(|part| sim.write(client, part));
+        self.client = Some(client);
+    }
+
+    /// Pusher cannot resume, so its clients stay.
+    fn disconnect(&mut self, sim: &mut Simulation) {
+        if let Some(client) = self.client.take_if(|_| self.way != Way::Pusher) {
+            sim.reset(client);
+            self.input.clear();
+        }
+    }
+
+    fn take_records(&mut self) {
+        let (delimiter, opening) =
+            if self.way == Way::Stream { (b'\n', "{\"") } else { (b'}', "{\"event\"") };
+        while let Some(end) = self.input.iter().position(|&byte| byte == delimiter) {
+            let piece = String::from_utf8_lossy(self.input.drain(..=end).as_slice()).into_owned();
+            let Some(start) = piece.find(opening) else { continue };
+            let record: Value = serde_json::from_str(&piece[start..]).unwrap();
+            match text(&record["event"]) {
+                "e" => self.see(text(&record["data"])),
+                "parkd:gap" => self.see_gap(text(&record["channel"])),
+                _ => {}
+            }
+            self.cursor = record["cursor"].as_str().unwrap_or_default().to_owned();
+        }
+    }
+
+    fn take_response(&mut self) -> bool {
+        let Some(head) = self.input.windows(4).position(|bytes| bytes == b"\r\n\r\n") else {
+            return false;
+        };
+        let length = Response::read_head(&mut &self.input[..])
+            .header("content-length")
+            .map_or(0, |text| text.parse().unwrap());
+        if self.input.len() < head + 4 + length {
+            return false;
+        }
+        let response = Response::read(&mut &self.input[..]);
+        if self.way == Way::PushStream {
+            response
+                .header("x-parkd-gap")
+                .iter()
+                .flat_map(|list| list.split(", "))
+                .for_each(|channel| self.see_gap(channel));
+            response.body.split_whitespace().for_each(|data| self.see(data));
+            self.cursor = resume_headers(&response);
+        } else {
+            let page = response.ok();
+            page["gaps"].as_array().unwrap().iter().for_each(|channel| self.see_gap(text(channel)));
+            page["events"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .for_each(|event| self.see(text(&event["data"])));
+            self.cursor = text(&page["cursor"]).to_owned();
+        }
+        true
+    }
+
+    fn see_gap(&mut self, channel: &str) {
+        self.expected[channel[1..].parse::<usize>().unwrap()].may_skip = true;
+        self.gaps += 1;
+    }
+
+    fn see(&mut self, data: &str) {
+        let (channel, number) = data.split_once(':').unwrap();
+        let (expected, number) =
+            (&mut self.expected[channel.parse::<usize>().unwrap()], number.parse::<u32>().unwrap());
+        assert!(
+            number == expected.next || (number > expected.next && expected.may_skip),
+            "{:?} got {data}, not {}",
+            self.way,
+            expected.next
+        );
+        *expected = Expectation { next: number + 1, may_skip: false };
+    }
+
+    fn has_all(&self, publishers: &[(Client, u32)]) -> bool {
+        self.channels.iter().all(|&channel| {
+            self.expected[channel].next == publishers[channel].1 || self.expected[channel].may_skip
+        })
+    }
+}
+
+impl World {
+    fn step(&mut self) {
+        let Self { sim, random, publishers, subscribers } = self;
+        let (subscriber, channel) =
+            (random.choice(subscribers.iter_mut()).unwrap(), random.usize(..CHANNELS));
+        match random.u32(..1000) {
+            0..150 => {
+                let (client, sent) = &mut publishers[channel];
+                sim.write(
+                    *client,
+                    publish(&event(&format!("c{channel}"), format!("{channel}:{sent}"))),
+                );
+                *sent += 1;
+            }
+            // Low shards get more turns, so that the others' rings fill.
+            150..600 => {
+                _ = sim.step(
+                    random.usize(..sim.engines.len()).min(random.usize(..sim.engines.len() + 2)),
+                )
+            }
+            600..950 => subscriber.act(sim, random),
+            950..975 => subscriber.disconnect(sim),
+            975..993 => {
+                let span = Duration::from_millis(random.u64(..150));
+                (sim.now.moment, sim.now.unix_micros) =
+                    (sim.now.moment + span, sim.now.unix_micros + span.as_micros() as u64);
+            }
+            993..997 => sim.now.unix_micros -= random.u64(..2_000_000),
+            _ => sim.advance_seconds(random.u64(..8)),
+        }
+    }
+}
+
+/// Returns the number of gaps.
+fn run(seed: u64) -> usize {
+    let mut random = Rng::with_seed(seed);
+    let history = random
+        .choice([
+            "events = 9999\nttl = '1d'",
+            "events = 0",
+            "events = 3",
+            "ttl = '1s'",
+            "memory = '4KiB'",
+        ])
+        .unwrap();
+    let (rings, push_stream) = (
+        random.choice([1, 2, 512]).unwrap(),
+        mount("push-stream", "message_template = '~text~ '\nlongpolling_connection_ttl = 2"),
+    );
+    let mut sim = Simulation::new(
+        random.usize(1..=8),
+        &format!("ring_capacity = {rings}\n[history]\n{history}\n{push_stream}"),
+    );
+    let subscribers =
+        (0..random.usize(1..7)).map(|_| Subscriber::new(&mut sim, &mut random)).collect();
+    let publishers = [(); CHANNELS].map(|()| (sim.connect(random.usize(..sim.engines.len())), 0));
+    let mut world = World { sim, random, publishers, subscribers };
+    (0..STEPS).for_each(|_| world.step());
+
+    let World { mut sim, mut random, publishers, mut subscribers } = world;
+    for subscriber in &mut subscribers {
+        let is_complete = (0..2000).any(|_| {
+            sim.advance(Duration::from_millis(10));
+            subscriber.act(&mut sim, &mut random);
+            subscriber.has_all(&publishers)
+        });
+        assert!(is_complete, "{:?} never got the last events", subscriber.way);
+        assert!(
+            subscriber.gaps == 0 || !history.contains("9999"),
+            "a gap although history held everything"
+        );
+    }
+    for (client, sent) in publishers {
+        assert_eq!(sim.read_text(client).matches("200 OK").count(), sent as usize);
+        sim.reset(client);
+    }
+    subscribers
+        .iter()
+        .filter_map(|subscriber| subscriber.client)
+        .for_each(|client| sim.reset(client));
+    sim.advance_seconds(2 * 86_400);
+    assert_eq!((sim.connection_count(), sim.channel_count()), (0, 0));
+    subscribers.iter().map(|subscriber| subscriber.gaps).sum()
+}
+
+#[test]
+fn the_promise_holds_for_every_seed() {
+    let seeds = std::env::var("SEED")
+        .map_or(0..SEEDS, |seed| seed.parse().map(|seed| seed..seed + 1).unwrap());
+    let is_one = seeds.clone().count() == 1;
+    let gaps: usize = seeds
+        .map(|seed| {
+            std::panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("seed {seed} failed"))
+        })
+        .sum();
+    assert!(is_one || gaps > 1000, "only {gaps} gaps, so the runs are too kind");
+}
