@@ -59,7 +59,7 @@ pub use reader::{Budget, Reader, Run, Start};
 pub use request::{
     Answer, Aspect, Detail, Draft, Refusal, Reply, Request, Retained, Subject, Summary, Survey,
 };
-pub use shared::{EarlierRun, Shared};
+pub use shared::{EarlierRun, Shared, file_reserve};
 pub use stamp::Stamp;
 pub use tap::Tap;
 pub use usage::{Allowance, Bucket, Share};

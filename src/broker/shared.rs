@@ -38,6 +38,11 @@ pub struct Shared {
     pub(super) holdings: Arc<[CachePadded<Holdings>]>,
 }
 
+/// Descriptors for the shards, for storage, and for telling new arrivals to come back later.
+pub fn file_reserve(file_limit: usize, shard_count: usize) -> usize {
+    8 * shard_count + (file_limit / 32).clamp(64, 1024)
+}
+
 #[derive(Clone)]
 pub struct EarlierRun {
     pub epoch: u64,
@@ -81,9 +86,8 @@ impl Shared {
             .clone()
     }
 
-    /// It leaves descriptors for the shards, for storage, and for telling the rest to come later.
     pub fn connection_limit(&self) -> usize {
-        let reserve = 8 * self.shard_count + (self.file_limit / 32).clamp(64, 1024);
+        let reserve = file_reserve(self.file_limit, self.shard_count);
         let possible = self.file_limit.saturating_sub(reserve).max(self.file_limit / 4);
         self.settings.limits.connections.map_or(possible, |limit| limit.0.min(possible))
     }

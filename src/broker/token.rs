@@ -83,6 +83,16 @@ impl Token {
     }
 }
 
+pub fn sign(app: &App, claims: &serde_json::Value) -> String {
+    let signed = [r#"{"alg":"HS256","typ":"JWT"}"#, &claims.to_string()]
+        .map(|part| URL_SAFE_NO_PAD.encode(part))
+        .join(".");
+    format!(
+        "{signed}.{}",
+        URL_SAFE_NO_PAD.encode(app.mac().chain_update(&signed).finalize().into_bytes())
+    )
+}
+
 fn decode(part: &str) -> Result<Vec<u8>, TokenError> {
     URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).map_err(|_| TokenError::Malformed)
 }

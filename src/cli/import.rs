@@ -11,12 +11,11 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{Exit, Source};
-use crate::broker::{Fact, Shared, Stamp};
+use crate::broker::{Fact, Stamp};
 use crate::config::{MountSettings, Preset};
 use crate::dialect::api::content_of;
 use crate::dialect::mounts::golongpoll::uuid;
 use crate::dialect::mounts::{Mount, is_valid_name};
-use crate::shard::wall_clock;
 use crate::store::journal::Directory;
 use crate::wire::text;
 
@@ -41,12 +40,11 @@ struct Line<'a> {
 }
 
 pub fn run(arguments: Arguments) -> Exit {
-    let settings = arguments.source.load()?.0;
+    let shared = arguments.source.shared()?;
     let path = arguments
         .data_dir
-        .or(settings.data_dir.clone())
+        .or(shared.settings.data_dir.clone())
         .ok_or("name the journal's directory with --data-dir")?;
-    let shared = Shared::new(settings, 1, 0, wall_clock());
     let app = arguments.source.app(&shared)?;
     let is_theirs = |mount: &&Arc<MountSettings>| {
         mount.preset() == Preset::Golongpoll

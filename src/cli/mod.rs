@@ -1,14 +1,19 @@
 //! The `parkd` command. Public only so that the binary can reach it.
 
+mod bench;
+mod client;
+mod doctor;
 mod import;
 mod probe;
 mod serve;
+mod setup;
 mod source;
 
 use std::error::Error;
+use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::LogFormat;
 use source::Source;
@@ -25,10 +30,26 @@ struct Arguments {
 enum Command {
     /// Run the broker
     Serve(serve::Arguments),
+    /// Publish an event
+    Publish(client::Publish),
+    /// Print a channel's events as JSON lines, resuming through any outage
+    Tail(client::Tail),
+    /// Make a token for private and presence channels
+    Token(client::Token),
+    /// Write a commented configuration with fresh secrets
+    Init(setup::Init),
+    /// Check a configuration without starting
+    Check(setup::Check),
+    /// Check this host, and say what runs out first
+    Doctor(doctor::Arguments),
+    /// Put load on a broker, and check that nothing is lost
+    Bench(bench::Arguments),
     /// Find out how long the proxies on the way let a request be held
     Probe(probe::Arguments),
     /// Make a journal from a golongpoll persistor's file
     Import(import::Arguments),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 type Exit = Result<(), Box<dyn Error>>;
@@ -36,13 +57,13 @@ type Exit = Result<(), Box<dyn Error>>;
 /// For what has to be said before the settings have chosen a format.
 fn with_text_log<T>(work: impl FnOnce() -> T) -> T {
     tracing::subscriber::with_default(
-        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).finish(),
+        tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).finish(),
         work,
     )
 }
 
 fn start_log(format: LogFormat) {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false);
     match format {
         LogFormat::Text => log.init(),
         LogFormat::Json => log.json().flatten_event(true).init(),
@@ -50,17 +71,33 @@ fn start_log(format: LogFormat) {
 }
 
 pub fn run() -> ExitCode {
-    let arguments = Arguments::parse();
-    let exit = match arguments.command {
+    let exit = match Arguments::parse().command {
         Command::Serve(arguments) => serve::run(arguments),
+        Command::Publish(arguments) => arguments.run(),
+        Command::Tail(arguments) => arguments.run(),
+        Command::Token(arguments) => arguments.run(),
+        Command::Init(arguments) => arguments.run(),
+        Command::Check(arguments) => with_text_log(|| arguments.run()),
+        Command::Doctor(arguments) => doctor::run(&arguments),
+        Command::Bench(arguments) => bench::run(&arguments),
         Command::Probe(arguments) => probe::run(arguments),
         Command::Import(arguments) => import::run(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "parkd", &mut script);
+            io::Write::write_all(&mut io::stdout(), &script).map_err(Into::into)
+        }
     };
-    exit.map_or_else(
-        |error| {
+    match exit {
+        // Whoever read the output, such as `head`, has had enough.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_none_or(|error| error.kind() != ErrorKind::BrokenPipe) =>
+        {
             eprintln!("parkd: {error}");
             ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+        }
+        _ => ExitCode::SUCCESS,
+    }
 }

@@ -1,7 +1,6 @@
 //! `parkd serve`.
 
 use std::io::Write;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -83,11 +82,7 @@ pub fn until_signal(
 
 fn greeting(server: &Server) -> String {
     let (address, shared) = (server.local_addr(), &server.pool.shared);
-    let reachable = match address {
-        _ if !address.ip().is_unspecified() => address,
-        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
-        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
-    };
+    let reachable = super::source::reachable(address);
     let app = &shared.settings.apps()[0];
     let (id, key) = (app.id(), app.key());
     let secret = if app.has_built_in_secret() { &app.secret.0 } else { "$PARKD_APP_SECRET" };

@@ -1,18 +1,47 @@
 //! Where a command gets its settings.
 
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
 use crate::broker::{App, Shared};
 use crate::config::{Config, ConfigError};
+use crate::shard::wall_clock;
 
 #[derive(clap::Args)]
 pub struct Source {
     /// TOML configuration file [env: PARKD_CONFIG]
     #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
+    config: Option<PathBuf>,
     /// The id of the app [default: the first one]
     #[arg(long, value_name = "ID")]
     app: Option<String>,
+}
+
+/// A running broker, and the settings that open it.
+#[derive(clap::Args)]
+pub struct Target {
+    /// The broker [default: where the settings listen]
+    #[arg(long)]
+    url: Option<String>,
+    #[command(flatten)]
+    pub source: Source,
+}
+
+impl Target {
+    pub fn url(&self, shared: &Shared) -> String {
+        let url =
+            self.url.clone().unwrap_or_else(|| reachable(shared.settings.listen.0[0]).to_string());
+        format!("{}{}", if url.contains("://") { "" } else { "http://" }, url.trim_end_matches('/'))
+    }
+}
+
+/// How to reach a listener from this machine.
+pub fn reachable(address: SocketAddr) -> SocketAddr {
+    match address {
+        _ if !address.ip().is_unspecified() => address,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+    }
 }
 
 pub fn load(file: Option<&PathBuf>) -> Result<Config, ConfigError> {
@@ -22,8 +51,8 @@ pub fn load(file: Option<&PathBuf>) -> Result<Config, ConfigError> {
 }
 
 impl Source {
-    pub fn load(&self) -> Result<Config, ConfigError> {
-        load(self.config.as_ref())
+    pub fn shared(&self) -> Result<Shared, ConfigError> {
+        Ok(Shared::new(load(self.config.as_ref())?.0, 1, 0, wall_clock()))
     }
 
     pub fn app<'a>(&self, shared: &'a Shared) -> Result<&'a App, String> {

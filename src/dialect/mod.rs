@@ -8,6 +8,7 @@
 
 mod admission;
 pub mod api;
+mod assets;
 mod connection;
 mod context;
 mod failure;

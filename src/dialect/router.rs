@@ -8,7 +8,7 @@ use super::context::Context;
 use super::failure::{Failure, excerpt, respond};
 use super::native;
 use super::session::Outcome;
-use super::{admission, api, metrics, mounts, pusher, status};
+use super::{admission, api, assets, metrics, mounts, pusher, status};
 use crate::broker::App;
 use crate::wire::http::{Method, Request, decode_path};
 use crate::wire::ws::handshake::{self, Handshake};
@@ -77,6 +77,16 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
         ["up" | "live"] | [] => expect_get(request).and_then(|()| status::up(cx, None)),
         ["up", id] => expect_get(request).and_then(|()| status::up(cx, Some(id))),
         ["metrics"] => expect_get(request).and_then(|()| metrics::scrape(cx)),
+        ["dashboard"] if !path.ends_with('/') => {
+            expect_get(request).and_then(|()| assets::dashboard(cx, request))
+        }
+        [name] if let Some(asset) = assets::find(name) => {
+            expect_get(request).and_then(|()| assets::serve(cx, asset))
+        }
+        ["dashboard"] => {
+            respond(cx, 308).lines("Location: ../dashboard\r\n").empty();
+            Ok(Outcome::Responded)
+        }
         ["stats"] => expect_get(request).and_then(|()| status::stats(cx, request)),
         _ if let Some((claim, rest)) = claimed => mounts::route(cx, request, claim, rest),
         _ => pusher::refuse_path(cx, request).ok_or_else(|| no_such_route(request)),

@@ -36,7 +36,7 @@ impl From<io::Error> for StartError {
 }
 
 impl StartError {
-    pub(super) fn listening(address: SocketAddr, error: &io::Error) -> Self {
+    pub(crate) fn listening(address: SocketAddr, error: &io::Error) -> Self {
         let remedy = match error.kind() {
             io::ErrorKind::AddrInUse => {
                 "stop the program that has the port, which may be another parkd, \

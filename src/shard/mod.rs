@@ -6,7 +6,7 @@
 mod doorbell;
 mod driver;
 mod engine;
-mod host;
+pub mod host;
 mod listener;
 pub mod mesh;
 mod network;

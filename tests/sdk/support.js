@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
@@ -75,6 +75,10 @@ async function startRedis(t) {
   const nextLine = linesOf(launch(t, "redis-server", ["--bind", "127.0.0.1", "--port", port, "--save", ""], { cwd: temporaryFolder(t) }).stdout);
   while (!(await nextLine()).includes("Ready to accept"));
   return `redis://127.0.0.1:${port}`;
+}
+
+export function token(...args) {
+  return execFileSync(BINARY, ["token", ...args], { env: {}, encoding: "utf8" }).trim();
 }
 
 export function backendAt(port, options) {

@@ -1,0 +1,349 @@
+//! Subscribers and publishers on one thread.
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use indicatif::ProgressBar;
+use memchr::memmem;
+use rustix::event::{Timespec, epoll};
+
+use super::{Arguments, Transport};
+use crate::config::AppSettings;
+use crate::shard::host::random;
+
+/// Each event's data begins with this and its number.
+const MARK: &str = "@bench#";
+const DIGITS: usize = 10;
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_SAMPLES: usize = 1 << 20;
+
+pub struct Load<'a> {
+    arguments: &'a Arguments,
+    epoll: OwnedFd,
+    /// The subscribers, and then the publishers.
+    peers: Vec<Peer>,
+    idle_publishers: Vec<usize>,
+    unready: usize,
+    /// What each channel's subscribers have to get.
+    channels: Vec<Tally>,
+    /// When each event was sent, and how many subscribers have yet to get it.
+    under_way: HashMap<u64, (Instant, u32), ahash::RandomState>,
+    requests: Requests,
+    outcome: Outcome,
+    buffer: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub published: u64,
+    pub delivered: u64,
+    pub seconds: f64,
+    pub latencies: Vec<Duration>,
+    pub faults: usize,
+}
+
+struct Peer {
+    socket: TcpStream,
+    unread: Vec<u8>,
+    is_ready: bool,
+    got: Tally,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Tally {
+    count: u64,
+    sum: u64,
+}
+
+struct Requests {
+    /// These end where the channel's number goes.
+    subscribe: String,
+    body: String,
+    publish_head: String,
+    host: String,
+}
+
+impl Tally {
+    fn add(&mut self, number: u64) {
+        (self.count, self.sum) = (self.count + 1, self.sum.wrapping_add(number));
+    }
+}
+
+impl<'a> Load<'a> {
+    /// Returns once every subscriber is ready.
+    pub fn connect(
+        arguments: &'a Arguments,
+        url: &str,
+        app: &AppSettings,
+    ) -> Result<Self, Box<dyn Error>> {
+        let rest = url.strip_prefix("http://").ok_or("the benchmark needs an http:// URL")?;
+        let (host, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let address = host
+            .to_socket_addrs()
+            .or_else(|_| (host, 80).to_socket_addrs())?
+            .next()
+            .ok_or("the host has no address")?;
+        let channel = format!("bench-{:x}-", random()? as u32);
+        let transport = ["ws", "sse", "stream", "poll"][arguments.transport as usize];
+        let requests = Requests {
+            subscribe: format!("GET {prefix}/app/{}/{transport}?channel={channel}", app.key()),
+            body: format!(r#"{{"event":"bench","channel":"{channel}"#),
+            publish_head: format!(
+                "POST {prefix}/apps/{}/events HTTP/1.1\r\nHost: {host}\r\nAuthorization: Bearer {}\r\n",
+                app.id(),
+                app.secret.0
+            ),
+            host: host.to_owned(),
+        };
+        let mut load = Self {
+            arguments,
+            epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?,
+            peers: Vec::new(),
+            idle_publishers: Vec::new(),
+            unready: 0,
+            channels: vec![
+                Tally::default();
+                arguments.channels.min(arguments.subscribers) as usize
+            ],
+            under_way: HashMap::default(),
+            requests,
+            outcome: Outcome::default(),
+            buffer: vec![0; 1 << 18],
+        };
+        let (progress, subscribers) =
+            (ProgressBar::new(arguments.subscribers.into()), arguments.subscribers as usize);
+        for index in progress.wrap_iter(0..subscribers) {
+            load.dial(address)?;
+            load.subscribe(index, "&wait=0")?;
+            load.unready += 1;
+            load.await_ready(64)?;
+        }
+        load.await_ready(0)?;
+        progress.finish_and_clear();
+        for index in 0..arguments.publishers as usize {
+            load.dial(address)?;
+            load.idle_publishers.push(subscribers + index);
+        }
+        Ok(load)
+    }
+
+    pub fn run(&mut self) -> io::Result<Outcome> {
+        let (started, duration) = (Instant::now(), self.arguments.duration.0);
+        let progress = ProgressBar::new(duration.as_millis() as u64);
+        while started.elapsed() < duration {
+            let due = |published: u64| {
+                self.arguments
+                    .rate
+                    .map_or(Duration::ZERO, |rate| Duration::from_secs(published) / rate)
+            };
+            let mut wait = Duration::from_millis(100);
+            while self.under_way.len() < self.arguments.window as usize
+                && !self.idle_publishers.is_empty()
+            {
+                if let Some(early) = due(self.outcome.published).checked_sub(started.elapsed()) {
+                    wait = wait.min(early);
+                    break;
+                }
+                self.publish()?;
+            }
+            self.pump(wait)?;
+            progress.set_position(started.elapsed().as_millis() as u64);
+        }
+        while !self.under_way.is_empty() && started.elapsed() < duration + PATIENCE {
+            self.pump(Duration::from_millis(100))?;
+        }
+        progress.finish_and_clear();
+        let subscribers = self
+            .peers
+            .iter()
+            .take(self.arguments.subscribers as usize)
+            .zip(self.channels.iter().cycle());
+        let faults = subscribers.filter(|(peer, sent)| peer.got != **sent).count();
+        Ok(Outcome {
+            seconds: started.elapsed().as_secs_f64(),
+            faults,
+            ..std::mem::take(&mut self.outcome)
+        })
+    }
+
+    fn dial(&mut self, address: SocketAddr) -> io::Result<()> {
+        let socket = TcpStream::connect(address).map_err(|error| {
+            io::Error::other(format!("connection {} to {address}: {error}", self.peers.len() + 1))
+        })?;
+        socket.set_nodelay(true)?;
+        // Closing then resets, which keeps this side's ports out of TIME_WAIT for the next run.
+        rustix::net::sockopt::set_socket_linger(&socket, Some(Duration::ZERO))?;
+        epoll::add(
+            &self.epoll,
+            &socket,
+            epoll::EventData::new_u64(self.peers.len() as u64),
+            epoll::EventFlags::IN,
+        )?;
+        self.peers.push(Peer {
+            socket,
+            unread: Vec::new(),
+            is_ready: false,
+            got: Tally::default(),
+        });
+        Ok(())
+    }
+
+    fn await_ready(&mut self, most_unready: usize) -> io::Result<()> {
+        let started = Instant::now();
+        while self.unready > most_unready {
+            self.pump(Duration::from_millis(100))?;
+            if started.elapsed() > PATIENCE {
+                return Err(io::Error::other(format!(
+                    "{} subscribers got no answer",
+                    self.unready
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn subscribe(&mut self, index: usize, query: &str) -> io::Result<()> {
+        const UPGRADE: &str = "Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: cGFya2QgYmVuY2htYXJrIQ==\r\n";
+        let (Requests { subscribe, host, .. }, channel) =
+            (&self.requests, index % self.channels.len());
+        let upgrade = if self.arguments.transport == Transport::Ws { UPGRADE } else { "" };
+        self.peers[index].socket.write_all(
+            format!("{subscribe}{channel}{query} HTTP/1.1\r\nHost: {host}\r\n{upgrade}\r\n")
+                .as_bytes(),
+        )
+    }
+
+    fn publish(&mut self) -> io::Result<()> {
+        let Some(publisher) = self.idle_publishers.pop() else { return Ok(()) };
+        let (number, count) = (self.outcome.published, self.channels.len() as u32);
+        let channel = (number % u64::from(count)) as u32;
+        let filler = "x".repeat(self.arguments.size.saturating_sub(MARK.len() + DIGITS));
+        let body = format!(
+            r#"{}{channel}","data":"{MARK}{number:0DIGITS$}{filler}"}}"#,
+            self.requests.body
+        );
+        let request =
+            format!("{}Content-Length: {}\r\n\r\n{body}", self.requests.publish_head, body.len());
+        self.channels[channel as usize].add(number);
+        self.under_way.insert(
+            number,
+            (Instant::now(), (self.arguments.subscribers - channel).div_ceil(count)),
+        );
+        self.outcome.published += 1;
+        self.peers[publisher].socket.write_all(request.as_bytes())
+    }
+
+    fn pump(&mut self, wait: Duration) -> io::Result<()> {
+        let (mut events, timeout) =
+            (Vec::with_capacity(512), Timespec::try_from(wait).map_err(io::Error::other)?);
+        match epoll::wait(&self.epoll, rustix::buffer::spare_capacity(&mut events), Some(&timeout))
+        {
+            Err(rustix::io::Errno::INTR) | Ok(_) => {}
+            Err(error) => return Err(error.into()),
+        }
+        events.into_iter().try_for_each(|event| self.read(event.data.u64() as usize))
+    }
+
+    fn read(&mut self, index: usize) -> io::Result<()> {
+        let (peer, is_subscriber) =
+            (&mut self.peers[index], index < self.arguments.subscribers as usize);
+        let count = peer.socket.read(&mut self.buffer)?;
+        let mut input = std::mem::take(&mut peer.unread);
+        input.extend_from_slice(&self.buffer[..count]);
+        if count == 0 {
+            return Err(refused("the broker closed a connection", &input));
+        }
+        let used = if is_subscriber && self.arguments.transport != Transport::Poll {
+            self.take_stream(index, &input)?
+        } else {
+            self.take_response(index, &input, is_subscriber)?
+        };
+        input.drain(..used);
+        self.peers[index].unread = input;
+        Ok(())
+    }
+
+    fn take_stream(&mut self, index: usize, input: &[u8]) -> io::Result<usize> {
+        if !self.peers[index].is_ready {
+            if input.get(9).is_some_and(|digit| !b"12".contains(digit)) {
+                return Err(refused("a subscription was refused", input));
+            }
+            if memmem::find(input, b"parkd:ready").is_none() {
+                return Ok(0);
+            }
+            self.note_ready(index);
+        }
+        self.take_events(index, input);
+        Ok(input.len().saturating_sub(MARK.len() + DIGITS - 1))
+    }
+
+    fn take_response(&mut self, index: usize, input: &[u8], is_poll: bool) -> io::Result<usize> {
+        let Some(head_length) = memmem::find(input, b"\r\n\r\n").map(|at| at + 4) else {
+            return Ok(0);
+        };
+        let head = String::from_utf8_lossy(&input[..head_length]);
+        let header = |name: &str| {
+            head.lines()
+                .filter_map(|line| line.split_once(": "))
+                .find(|field| field.0.eq_ignore_ascii_case(name))
+                .map(|field| field.1)
+        };
+        let length =
+            head_length + header("content-length").and_then(|text| text.parse().ok()).unwrap_or(0);
+        if input.len() < length {
+            return Ok(0);
+        }
+        if head.get(9..12) != Some("200") {
+            return Err(refused("a request was refused", input));
+        }
+        if is_poll {
+            self.note_ready(index);
+            self.take_events(index, &input[head_length..length]);
+            self.subscribe(
+                index,
+                &format!(
+                    "&cursor={}",
+                    header("etag").unwrap_or_default().trim_start_matches("W/").trim_matches('"')
+                ),
+            )?;
+        } else {
+            self.idle_publishers.push(index);
+        }
+        Ok(length)
+    }
+
+    fn note_ready(&mut self, index: usize) {
+        self.unready -= usize::from(!std::mem::replace(&mut self.peers[index].is_ready, true));
+    }
+
+    fn take_events(&mut self, index: usize, input: &[u8]) {
+        let digits = memchr::memchr_iter(b'@', input)
+            .filter_map(|at| input[at..].strip_prefix(MARK.as_bytes())?.get(..DIGITS));
+        for number in digits.filter_map(|digits| str::from_utf8(digits).ok()?.parse().ok()) {
+            self.peers[index].got.add(number);
+            self.outcome.delivered += 1;
+            let Some((sent, waiting)) = self.under_way.get_mut(&number) else { continue };
+            // Ever sparser samples keep the memory bounded, however long the run.
+            let (samples, delivered) = (&mut self.outcome.latencies, self.outcome.delivered);
+            if delivered % (delivered / MAX_SAMPLES as u64 + 1) == 0 {
+                samples.push(sent.elapsed());
+            }
+            *waiting -= 1;
+            if *waiting == 0 {
+                self.under_way.remove(&number);
+            }
+        }
+    }
+}
+
+fn refused(what: &str, input: &[u8]) -> io::Error {
+    let text = String::from_utf8_lossy(input);
+    io::Error::new(
+        ErrorKind::ConnectionRefused,
+        format!("{what}: {}", text.rsplit("\r\n\r\n").next().unwrap_or_default().escape_debug()),
+    )
+}

@@ -1,0 +1,197 @@
+//! `parkd publish`, `tail` and `token`. They take the app's credentials from the settings.
+
+use std::error::Error;
+use std::io::{self, Read, Write};
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+use ureq::Body;
+use ureq::http::Response;
+
+use super::source::{Source, Target};
+use super::{Exit, with_text_log};
+use crate::broker::token::sign;
+use crate::config::Span;
+use crate::shard::wall_clock;
+use crate::webhook::agent;
+use crate::wire::json::PutJson;
+use crate::wire::{Put, text};
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Publish {
+    channel: String,
+    /// JSON, or else text to send as a string; `-` reads standard input
+    #[arg(allow_hyphen_values = true)]
+    data: String,
+    /// The event's name
+    #[arg(long, short, default_value = "message")]
+    event: String,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct Tail {
+    #[arg(required = true)]
+    channels: Vec<String>,
+    /// Begin with each channel's last N events
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    last: u32,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct Token {
+    /// Names, or prefixes that end in `*`
+    #[arg(required = true)]
+    channels: Vec<String>,
+    /// How long it is valid
+    #[arg(long, value_name = "TIME", default_value = "1h")]
+    ttl: Span,
+    /// The member's id in presence channels
+    #[arg(long, value_name = "ID")]
+    sub: Option<String>,
+    /// JSON about the member
+    #[arg(long, value_name = "JSON", requires = "sub", value_parser = |json: &str| serde_json::from_str::<Value>(json))]
+    info: Option<Value>,
+    #[command(flatten)]
+    source: Source,
+}
+
+#[derive(Deserialize)]
+struct Page {
+    events: Vec<Box<RawValue>>,
+    cursor: String,
+    gaps: Vec<String>,
+}
+
+fn expiry(ttl: Duration) -> u64 {
+    wall_clock().unix_seconds() + ttl.as_secs().max(1)
+}
+
+/// The body, or the cause that the broker gave.
+fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
+    let (status, body) =
+        (response.status(), response.body_mut().with_config().limit(1 << 30).read_to_string()?);
+    let cause = || {
+        serde_json::from_str::<Value>(&body).ok()?["error"]
+            .as_str()
+            .map(|cause| format!(": {cause}"))
+    };
+    if status.is_success() {
+        Ok(body)
+    } else {
+        Err(format!("{status}{}", cause().unwrap_or_default()).into())
+    }
+}
+
+impl Publish {
+    pub fn run(mut self) -> Exit {
+        let shared = with_text_log(|| self.target.source.shared())?;
+        let (app, url) = (&self.target.source.app(&shared)?.settings, self.target.url(&shared));
+        if self.data == "-" {
+            let mut bytes = Vec::new();
+            io::stdin().read_to_end(&mut bytes)?;
+            self.data = text::decode(&bytes)
+                .map_err(|error| format!("cannot read the input: {error}"))?
+                .trim_end_matches(['\r', '\n'])
+                .to_owned();
+        }
+        let mut body = b"{".to_vec();
+        body.put_field("channel", &self.channel).put_field("event", &self.event);
+        match serde_json::from_str::<IgnoredAny>(&self.data) {
+            Ok(_) => body.put(r#","data":"#).put(&self.data),
+            Err(_) => body.put_field("data", &self.data),
+        };
+        let request =
+            agent(Duration::from_secs(30)).post(format!("{url}/apps/{}/events", app.id()));
+        let response = request
+            .header("Authorization", format!("Bearer {}", app.secret.0))
+            .send(&body.put("}")[..]);
+        Ok(writeln!(
+            io::stdout(),
+            "{}",
+            body_of(response.map_err(|error| format!("cannot reach {url}: {error}"))?)?
+        )?)
+    }
+}
+
+impl Tail {
+    pub fn run(self) -> Exit {
+        let shared = with_text_log(|| self.target.source.shared())?;
+        let (app, url, agent) = (
+            self.target.source.app(&shared)?,
+            self.target.url(&shared),
+            agent(Duration::from_secs(40)),
+        );
+        let (mut cursor, mut pause) = (String::new(), Duration::ZERO);
+        loop {
+            let token =
+                sign(app, &json!({"exp": expiry(Duration::from_secs(3600)), "channels": ["*"]}));
+            let request = agent
+                .get(format!("{url}/app/{}/poll", app.settings.key()))
+                .header("Authorization", format!("Bearer {token}"));
+            // The first poll returns at once with a cursor, so that a failed one loses nothing.
+            let position = if cursor.is_empty() {
+                [("last", self.last.to_string()), ("wait", "0".into())]
+            } else {
+                [("cursor", cursor.clone()), ("wait", "25".into())]
+            };
+            let response = request
+                .query_pairs(self.channels.iter().map(|name| ("channel", name)))
+                .query_pairs(position)
+                .call();
+            let is_final = response.as_ref().is_ok_and(|response| {
+                response.status().is_client_error() && response.status() != 429
+            });
+            match response
+                .map_err(Into::into)
+                .and_then(body_of)
+                .and_then(|body| Ok(serde_json::from_str::<Page>(&body)?))
+            {
+                Ok(page) => {
+                    let mut lines = Vec::new();
+                    page.gaps.iter().for_each(|channel| {
+                        _ = lines
+                            .put(r#"{"event":"parkd:gap""#)
+                            .put_field("channel", channel)
+                            .put("}\n")
+                    });
+                    page.events
+                        .iter()
+                        .for_each(|event| _ = lines.put_one_line(event.get()).put("\n"));
+                    io::stdout().write_all(&lines)?;
+                    (cursor, pause) = (page.cursor, Duration::ZERO);
+                }
+                Err(error) if is_final => return Err(error),
+                Err(error) => {
+                    if pause.is_zero() {
+                        eprintln!("parkd: {url}: {error}; retrying");
+                    }
+                    pause = (2 * pause).clamp(Duration::from_millis(100), LONGEST_PAUSE);
+                    std::thread::sleep(pause);
+                }
+            }
+        }
+    }
+}
+
+impl Token {
+    pub fn run(self) -> Exit {
+        let shared = with_text_log(|| self.source.shared())?;
+        let claims = [
+            ("exp", Some(json!(expiry(self.ttl.0)))),
+            ("channels", Some(json!(self.channels))),
+            ("sub", self.sub.map(Value::from)),
+            ("info", self.info),
+        ];
+        let claims = claims.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+        Ok(writeln!(io::stdout(), "{}", sign(self.source.app(&shared)?, &claims))?)
+    }
+}

@@ -1,0 +1,62 @@
+//! `parkd init` and `parkd check`.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use super::{Exit, source};
+use crate::shard::host::random;
+
+#[derive(clap::Args)]
+pub struct Init {
+    /// Where to write it; `-` prints it
+    #[arg(default_value = "parkd.toml")]
+    file: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct Check {
+    /// TOML configuration file [env: PARKD_CONFIG]
+    file: Option<PathBuf>,
+    /// The same, spelled as for `serve`
+    #[arg(long, value_name = "FILE", conflicts_with = "file")]
+    config: Option<PathBuf>,
+}
+
+impl Init {
+    pub fn run(self) -> Exit {
+        let (key, secret) =
+            (format!("{:020x}", random()? >> 48), format!("{:032x}{:032x}", random()?, random()?));
+        let (text, name) = (
+            include_str!("parkd.toml").replace("{key}", &key).replace("{secret}", &secret),
+            self.file.display(),
+        );
+        if self.file.as_os_str() == "-" {
+            return Ok(io::stdout().write_all(text.as_bytes())?);
+        }
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&self.file);
+        file.and_then(|mut file| file.write_all(text.as_bytes()))
+            .map_err(|error| format!("cannot create {name}: {error}"))?;
+        Ok(writeln!(io::stdout(), "wrote {name}; start with: parkd serve --config {name}")?)
+    }
+}
+
+impl Check {
+    pub fn run(self) -> Exit {
+        let settings = source::load(self.file.or(self.config).as_ref())?.0;
+        settings.check()?;
+        settings.tls.load()?;
+        settings.warn_of_risks();
+        let addresses: Vec<_> =
+            settings.endpoints().map(|(address, _)| address.to_string()).collect();
+        let apps: Vec<_> = settings.apps().iter().map(|app| app.id()).collect();
+        Ok(writeln!(
+            io::stdout(),
+            "ok: listens on {}; apps: {}; mounts: {}",
+            addresses.join(", "),
+            apps.join(", "),
+            settings.mounts.len()
+        )?)
+    }
+}

@@ -1,0 +1,131 @@
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { createRequire } from "node:module";
+import { connect, createServer } from "node:net";
+import { test } from "node:test";
+
+import WebSocket from "ws";
+
+import { eventually, inRepository, listen, openPage, serve, startParkd, temporaryFolder, token } from "./support.js";
+
+const Parkd = createRequire(import.meta.url)("../../web/dist/parkd.js");
+
+function clientOf(t, url, options) {
+  const client = new Parkd({ appKey: "app-key", url, WebSocket, connectTimeout: 1000, ...options });
+  t.after(() => client.disconnect());
+  return client;
+}
+
+function once(emitter, name) {
+  return new Promise((resolve) => emitter.on(name, resolve));
+}
+
+/** A proxy that blocks or swallows requests by their first bytes, and can cut every connection. */
+async function startProxy(t, port, { blocks = /^$/, buffers = /^$/, pollLimit } = {}) {
+  const [sockets, waits] = [new Set(), []];
+  const server = createServer((client) => {
+    const upstream = connect(port, "127.0.0.1");
+    let [isBuffering, timer] = [false];
+    client.on("data", (bytes) => {
+      if (blocks.test(bytes)) return client.end("HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n");
+      isBuffering = buffers.test(bytes);
+      waits.push(Number(/wait=(\d+)/.exec(bytes)?.[1]));
+      if (pollLimit) timer = setTimeout(() => client.destroy(), pollLimit);
+      upstream.write(bytes);
+    });
+    upstream.on("data", (bytes) => isBuffering || (clearTimeout(timer), client.write(bytes)));
+    for (const [one, other] of [[client, upstream], [upstream, client]]) sockets.add(one.on("error", () => {}).on("close", () => other.destroy()));
+  });
+  const cut = () => sockets.forEach((socket) => socket.destroy());
+  t.after(cut);
+  return { url: `http://127.0.0.1:${await listen(t, server)}`, cut, waits };
+}
+
+for (const [transport, trouble] of [["ws", {}], ["sse", { blocks: /upgrade/i }], ["poll", { blocks: /upgrade/i, buffers: /\/sse\?/ }]]) {
+  test(`it settles on ${transport}, and loses nothing while connections are cut`, async (t) => {
+    const parkd = await startParkd(t);
+    const proxy = await startProxy(t, parkd.port, trouble);
+    const [client, received] = [clientOf(t, proxy.url), []];
+    client.on("gap", () => received.push("gap"));
+    for (const name of ["a", "b"]) client.subscribe(name).onAll((_, data) => received.push(Number(data)));
+    assert.deepEqual(await once(client, "connected"), { transport });
+    for (let n = 0; n < 150; n++) {
+      await parkd.backend.trigger("a", "e", String(n));
+      if (n % 25 === 10) proxy.cut();
+      if (n === 60) client.subscribe("c");
+      if (n % 25 === 24) await eventually(() => received.length > n);
+    }
+    assert.deepEqual(received, Array.from({ length: 150 }, (_, n) => n));
+  });
+}
+
+test("it shortens its wait when a proxy cuts polls", async (t) => {
+  const proxy = await startProxy(t, (await startParkd(t)).port, { pollLimit: 1600 });
+  clientOf(t, proxy.url, { transports: ["poll"] }).subscribe("a");
+  await eventually(() => proxy.waits.at(-1) === 1);
+  assert.ok(proxy.waits.includes(25));
+});
+
+test("it reports a gap, and stops listening when told to", async (t) => {
+  const parkd = await startParkd(t, "history.events = 1");
+  const [client, received] = [clientOf(t, parkd.url), []];
+  const unwanted = () => received.push("removed listener");
+  client.subscribe("a").on("e", (data) => received.push(data)).on("e", unwanted).off("e", unwanted);
+  client.subscribe("b").on("e", unwanted);
+  await once(client.on("gap", (gap) => received.push(gap)), "connected");
+  client.disconnect();
+  for (const data of ["lost", "held"]) await parkd.backend.trigger(["a", "b"], "e", data);
+  client.unsubscribe("b");
+  client.reconnect();
+  await eventually(() => received.length === 2);
+  assert.deepEqual(received, [{ channel: "a" }, "held"]);
+});
+
+test("it refreshes its token, keeps the members, and goes on without a refused channel", async (t) => {
+  const parkd = await startParkd(t);
+  const asked = [];
+  const site = await serve(t, (_, body) => (asked.push(JSON.parse(body)), JSON.stringify({ token: token("presence-*", "--ttl", "2s", "--sub", "me", "--info", '"é"') })));
+  const client = clientOf(t, parkd.url, { authEndpoint: `http://127.0.0.1:${site}/` });
+  const [room, refused] = [client.subscribe("presence-room"), once(client.subscribe("private-no"), "parkd:subscription_error")];
+  assert.deepEqual(await once(room, "parkd:subscription_succeeded"), { count: 1, members: [{ id: "me", info: "é" }] });
+  assert.deepEqual([(await refused).status, asked[0]], [403, { channels: ["presence-room", "private-no"] }]);
+
+  await eventually(() => asked.length > 1 && client.transport);
+  const [added, removed] = [once(room, "parkd:member_added"), once(room, "parkd:member_removed")];
+  const other = await parkd.connect({ user: { id: "other", user_info: 1 } });
+  other.subscribe("presence-room");
+  assert.deepEqual([await added, [...room.members.keys()]], [{ id: "other", info: 1 }, ["me", "other"]]);
+  other.disconnect();
+  assert.equal((await removed).id, "other");
+});
+
+test("the served build runs in a page and in a worker, and pauses in a hidden tab", async (t) => {
+  const parkd = await startParkd(t);
+  const page = await openPage(t);
+  await page.goto(`http://127.0.0.1:${await serve(t, () => "<!doctype html>")}/`);
+  await page.evaluate(async (url) => {
+    const { default: Parkd } = await import(`${url}/parkd.mjs`);
+    window.seen = [];
+    window.hide = (value) => (Object.defineProperty(document, "hidden", { value, configurable: true }), document.dispatchEvent(new Event("visibilitychange")));
+    window.client = new Parkd({ appKey: "app-key", url, pauseWhenHidden: true });
+    window.client.subscribe("a").on("e", () => window.seen.push("page"));
+    const source = `importScripts("${url}/parkd.js");
+      new Parkd({ appKey: "app-key", url: "${url}" }).on("connected", () => postMessage("ready")).subscribe("a").on("e", () => postMessage("worker"));`;
+    new Worker(URL.createObjectURL(new Blob([source]))).onmessage = ({ data }) => window.seen.push(data);
+  }, parkd.url);
+  await page.waitForFunction(() => window.client.transport === "ws" && window.seen.length === 1);
+  await page.evaluate(() => window.hide(true));
+  await parkd.backend.trigger("a", "e", "1");
+  await page.waitForFunction(() => window.seen.length > 1);
+  await page.evaluate(() => window.hide(false));
+  await page.waitForFunction(() => window.seen.length > 2);
+  assert.deepEqual(await page.evaluate(() => window.seen), ["ready", "worker", "page"]);
+});
+
+test("the npm package installs, and loads both ways", (t) => {
+  const cwd = temporaryFolder(t);
+  execFileSync("npm", ["pack", "--silent", "--pack-destination", cwd], { cwd: inRepository("web") });
+  execFileSync("npm", ["install", "--silent", "--offline", "--no-audit", "--prefix", cwd, "./parkd-0.1.0.tgz"], { cwd });
+  const script = 'import("parkd").then((it) => console.log(it.default === require("parkd"), fs.existsSync("node_modules/parkd/dist/types/client.d.ts")))';
+  assert.equal(execFileSync("node", ["-e", script], { cwd, encoding: "utf8" }), "true true\n");
+});

@@ -1,0 +1,30 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+
+import { openPage, startParkd, token } from "./support.js";
+
+test("the dashboard needs the secret, shows markup as text, and publishes", async (t) => {
+  const parkd = await startParkd(t);
+  const [page, outside] = [await openPage(t), []];
+  page.on("request", (request) => request.url().startsWith(parkd.url) || outside.push(request.url()));
+  const [channel, member] = ["presence-<img/src=x/onerror=alert(1)>", "<b>m</b>"];
+  const stream = await fetch(`${parkd.url}/app/app-key/sse?channel=${encodeURIComponent(channel)}&auth_token=${token("presence-*", "--sub", member)}`);
+
+  assert.equal((await page.goto(`${parkd.url}/dashboard`)).status(), 401);
+  await page.fill("[name=secret]", "guess");
+  await page.click("#login button");
+  await page.waitForSelector("#status.failing");
+  assert.ok(await page.isHidden("main"));
+  await page.fill("[name=secret]", "app-secret");
+  await page.click("#login button");
+
+  await page.click("#channels button");
+  await page.fill("[name=channel]", channel);
+  await page.fill("[name=data]", "<script>alert(1)</script>");
+  await page.click("#publish button");
+  await Promise.all(["#events tr", "#members li", "#shards tr:nth-child(4)"].map((selector) => page.waitForSelector(selector)));
+  assert.deepEqual((await page.locator("#events td").allTextContents()).slice(1), [channel, "message", "<script>alert(1)</script>"]);
+  assert.deepEqual([await page.textContent("#members"), await page.locator("main :is(img, b, script)").count(), outside], [member, 0, []]);
+  assert.ok(Number(await page.textContent("#connections output")) >= 2);
+  await stream.body.cancel();
+});

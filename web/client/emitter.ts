@@ -1,0 +1,34 @@
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- An event's data is whatever was published.
+export type Listener<Data = any> = (data: Data) => void;
+
+/** A listener's exception is reported as uncaught, and keeps nobody else from the event. */
+export function isolate(call: () => void): void {
+  try {
+    call();
+  } catch (error) {
+    setTimeout(() => {
+      throw error;
+    });
+  }
+}
+
+export class Emitter<Name extends string = string> {
+  private readonly listeners = new Map<Name, Set<Listener>>();
+
+  on(name: Name, listener: Listener): this {
+    this.listeners.set(name, (this.listeners.get(name) ?? new Set()).add(listener));
+    return this;
+  }
+
+  /** Without a listener, removes all of that event. */
+  off(name: Name, listener?: Listener): this {
+    if (listener) this.listeners.get(name)?.delete(listener);
+    else this.listeners.delete(name);
+    return this;
+  }
+
+  /** @internal */
+  emit(name: Name, data?: unknown): void {
+    for (const listener of [...(this.listeners.get(name) ?? [])]) isolate(() => listener(data));
+  }
+}
