@@ -60,7 +60,7 @@ fn websocket_messages_are_limited_in_size_and_fragments() {
         [frame(0x01, ping), frame(0x00, b"").repeat(count - 2), frame(0x80, b"")].concat()
     };
     for (make, edge) in
-        [(&sized as &dyn Fn(usize) -> Vec<u8>, 2 * 65_536 + 16_384), (&split, 65_536)]
+        [(&sized as &dyn Fn(usize) -> Vec<u8>, 2 * 65_536 + 16_384), (&split, 100_000)]
     {
         let mut client = parkd.pusher();
         std::io::Write::write_all(

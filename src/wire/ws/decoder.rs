@@ -23,6 +23,27 @@ struct Fragments {
     is_compressed: bool,
     count: usize,
     payload: Vec<u8>,
+    /// How much of a text is known to be UTF-8.
+    checked: usize,
+}
+
+impl Fragments {
+    /// Fails as soon as a text can no longer become valid.
+    fn add(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        self.count += 1;
+        if self.count > MAX_FRAGMENTS {
+            return Err(Error::TooManyFragments);
+        }
+        self.payload.extend_from_slice(bytes);
+        if self.opcode == Opcode::Text && !self.is_compressed {
+            self.checked += match simdutf8::compat::from_utf8(&self.payload[self.checked..]) {
+                Ok(text) => text.len(),
+                Err(error) if error.error_len().is_none() => error.valid_up_to(),
+                Err(_) => return Err(Error::Utf8),
+            };
+        }
+        Ok(())
+    }
 }
 
 impl Decoder {
@@ -58,20 +79,12 @@ impl Decoder {
                 handle,
             )?,
             (opcode, None) => {
-                let payload = frame.payload.to_vec();
-                self.unfinished = Some(Box::new(Fragments {
-                    opcode,
-                    is_compressed: frame.is_compressed,
-                    count: 1,
-                    payload,
-                }));
+                let (is_compressed, payload) = (frame.is_compressed, Vec::new());
+                let message = Fragments { opcode, is_compressed, count: 0, payload, checked: 0 };
+                self.unfinished.insert(Box::new(message)).add(frame.payload)?;
             }
             (Opcode::Continuation, Some(message)) => {
-                message.count += 1;
-                if message.count > MAX_FRAGMENTS {
-                    return Err(Error::TooManyFragments);
-                }
-                message.payload.extend_from_slice(frame.payload);
+                message.add(frame.payload)?;
                 if frame.is_final {
                     finish(
                         message.opcode,

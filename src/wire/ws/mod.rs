@@ -11,7 +11,7 @@ pub use decoder::{Decoder, Message};
 pub use deflate::Deflate;
 pub use frame::{Header, Opcode, put_close, put_frame, split_own_frame};
 
-pub const MAX_FRAGMENTS: usize = 65_536;
+pub const MAX_FRAGMENTS: usize = 100_000;
 
 pub mod close {
     pub const GOING_AWAY: u16 = 1001;

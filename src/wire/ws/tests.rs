@@ -64,6 +64,7 @@ fn violations_name_their_fault() {
         (frame(0x88, b"\x03\xed"), Error::CloseCode),
         (frame(0x88, b"\x03\xe8\xff"), Error::Utf8),
         (frame(0x81, b"\xc3"), Error::Utf8),
+        ([frame(0x01, b"h\xf4"), frame(0x00, b"\x90")].concat(), Error::Utf8),
         (b"\x81\xff\xff\xff\xff\xff\xff\xff\xff\xff".to_vec(), Error::TooLarge(MAX_MESSAGE)),
         ([frame(0x01, &half), frame(0x80, &half)].concat(), Error::TooLarge(MAX_MESSAGE)),
         ([frame(1, b""), frame(0, b"").repeat(MAX_FRAGMENTS)].concat(), Error::TooManyFragments),
