@@ -63,7 +63,7 @@ test("it shortens its wait when a proxy cuts polls", async (t) => {
   const proxy = await startProxy(t, (await startParkd(t)).port, { pollLimit: 1600 });
   clientOf(t, proxy.url, { transports: ["poll"] }).subscribe("a");
   await eventually(() => proxy.waits.at(-1) === 1);
-  assert.ok(proxy.waits.includes(25));
+  assert.equal(proxy.waits.filter((wait) => wait === 25).length, 2);
 });
 
 test("it reports a gap, and stops listening when told to", async (t) => {
@@ -97,6 +97,21 @@ test("it refreshes its token, keeps the members, and goes on without a refused c
   assert.deepEqual([await added, [...room.members.keys()]], [{ id: "other", info: 1 }, ["me", "other"]]);
   other.disconnect();
   assert.equal((await removed).id, "other");
+});
+
+test("a presence channel that is left and taken again at once keeps its members", async (t) => {
+  const client = clientOf(t, (await startParkd(t)).url, { transports: ["poll"], getToken: () => token("presence-a", "--sub", "me") });
+  client.subscribe("b");
+  await once(client.subscribe("presence-a"), "parkd:subscription_succeeded");
+  client.unsubscribe("presence-a");
+  assert.equal((await once(client.subscribe("presence-a"), "parkd:subscription_succeeded")).count, 1);
+});
+
+test("a getToken that never answers is an error", async (t) => {
+  t.mock.timers.enable({ apis: ["setTimeout"] });
+  const client = clientOf(t, "http://127.0.0.1:1", { autoReconnect: false, getToken: () => (t.mock.timers.tick(10_000), new Promise(() => {})) });
+  client.subscribe("private-a");
+  assert.match((await once(client, "error")).message, /too long/);
 });
 
 test("the served build runs in a page and in a worker, and pauses in a hidden tab", async (t) => {

@@ -1,5 +1,6 @@
 import { Channel } from "./channel";
 import { Emitter } from "./emitter";
+import { PollPace } from "./pace";
 import { type TokenOptions, allows, fetchToken, needsToken } from "./token";
 import { type BrokerRecord, type Page, Refusal, type TransportName, Watchdog, fetchJson, overSse, overWebSocket } from "./transports";
 
@@ -36,7 +37,9 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
   private readonly url: string;
   private cursor = "";
   private token?: string;
-  private wait: number;
+  /** Members of channels that were left but that the cursor still names. They get no new list. */
+  private readonly departed = new Map<string, Map<string, unknown>>();
+  private readonly pace: PollPace;
   /** How many transports have turned out not to work here. */
   private fallbacks = 0;
   private failures = 0;
@@ -46,7 +49,7 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
   constructor(private readonly options: Options) {
     super();
     this.url = `${(options.url ?? location.origin).replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
-    this.wait = options.wait ?? 25;
+    this.pace = new PollPace(options.wait ?? 25);
     this.reconnect();
   }
 
@@ -58,13 +61,17 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     if (/^$|[\s\0-\x1f]/.test(name) || encodeURIComponent(name).replace(/%../g, "x").length > 200) throw new RangeError(`invalid channel name: ${name}`);
     const channel = new Channel(name);
     this.channels.set(name, channel);
+    this.departed.get(name)?.forEach((info, id) => channel.members.set(id, info));
     if (needsToken(name)) this.token = undefined;
     this.restart();
     return channel;
   }
 
   unsubscribe(name: string): void {
-    if (!this.channels.delete(name)) return;
+    const channel = this.channels.get(name);
+    if (!channel) return;
+    this.channels.delete(name);
+    if (channel.members.size > 0) this.departed.set(name, channel.members);
     if (this.channels.size === 0) this.cursor = "";
     this.restart();
   }
@@ -144,9 +151,8 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     this.setTransport("poll");
     while (!signal.aborted) {
       const started = Date.now();
-      await this.poll(this.wait, signal).catch((error) => {
-        const seconds = (Date.now() - started) / 1000;
-        if (!signal.aborted && seconds >= 1) this.wait = Math.min(this.wait, Math.max(1, Math.floor(0.7 * seconds)));
+      await this.poll(this.pace.wait(started), signal).catch((error) => {
+        if (!signal.aborted) this.pace.noteCut(started, Date.now());
         throw error;
       });
       this.failures = 0;
@@ -160,6 +166,7 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     // A listener may restart the connection, which then has to go on after this page.
     const channels = this.active();
     this.cursor = page.cursor;
+    this.departed.clear();
     for (const [channel, data] of Object.entries(page.members ?? {})) this.take({ event: "parkd:members", channel, data });
     for (const channel of channels) channel.confirm();
     for (const channel of page.gaps) this.take({ event: "parkd:gap", channel });

@@ -14,7 +14,10 @@ export function needsToken(channel: string): boolean {
 
 /** Gives no token if the app has turned the user down. */
 export async function fetchToken(options: TokenOptions, channels: string[], signal: AbortSignal): Promise<string> {
-  if (options.getToken) return options.getToken(channels);
+  if (options.getToken) {
+    const late = new Promise<never>((_, reject) => signal.addEventListener("abort", () => reject(new Error("getToken took too long"))));
+    return Promise.race([options.getToken(channels), late]);
+  }
   const headers = { "Content-Type": "application/json", ...options.authHeaders };
   try {
     const request = { method: "POST", headers, body: JSON.stringify({ channels }), signal };

@@ -108,6 +108,32 @@
     }
   });
 
+  // client/pace.ts
+  var MEMORY_MILLIS, PollPace;
+  var init_pace = __esm({
+    "client/pace.ts"() {
+      "use strict";
+      MEMORY_MILLIS = 6e5;
+      PollPace = class {
+        constructor(wanted) {
+          this.wanted = wanted;
+          this.lastCut = { seconds: 0, at: 0 };
+          this.limit = { seconds: 0, until: 0 };
+        }
+        wait(now) {
+          return now < this.limit.until ? Math.min(this.wanted, this.limit.seconds) : this.wanted;
+        }
+        noteCut(started, now) {
+          const seconds = (now - started) / 1e3;
+          if (seconds < 1) return;
+          const isRepeat = now - this.lastCut.at < MEMORY_MILLIS && Math.abs(seconds - this.lastCut.seconds) < 0.2 * seconds;
+          if (isRepeat) this.limit = { seconds: Math.max(1, Math.floor(0.7 * seconds)), until: now + MEMORY_MILLIS };
+          this.lastCut = { seconds, at: now };
+        }
+      };
+    }
+  });
+
   // client/transports.ts
   async function fetchJson(url, init) {
     const response = await fetch(url, init);
@@ -174,7 +200,10 @@
     return /^(private-|presence-|user_props_changed\.|#)/.test(channel);
   }
   async function fetchToken(options, channels, signal) {
-    if (options.getToken) return options.getToken(channels);
+    if (options.getToken) {
+      const late = new Promise((_, reject) => signal.addEventListener("abort", () => reject(new Error("getToken took too long"))));
+      return Promise.race([options.getToken(channels), late]);
+    }
     const headers = { "Content-Type": "application/json", ...options.authHeaders };
     try {
       const request = { method: "POST", headers, body: JSON.stringify({ channels }), signal };
@@ -206,6 +235,7 @@
       "use strict";
       init_channel();
       init_emitter();
+      init_pace();
       init_token();
       init_transports();
       MAX_CHANNELS = 100;
@@ -218,6 +248,8 @@
           this.options = options;
           this.channels = /* @__PURE__ */ new Map();
           this.cursor = "";
+          /** Members of channels that were left but that the cursor still names. They get no new list. */
+          this.departed = /* @__PURE__ */ new Map();
           /** How many transports have turned out not to work here. */
           this.fallbacks = 0;
           this.failures = 0;
@@ -230,7 +262,7 @@
             void Promise.resolve().then(() => this.keepConnected(signal));
           };
           this.url = `${(options.url ?? location.origin).replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
-          this.wait = options.wait ?? 25;
+          this.pace = new PollPace(options.wait ?? 25);
           this.reconnect();
         }
         subscribe(name) {
@@ -240,12 +272,16 @@
           if (/^$|[\s\0-\x1f]/.test(name) || encodeURIComponent(name).replace(/%../g, "x").length > 200) throw new RangeError(`invalid channel name: ${name}`);
           const channel = new Channel(name);
           this.channels.set(name, channel);
+          this.departed.get(name)?.forEach((info, id) => channel.members.set(id, info));
           if (needsToken(name)) this.token = void 0;
           this.restart();
           return channel;
         }
         unsubscribe(name) {
-          if (!this.channels.delete(name)) return;
+          const channel = this.channels.get(name);
+          if (!channel) return;
+          this.channels.delete(name);
+          if (channel.members.size > 0) this.departed.set(name, channel.members);
           if (this.channels.size === 0) this.cursor = "";
           this.restart();
         }
@@ -309,9 +345,8 @@
           this.setTransport("poll");
           while (!signal.aborted) {
             const started = Date.now();
-            await this.poll(this.wait, signal).catch((error) => {
-              const seconds = (Date.now() - started) / 1e3;
-              if (!signal.aborted && seconds >= 1) this.wait = Math.min(this.wait, Math.max(1, Math.floor(0.7 * seconds)));
+            await this.poll(this.pace.wait(started), signal).catch((error) => {
+              if (!signal.aborted) this.pace.noteCut(started, Date.now());
               throw error;
             });
             this.failures = 0;
@@ -323,6 +358,7 @@
           if (signal.aborted) throw new Error("superseded");
           const channels = this.active();
           this.cursor = page.cursor;
+          this.departed.clear();
           for (const [channel, data] of Object.entries(page.members ?? {})) this.take({ event: "parkd:members", channel, data });
           for (const channel of channels) channel.confirm();
           for (const channel of page.gaps) this.take({ event: "parkd:gap", channel });
