@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::{Answer, Channel, Event, Membership, Request, ShardId, Stamp, Survey, Ticket};
+use super::{Answer, Channel, Event, Membership, OwnedId, Request, ShardId, Stamp, Survey, Ticket};
 
 #[derive(Debug)]
 pub enum Command {
@@ -14,8 +14,9 @@ pub enum Command {
     Ask(Asker, Request),
     Survey(Asker, Survey),
     Sync(Asker),
-    /// Asks for a [`Report::Fill`], and then for every change, through any outage.
-    Watch(Channel),
+    /// Asks for a [`Report::Fill`], and then for every change, through any outage. They name
+    /// the id, which is new each time, so that reports for an earlier watch go nowhere.
+    Watch(Channel, OwnedId),
     Unwatch(Channel),
     /// The node's last connection for this member has gone.
     Leave(Membership),
@@ -38,18 +39,18 @@ pub enum Report {
     Synced(Asker, Stamp),
     /// The log, or as much of its end as has not been reported.
     Fill {
-        channel: Channel,
+        id: OwnedId,
         extent: Extent,
         events: Vec<Event>,
     },
     /// The next event, or only a change of extent.
     Change {
-        channel: Channel,
+        id: OwnedId,
         extent: Extent,
         event: Option<Event>,
     },
     /// The subscribers on all nodes.
-    Count(Channel, u32),
+    Count(OwnedId, u32),
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -242,7 +242,12 @@ mod tests {
     fn a_cursor_from_a_restored_run_holds_although_the_clock_has_stepped_back() {
         let (now, ended) = (Now { unix_micros: 100, ..Now::default() }, Stamp(200));
         let mut shared = Shared::new(Settings::default(), 1, 8, now);
-        shared.continue_from(Stamp::ZERO, vec![EarlierRun { epoch: 7, ended }], Stamp::ZERO, ended);
+        shared.continue_from(
+            Stamp::ZERO,
+            vec![EarlierRun { epoch: 7, ended }],
+            Default::default(),
+            ended,
+        );
         let shared = Arc::new(shared);
         let (app, broker) =
             (shared.apps.by_id("app-id").unwrap(), Broker::new(shared.clone(), ShardId(0), now));

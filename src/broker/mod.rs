@@ -52,14 +52,14 @@ pub use ledger::Ledger;
 pub use mailbox::Mailbox;
 pub use message::{ConnectionId, Delivery, Message, ShardId, Ticket};
 pub use ordered::OrderedReader;
-pub use owner::note;
+pub use owner::{OwnedId, note};
 pub use parcel::{Address, Contents, Parcel, Peer};
 pub use presence::{Member, MemberError, Members, Membership};
 pub use reader::{Budget, Reader, Run, Start};
 pub use request::{
     Answer, Aspect, Detail, Draft, Refusal, Reply, Request, Retained, Subject, Summary, Survey,
 };
-pub use shared::{EarlierRun, Shared, file_reserve};
+pub use shared::{EarlierRun, Losses, Shared, file_reserve};
 pub use stamp::Stamp;
 pub use tap::Tap;
 pub use usage::{Allowance, Bucket, Share};

@@ -153,7 +153,7 @@ impl<T> Reader<T> {
             Start::Last(count) => (Stamp::ZERO, Phase::Last(count)),
         };
         let (feed, seat) = broker.feeds.join(app, name, connection, position, &mut broker.mailbox);
-        let lost_through = broker.shared.lost_through;
+        let lost_through = broker.shared.losses.through(app);
         let has_hole =
             phase == Phase::Placed && position <= lost_through && lost_through > Stamp::ZERO;
         let tail = &broker.feeds[feed].tail;

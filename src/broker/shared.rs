@@ -1,12 +1,13 @@
 //! The little that all shards have in common. No delivery touches any of its atomics.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
 use rustls::ServerConfig;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::app::Apps;
+use super::app::{App, Apps};
 use super::owner::Holdings;
 use super::stamp::{Clock, Stamp};
 use super::{Health, Tap};
@@ -24,8 +25,7 @@ pub struct Shared {
     pub(super) origin: Stamp,
     /// Runs whose events were restored, and whose cursors therefore hold.
     pub(super) earlier_runs: Vec<EarlierRun>,
-    /// Any event up to here may be missing from what was restored.
-    pub(super) lost_through: Stamp,
+    pub(super) losses: Losses,
     pub health: Arc<Health>,
     /// What has replaced this, once the settings were loaded again.
     pub successor: OnceLock<Arc<Shared>>,
@@ -43,6 +43,19 @@ pub fn file_reserve(file_limit: usize, shard_count: usize) -> usize {
     8 * shard_count + (file_limit / 32).clamp(64, 1024)
 }
 
+/// Any event up to these stamps may be missing from what was restored.
+#[derive(Clone, Default)]
+pub struct Losses {
+    pub of_all: Stamp,
+    pub by_app: BTreeMap<String, Stamp>,
+}
+
+impl Losses {
+    pub(super) fn through(&self, app: &App) -> Stamp {
+        self.by_app.get(app.settings.id()).map_or(self.of_all, |&stamp| stamp.max(self.of_all))
+    }
+}
+
 #[derive(Clone)]
 pub struct EarlierRun {
     pub epoch: u64,
@@ -55,10 +68,10 @@ impl Shared {
         &mut self,
         origin: Stamp,
         earlier_runs: Vec<EarlierRun>,
-        lost_through: Stamp,
+        losses: Losses,
         started: Stamp,
     ) {
-        (self.origin, self.earlier_runs, self.lost_through) = (origin, earlier_runs, lost_through);
+        (self.origin, self.earlier_runs, self.losses) = (origin, earlier_runs, losses);
         self.started = Stamp(started.0 + 1);
         self.stay_after(self.started);
     }
@@ -71,6 +84,7 @@ impl Shared {
             tls,
             successor: OnceLock::new(),
             earlier_runs: self.earlier_runs.clone(),
+            losses: self.losses.clone(),
             health: self.health.clone(),
             tap: self.tap.clone(),
             clock: self.clock.clone(),
@@ -122,7 +136,7 @@ impl Shared {
             tap: None,
             origin: started,
             earlier_runs: Vec::new(),
-            lost_through: Stamp::ZERO,
+            losses: Losses::default(),
             clock: Arc::new(Clock::starting_at(started).into()),
             holdings: (0..shard_count).map(|_| CachePadded::default()).collect(),
         }

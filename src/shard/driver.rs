@@ -218,7 +218,10 @@ impl Driver {
             || self.sockets.has_work()
             || !self.jobs.is_empty()
             || self.engine.shared().successor.get().is_some()
-            || self.backend.as_ref().is_some_and(|port| !port.reports.is_empty());
+            || self
+                .backend
+                .as_ref()
+                .is_some_and(|port| !port.reports.is_empty() && self.engine.takes_reports());
         if deadline > now && !has_work && !must_stop && !self.control.is_drained() {
             if awaits_file {
                 alarm.wait(deadline, now, |cx| self.poll_journal(cx, now)).await;

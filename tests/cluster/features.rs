@@ -189,3 +189,20 @@ fn the_nodes_clocks_do_not_matter() {
         assert_eq!((data_of(&page), &page["gaps"]), (vec![json!(1), json!(2)], &json!([])));
     }
 }
+
+/// A node reads each of its logs again after 40 s, while the other goes on publishing.
+#[test]
+fn a_routine_refresh_loses_nothing_on_a_channel_without_history() {
+    let redis = Redis::start("");
+    let [reader, writer] = [(); 2].map(|()| node(&redis.url(), "history.events = 0"));
+    let (mut stream, mut connection) = (reader.subscribe("ws", "channel=a"), writer.connect());
+    let batch = json!({"batch": vec![json!({"channel": "a", "event": "e", "data": 1}); 10]});
+    let (batch, started) = (
+        request("POST", "/apps/app-id/batch_events", &[BEARER], &batch.to_string()),
+        std::time::Instant::now(),
+    );
+    while started.elapsed().as_secs() < 42 {
+        connection.call(&batch).ok();
+        (0..10).for_each(|_| assert_eq!(stream.next()["event"], "e"));
+    }
+}

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::support::client::Http;
 use crate::support::http::{BEARER, Response, data_of, event, publish, request, text};
-use crate::support::process::{Parkd, command, eventually, mount};
+use crate::support::process::{Parkd, app, command, eventually, mount};
 
 const FOR_EVER: &str = "history = { events = 1000000, ttl = '36500d' }\n";
 
@@ -259,6 +259,49 @@ fn damage_costs_its_record_shows_as_a_gap_and_is_kept() {
             .contains(&format!("{} is damaged at offset {second},", path.display()))
     );
     assert_eq!(fs::read(path.with_extension("damaged")).unwrap(), bytes);
+}
+
+#[test]
+fn an_app_that_missed_a_run_gets_a_gap_and_others_do_not() {
+    let (data, other) =
+        (tempfile::tempdir().unwrap(), "[[apps]]\nid = 'o'\nkey = 'o'\nsecret = 'o'\n");
+    let both = app("") + other;
+    let parkd = start(data.path(), 1, &both);
+    let poll_other = |parkd: &Parkd, cursor: &str| {
+        parkd.get(&format!("/app/o/poll?channel=a&wait=0&cursor={cursor}")).ok()
+    };
+    let (cursor, others) = (parkd.cursor("channel=a"), poll_other(&parkd, ""));
+    parkd.publish("a", 1);
+    stop(parkd);
+    let (old, parkd) = (files(data.path(), ".journal"), start(data.path(), 1, other));
+    eventually(|| old.iter().all(|file| !file.exists()));
+    stop(parkd);
+    let parkd = start(data.path(), 1, &both);
+    assert_eq!(read_data(&parkd, &cursor), (vec![], true));
+    assert_eq!(poll_other(&parkd, text(&others["cursor"]))["gaps"], json!([]));
+}
+
+#[test]
+fn a_take_that_is_replayed_over_a_checkpoint_takes_no_more() {
+    let (data, config) =
+        (tempfile::tempdir().unwrap(), mount("golongpoll", "delete_after_first_retrieval = true"));
+    let take = |parkd: &Parkd| {
+        parkd.get("/events?category=a&since_time=0&timeout=1").ok()["events"]
+            .as_array()
+            .unwrap()
+            .len()
+    };
+    let parkd = start(data.path(), 1, &config);
+    (0..8).for_each(|_| _ = parkd.publish("a", "x".repeat(60_000)));
+    assert_eq!(take(&parkd), 5);
+    stop(parkd);
+    let (old, kept) = (files(data.path(), ".journal"), copy(data.path()));
+    let parkd = start(data.path(), 1, &config);
+    eventually(|| old.iter().all(|file| !file.exists()));
+    stop(parkd);
+    old.iter()
+        .for_each(|file| _ = fs::copy(kept.path().join(file.file_name().unwrap()), file).unwrap());
+    assert_eq!(take(&start(data.path(), 1, &config)), 3);
 }
 
 #[test]

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use super::Owner;
 use crate::broker::{
-    Detail, Draft, Fact, Kind, Mailbox, Membership, Message, Refusal, Reply, Request, ShardId,
-    Stamp, Ticket,
+    Channel, Detail, Draft, Fact, Kind, Mailbox, Membership, Message, Refusal, Reply, Request,
+    ShardId, Stamp, Ticket,
 };
 use crate::time::Now;
 
@@ -53,6 +53,16 @@ impl Commit {
         std::mem::take(&mut self.facts)
     }
 
+    fn taken_through(&self, channel: &Channel) -> Stamp {
+        let ends = self.waiting.iter().filter_map(|waiting| match &waiting.step {
+            Step::Request(_, Request::Take { channel: other, through, .. }) if other == channel => {
+                Some(*through)
+            }
+            _ => None,
+        });
+        ends.max().unwrap_or_default()
+    }
+
     fn is_replacing(&self, draft: &Draft) -> bool {
         self.waiting.iter().any(|waiting| match &waiting.step {
             Step::Request(_, Request::Publish(other)) => {
@@ -76,6 +86,13 @@ impl Owner {
                     Ok(Some(key)) => Step::Repeat(*ticket, key),
                     Err(refusal) => Step::Refuse(*ticket, refusal),
                 }
+            }
+            Step::Request(ticket, Request::Take { channel, after, through }) => {
+                let through = self.end_of_take(channel, *after, stamp.min(*through));
+                Step::Request(
+                    *ticket,
+                    Request::Take { channel: channel.clone(), after: *after, through },
+                )
             }
             _ => step,
         };
@@ -122,6 +139,15 @@ impl Owner {
             None => {}
         }
         Ok(None)
+    }
+
+    /// A take is cut to a page here, so that its fact takes the same events whenever it is replayed.
+    fn end_of_take(&self, channel: &Channel, after: Stamp, through: Stamp) -> Stamp {
+        let Some(id) = self.channels.find(channel.app, &channel.name) else { return through };
+        let page_end = |after| self.channels[id].log.page_end(after, through);
+        page_end(after)
+            .and_then(|_| page_end(self.commit.taken_through(channel).max(after)))
+            .unwrap_or(through)
     }
 
     fn fact_of(&self, step: &Step, stamp: Stamp) -> Option<Fact> {

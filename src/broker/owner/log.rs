@@ -1,6 +1,7 @@
 //! One channel's history.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use crate::broker::message::Backlog;
 use crate::broker::{Budget, Event, Stamp};
@@ -27,17 +28,27 @@ impl Log {
         self.events.back().map_or(self.dropped, |event| event.stamp)
     }
 
-    /// Marks a page of the messages in `(after, through]` that nobody has taken, and returns them.
+    /// Where a page of the untaken messages in `(after, through]` ends, if there are more.
+    pub fn page_end(&self, after: Stamp, through: Stamp) -> Option<Stamp> {
+        let mut budget = Budget::PAGE;
+        let mut untaken =
+            self.events.range(self.span(after, through)).filter(|event| is_untaken(event));
+        untaken.find(|event| !budget.afford(event)).map(|event| event.stamp.previous())
+    }
+
+    /// Marks the messages in `(after, through]` that nobody has taken, and returns them.
     pub fn take(&mut self, after: Stamp, through: Stamp) -> Vec<Event> {
-        let (first, mut budget) =
-            (self.events.partition_point(|event| event.stamp <= after), Budget::PAGE);
-        let in_range = self.events.range_mut(first..).take_while(|event| event.stamp <= through);
-        let untaken = in_range.filter(|event| !event.is_taken && event.content.kind.is_message());
         let mark = |event: &mut Event| {
             event.is_taken = true;
             event.clone()
         };
-        untaken.take_while(|event| budget.afford(event)).map(mark).collect()
+        let span = self.span(after, through);
+        self.events.range_mut(span).filter(|event| is_untaken(event)).map(mark).collect()
+    }
+
+    fn span(&self, after: Stamp, through: Stamp) -> Range<usize> {
+        let end_of = |stamp| self.events.partition_point(|event| event.stamp <= stamp);
+        end_of(after.min(through))..end_of(through)
     }
 
     pub fn begins_with_taken(&self) -> bool {
@@ -90,4 +101,8 @@ impl Log {
         let events = self.events.range(first..).cloned().collect();
         Backlog { events, floor, head, generation, dropped: self.dropped }
     }
+}
+
+fn is_untaken(event: &Event) -> bool {
+    !event.is_taken && event.content.kind.is_message()
 }

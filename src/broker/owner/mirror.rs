@@ -113,26 +113,11 @@ impl Owner {
                 mailbox.send(shard, Message::Answer { ticket, answer });
             }
             Report::Synced(asker, stamp) => mailbox.send(asker.shard, Message::Synced(stamp)),
-            Report::Fill { channel, extent, events } => {
-                if let Some(id) = self.channels.find(channel.app, &channel.name) {
-                    self.fill(id, extent, events, mailbox);
-                }
-            }
-            Report::Change { channel, extent, event } => {
-                // One that is not filled yet has been forgotten and watched again since this was sent.
-                if let Some(id) = self
-                    .channels
-                    .find(channel.app, &channel.name)
-                    .filter(|&id| self.channels[id].generation != 0)
-                {
-                    self.follow(id, extent, event, mailbox);
-                }
-            }
-            Report::Count(channel, count) => {
-                if let Some(id) = self.channels.find(channel.app, &channel.name) {
-                    self.share_count(id, count, mailbox);
-                }
-            }
+            Report::Fill { id, .. } | Report::Change { id, .. } | Report::Count(id, _)
+                if self.channels.get_mut(id).is_none() => {}
+            Report::Fill { id, extent, events } => self.fill(id, extent, events, mailbox),
+            Report::Change { id, extent, event } => self.follow(id, extent, event, mailbox),
+            Report::Count(id, count) => self.share_count(id, count, mailbox),
         }
     }
 

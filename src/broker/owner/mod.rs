@@ -221,8 +221,7 @@ impl Owner {
     fn open(&mut self, channel: &Channel) -> OwnedId {
         self.channels.find(channel.app, &channel.name).unwrap_or_else(|| {
             self.note_lifecycle(channel, "channel_created");
-            self.command(Command::Watch(channel.clone()));
-            self.channels.insert(Owned {
+            let id = self.channels.insert(Owned {
                 channel: channel.clone(),
                 log: Log::new(self.forgotten.dropped(channel)),
                 retention: retention_of(&self.shared.apps[channel.app], &channel.name),
@@ -232,7 +231,9 @@ impl Owner {
                 room: None,
                 retained: None,
                 announced: None,
-            })
+            });
+            self.command(Command::Watch(channel.clone(), id));
+            id
         })
     }
 

@@ -90,10 +90,14 @@ impl Engine {
     }
 
     /// Like mail, reports wait while the shard is behind.
-    pub fn take_reports(&mut self, reports: impl Iterator<Item = Report>) {
+    pub fn takes_reports(&self) -> bool {
         let is_stalled =
             self.links.iter().any(|link| self.services.broker.mailbox.has_mail_for(link.peer));
-        if !self.is_lagging() && !is_stalled {
+        !self.is_lagging() && !is_stalled
+    }
+
+    pub fn take_reports(&mut self, reports: impl Iterator<Item = Report>) {
+        if self.takes_reports() {
             reports.take(4 * SLICE).for_each(|report| {
                 self.follow_reload();
                 self.services.broker.take_report(report);

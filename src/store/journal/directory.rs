@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use super::frame::{self, FORMAT, Piece};
 use super::record::{self, Unreadable};
 use super::state::{self, State};
-use crate::broker::{Fact, Piles, Shared, Stamp};
+use crate::broker::{Fact, Losses, Piles, Shared, Stamp};
 use crate::config::SyncMode;
 
 #[derive(Debug, thiserror::Error)]
@@ -119,8 +119,11 @@ impl Directory {
             );
             state.lost_through = started.0;
         }
+        state.skipped_through.extend(findings.strangers.keys().map(|id| (id.clone(), started.0)));
+        let by_app = state.skipped_through.iter().map(|(id, &stamp)| (id.clone(), Stamp(stamp)));
+        let losses = Losses { of_all: Stamp(state.lost_through), by_app: by_app.collect() };
         let earlier_runs = state.begin_run(shared.epoch, started);
-        shared.continue_from(Stamp(state.origin), earlier_runs, Stamp(state.lost_through), started);
+        shared.continue_from(Stamp(state.origin), earlier_runs, losses, started);
         (state.is_strict, state.is_clean) =
             (shared.settings.journal.sync == SyncMode::Always, false);
         // The loss is on record before its evidence is cut.

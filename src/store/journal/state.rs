@@ -1,5 +1,6 @@
 //! The `state` file: which runs have used a directory, and whether any lost something.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
@@ -22,6 +23,9 @@ pub struct State {
     runs: Vec<(u64, u64)>,
     /// Any event up to here may be missing.
     pub lost_through: u64,
+    /// The same for apps whose records were skipped, by id.
+    #[serde(default)]
+    pub skipped_through: BTreeMap<String, u64>,
     /// Whether the latest run acknowledged only what it had synced.
     pub is_strict: bool,
     /// Whether it stopped with everything on disk.
@@ -34,6 +38,7 @@ impl State {
             origin: origin.0,
             runs: Vec::new(),
             lost_through: 0,
+            skipped_through: BTreeMap::new(),
             is_strict: true,
             is_clean: true,
         }

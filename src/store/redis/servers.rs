@@ -31,7 +31,8 @@ pub struct Server {
 }
 
 fn config() -> AsyncConnectionConfig {
-    let config = AsyncConnectionConfig::new().set_pipeline_buffer_size(1024);
+    // Batches that waited for room could overtake each other. The session bounds their number.
+    let config = AsyncConnectionConfig::new().set_pipeline_buffer_size(1 << 20);
     config
         .set_connection_timeout(Some(CONNECT_TIMEOUT))
         .set_response_timeout(Some(RESPONSE_TIMEOUT))

@@ -19,11 +19,13 @@ use super::keys::Keys;
 use super::servers::Servers;
 use super::watch::{Announcement, Watches};
 use super::{Fault, Node, lease, survey, unavailable};
-use crate::broker::{Asker, Channel, Command, Extent, Refusal, Report, Request, Stamp};
+use crate::broker::{Asker, Channel, Command, Extent, OwnedId, Refusal, Report, Request, Stamp};
 
 /// Small enough for Redis to work on one while the next is being made.
 const BATCH: usize = 32;
 const MAX_BATCHES_UNDER_WAY: usize = 64;
+/// Beyond those that one mass departure explains. It bounds the commands that wait for Redis.
+const MAX_EXCESS_UNSUBSCRIBES: usize = 65_536;
 const TICK: Duration = Duration::from_millis(250);
 /// Every watched channel is read again in this many ticks, which keeps its keys from expiring.
 const TICKS_PER_REFRESH: usize = 160;
@@ -35,7 +37,9 @@ enum Then {
     Nothing,
     Settle(Channel),
     Answer(Asker, Request),
-    Fill(Channel, u64),
+    Fill(Channel, OwnedId),
+    /// A routine read. Announcements are followed meanwhile, since the log may not keep their events.
+    Refresh(Channel, OwnedId),
     /// The time on one of the servers.
     Sync(Asker),
 }
@@ -50,13 +54,14 @@ pub struct Session<'a> {
     /// Work with several round trips.
     tasks: FuturesUnordered<LocalBoxFuture<'static, Result<(), Fault>>>,
     /// The earliest time, and the servers to go, for each shard's sync.
-    syncs: BTreeMap<(u16, u16), (Stamp, usize)>,
+    syncs: BTreeMap<(u16, u16), (Asker, Stamp, usize)>,
     tidy_at: AHashMap<Channel, Instant>,
     to_refresh: Vec<Channel>,
     ticks: usize,
     /// Channels that are known to be behind, so that no sync may vouch for them.
     behind: AHashSet<Channel>,
     unsubscribing: usize,
+    most_watched: usize,
 }
 
 impl<'a> Session<'a> {
@@ -69,6 +74,7 @@ impl<'a> Session<'a> {
         Self {
             unsent: servers.all.iter().map(|_| VecDeque::new()).collect(),
             caller: Caller { node: node.clone(), servers: Rc::new(servers), id: id.into() },
+            most_watched: watches.channels.len(),
             watches,
             sent: VecDeque::new(),
             replies: FuturesOrdered::new(),
@@ -117,6 +123,9 @@ impl<'a> Session<'a> {
     ) -> Result<(), Fault> {
         let mut tick = tokio::time::interval(TICK);
         loop {
+            if self.unsubscribing > self.most_watched + MAX_EXCESS_UNSUBSCRIBES {
+                return Err("channels come and go faster than it can follow".into());
+            }
             self.send();
             self.caller.node.wake_shards();
             tokio::select! {
@@ -148,11 +157,15 @@ impl<'a> Session<'a> {
                 self.tasks.push(survey::answer(self.caller.clone(), asker, survey).boxed_local())
             }
             Command::Sync(asker) => {
-                self.syncs.insert((asker.via.0, asker.shard.0), (Stamp::MAX, self.unsent.len()));
+                self.syncs
+                    .insert((asker.via.0, asker.shard.0), (asker, Stamp::MAX, self.unsent.len()));
                 (0..self.unsent.len())
                     .for_each(|server| self.queue((server, cmd("TIME")), Then::Sync(asker)));
             }
-            Command::Watch(channel) => self.begin_watch(&channel),
+            Command::Watch(channel, _) => {
+                self.most_watched = self.most_watched.max(self.watches.channels.len());
+                self.begin_watch(&channel);
+            }
             Command::Unwatch(channel) => {
                 self.behind.remove(&channel);
                 self.unsubscribing += 1;
@@ -194,13 +207,22 @@ impl<'a> Session<'a> {
     }
 
     fn read_log(&mut self, channel: &Channel) {
-        let Some(watch) = self.watches.channels.get_mut(channel) else { return };
-        watch.held = Some(Vec::new());
-        let (call, serial) = (
-            self.caller.call("watch", channel, (watch.subscribers, watch.generation, watch.head.0)),
-            watch.serial,
-        );
-        self.queue(call, Then::Fill(channel.clone(), serial));
+        if let Some(watch) = self.watches.channels.get_mut(channel) {
+            watch.held = Some(Vec::new());
+            self.ask_for_log(channel, Then::Fill);
+        }
+    }
+
+    fn ask_for_log(&mut self, channel: &Channel, then: fn(Channel, OwnedId) -> Then) {
+        let watch = &self.watches.channels[channel];
+        let call =
+            self.caller.call("watch", channel, (watch.subscribers, watch.generation, watch.head.0));
+        self.queue(call, then(channel.clone(), watch.id));
+    }
+
+    fn fall_behind(&mut self, channel: &Channel) {
+        self.behind.insert(channel.clone());
+        self.read_log(channel);
     }
 
     fn queue(&mut self, (server, command): Call, then: Then) {
@@ -228,10 +250,10 @@ impl<'a> Session<'a> {
                         count += 1;
                     }
                 }
-                self.replies.push_back(
-                    async move { connection.send_packed_commands(&pipeline, 0, count).await }
-                        .boxed_local(),
-                );
+                let send =
+                    async move { connection.send_packed_commands(&pipeline, 0, count).await };
+                // Batches that tokio's budget put off would go out in reverse order.
+                self.replies.push_back(tokio::task::unconstrained(send).boxed_local());
             }
         }
     }
@@ -241,7 +263,8 @@ impl<'a> Session<'a> {
         match self.sent.pop_front().ok_or("Redis sent a reply too many")? {
             Then::Nothing | Then::NoReply => _ = value.extract_error()?,
             Then::Settle(channel) => _ = self.open_reply(&channel, value)?,
-            Then::Fill(channel, serial) => self.fill(&channel, serial, value)?,
+            Then::Fill(channel, id) => self.fill(&channel, id, false, value)?,
+            Then::Refresh(channel, id) => self.fill(&channel, id, true, value)?,
             Then::Answer(asker, _) if matches!(&value, Value::ServerError(error) if error.code() == "OOM") =>
             {
                 node.report(
@@ -275,7 +298,7 @@ impl<'a> Session<'a> {
             Then::Sync(asker) => {
                 let (seconds, micros): (u64, u64) = redis::from_redis_value(value)?;
                 let key = (asker.via.0, asker.shard.0);
-                let (earliest, left) = self.syncs.get_mut(&key).ok_or("a sync is unknown")?;
+                let (_, earliest, left) = self.syncs.get_mut(&key).ok_or("a sync is unknown")?;
                 (*earliest, *left) =
                     (Stamp(seconds * 1_000_000 + micros).previous().min(*earliest), *left - 1);
                 if *left == 0 {
@@ -301,10 +324,15 @@ impl<'a> Session<'a> {
         Ok(reply)
     }
 
-    fn fill(&mut self, channel: &Channel, serial: u64, value: Value) -> Result<(), Fault> {
+    fn fill(
+        &mut self,
+        channel: &Channel,
+        id: OwnedId,
+        is_routine: bool,
+        value: Value,
+    ) -> Result<(), Fault> {
         let mut reply = self.open_reply(channel, value)?;
-        let Some(watch) =
-            self.watches.channels.get_mut(channel).filter(|watch| watch.serial == serial)
+        let Some(watch) = self.watches.channels.get_mut(channel).filter(|watch| watch.id == id)
         else {
             return Ok(());
         };
@@ -313,22 +341,25 @@ impl<'a> Session<'a> {
             dropped: Stamp(reply.next()?),
             ttl: Duration::from_micros(reply.next()?),
         };
-        let (was_known, count, events) =
-            (reply.next::<bool>()?, reply.next()?, reply.next_events()?);
-        let is_first = std::mem::replace(&mut watch.generation, extent.generation) == 0;
-        watch.head = reply.stamp;
-        let held = watch.held.take().unwrap_or_default();
-        let was_behind = self.behind.remove(channel);
-        let missing = watch.members.values().filter(|_| !was_known && (was_behind || !is_first));
-        for call in missing
-            .map(|member| self.caller.join(channel, Some(member), false, false))
-            .collect::<Vec<_>>()
+        let is_forgotten =
+            !reply.next::<bool>()? && (watch.generation != 0 || self.behind.contains(channel));
+        let missing = watch.members.values().filter(|_| is_forgotten);
+        let joins: Vec<_> =
+            missing.map(|member| self.caller.join(channel, Some(member), false, false)).collect();
+        if !is_routine {
+            let (count, events) = (reply.next()?, reply.next_events()?);
+            (watch.generation, watch.head) = (extent.generation, reply.stamp);
+            let held = watch.held.take().unwrap_or_default();
+            self.behind.remove(channel);
+            self.report(channel, Report::Fill { id, extent, events });
+            self.report(channel, Report::Count(id, count));
+            held.into_iter().for_each(|announcement| self.follow(channel, announcement));
+        } else if watch.held.is_none()
+            && (extent.generation != watch.generation || reply.stamp > watch.head)
         {
-            self.queue(call, Then::Settle(channel.clone()));
+            self.fall_behind(channel);
         }
-        self.report(channel, Report::Fill { channel: channel.clone(), extent, events });
-        self.report(channel, Report::Count(channel.clone(), count));
-        held.into_iter().for_each(|announcement| self.follow(channel, announcement));
+        joins.into_iter().for_each(|call| self.queue(call, Then::Settle(channel.clone())));
         Ok(())
     }
 
@@ -359,23 +390,19 @@ impl<'a> Session<'a> {
 
     fn follow(&mut self, channel: &Channel, announcement: Announcement) {
         let Some(watch) = self.watches.channels.get_mut(channel) else { return };
+        let id = watch.id;
         match (announcement, &mut watch.held) {
             (announcement, Some(held)) => held.push(announcement),
-            (Announcement::Count(count), _) => {
-                self.report(channel, Report::Count(channel.clone(), count))
-            }
+            (Announcement::Count(count), _) => self.report(channel, Report::Count(id, count)),
             (Announcement::Change { extent, previous, .. }, _)
                 if extent.generation == watch.generation && previous < watch.head => {}
             (Announcement::Change { extent, previous, event }, _)
                 if extent.generation == watch.generation && previous == watch.head =>
             {
                 watch.head = event.as_ref().map_or(previous, |event| event.stamp);
-                self.report(channel, Report::Change { channel: channel.clone(), extent, event });
+                self.report(channel, Report::Change { id, extent, event });
             }
-            _ => {
-                self.behind.insert(channel.clone());
-                self.read_log(channel);
-            }
+            _ => self.fall_behind(channel),
         }
     }
 
@@ -397,7 +424,7 @@ impl<'a> Session<'a> {
             self.to_refresh.len().div_ceil(TICKS_PER_REFRESH - self.ticks % TICKS_PER_REFRESH);
         for channel in self.to_refresh.split_off(self.to_refresh.len() - share) {
             if self.watches.channels.get(&channel).is_some_and(|watch| watch.held.is_none()) {
-                self.read_log(&channel);
+                self.ask_for_log(&channel, Then::Refresh);
             }
         }
     }
@@ -407,16 +434,11 @@ impl<'a> Session<'a> {
         let node = &self.caller.node;
         for then in self.sent.drain(..).chain(self.unsent.drain(..).flatten().map(|(_, then)| then))
         {
-            match then {
-                Then::Answer(asker, _) => {
-                    node.report(asker.via, Report::Answer(asker, Err(unavailable())))
-                }
-                Then::Sync(asker) if self.syncs.remove(&(asker.via.0, asker.shard.0)).is_some() => {
-                    node.refuse(&Command::Sync(asker))
-                }
-                _ => {}
+            if let Then::Answer(asker, _) = then {
+                node.report(asker.via, Report::Answer(asker, Err(unavailable())));
             }
         }
+        self.syncs.values().for_each(|&(asker, ..)| node.refuse(&Command::Sync(asker)));
         self.tasks.clear();
     }
 }

@@ -7,19 +7,18 @@ use std::time::Duration;
 use ahash::AHashMap;
 
 use super::call::{read_event, read_number};
-use crate::broker::{Channel, Command, Event, Extent, Member, Request, Stamp};
+use crate::broker::{Channel, Command, Event, Extent, Member, OwnedId, Request, Stamp};
 use crate::store::codec::Input;
 
 #[derive(Default)]
 pub struct Watches {
     pub channels: AHashMap<Channel, Watch>,
-    begun: u64,
 }
 
 #[derive(Default)]
 pub struct Watch {
     /// Tells this watch's replies from those of an earlier one on the same channel.
-    pub serial: u64,
+    pub id: OwnedId,
     pub generation: u64,
     pub head: Stamp,
     pub subscribers: u32,
@@ -32,12 +31,10 @@ impl Watches {
     /// Returns whether anything has changed.
     pub fn note(&mut self, command: &Command) -> bool {
         match command {
-            Command::Watch(channel) => {
-                self.begun += 1;
-                self.channels
-                    .insert(channel.clone(), Watch { serial: self.begun, ..Watch::default() })
-                    .is_none()
-            }
+            Command::Watch(channel, id) => self
+                .channels
+                .insert(channel.clone(), Watch { id: *id, ..Watch::default() })
+                .is_none(),
             Command::Unwatch(channel) => self.channels.remove(channel).is_some(),
             Command::Count(channel, count) => self
                 .channels
