@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
@@ -11,6 +11,7 @@ use crate::config::Settings;
 
 /// The kernel cuts this to `net.core.somaxconn`.
 const BACKLOG: i32 = i32::MAX;
+const PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Listener {
     pub socket: TcpListener,
@@ -33,14 +34,28 @@ pub fn bind_all(settings: &Settings, shard_count: usize) -> Result<Vec<Vec<Liste
         let is_only_v6 =
             wanted.iter().any(|(other, _)| other.is_ipv4() && other.port() == address.port());
         for (index, listeners) in by_shard.iter_mut().enumerate() {
-            let bound = bind(address, is_only_v6, index > 0, settings.timeouts.peer.0)
-                .and_then(|socket| Ok((socket.local_addr()?, socket)));
+            let bound =
+                once_free(|| bind(address, is_only_v6, index > 0, settings.timeouts.peer.0))
+                    .and_then(|socket| Ok((socket.local_addr()?, socket)));
             let socket;
             (address, socket) = bound.map_err(|error| StartError::listening(address, &error))?;
             listeners.push(Listener { socket, endpoint: Endpoint { address, is_tls } });
         }
     }
     Ok(by_shard)
+}
+
+/// The ring of a parkd that was killed holds its port for a moment after the process has gone.
+fn once_free(bind: impl Fn() -> io::Result<TcpListener>) -> io::Result<TcpListener> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match bind() {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            result => return result,
+        }
+    }
 }
 
 /// Accepted sockets inherit the options.
