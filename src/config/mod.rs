@@ -41,8 +41,19 @@ pub struct ConfigError {
 
 impl ConfigError {
     pub(crate) fn new(place: impl ToString, problem: impl ToString) -> Self {
-        Self { place: place.to_string(), problem: problem.to_string() }
+        Self { place: place.to_string(), problem: without_value(problem.to_string()) }
     }
+}
+
+/// serde quotes a value of the wrong type, and that may be a secret.
+fn without_value(mut problem: String) -> String {
+    if let Some(start) = problem.find("invalid type: ")
+        && let Some(end) = problem.rfind(", expected")
+        && let Some(quote) = problem.get(start..end).and_then(|found| found.find(['"', '`']))
+    {
+        problem.replace_range(start + quote - 1..end, "");
+    }
+    problem
 }
 
 impl Config {

@@ -32,7 +32,7 @@ fn an_error_gives_file_line_and_expectation() {
         ("\nlisen = 1", "parkd.toml, line 2: unknown field `lisen`, expected one of `listen`"),
         ("[history]\nttl = \"soon\"", "parkd.toml, line 2: `ttl`: expected a time above zero"),
         ("shards = 0", "parkd.toml, line 1: `shards`: expected a whole number from 1 to 256"),
-        ("shards = true", "`shards`: invalid type: boolean `true`, expected a whole number from 1"),
+        ("shards = true", "`shards`: invalid type: boolean, expected a whole number from 1"),
         ("[[apps]]\nid = \"a\"", "parkd.toml, line 1: missing field `key`"),
         (&APP.repeat(2), "parkd.toml, line 6: `id`: another app already has the id `7`"),
     ] {
@@ -44,6 +44,8 @@ fn an_error_gives_file_line_and_expectation() {
 fn a_secret_stays_out_of_errors_and_debug_output() {
     assert!(!complaint("[[apps]]\nsecret = \"hunter2").contains("hunter2"));
     assert!(!complaint("[[apps]]\nsecret = hunter2").contains("hunter2"));
+    let mistyped = complaint(&format!("{APP}webhooks = ['https://example.com/hunter2']"));
+    assert!(mistyped.contains("string, expected") && !mistyped.contains("hunter2"), "{mistyped}");
     assert!(!format!("{:?}", Config::from_toml(APP).unwrap()).contains("hunter2"));
 }
 

@@ -123,6 +123,11 @@ impl Outgoing {
         self.len() == 0
     }
 
+    /// Whether everything written so far has gone out, and more could.
+    pub fn is_clear(&self) -> bool {
+        self.is_empty() && !self.is_blocked
+    }
+
     pub fn bytes<'a>(&'a self, buffers: &'a Buffers) -> &'a [u8] {
         match &self.unsent {
             Unsent::Own { from } => &self.own[*from..],
@@ -194,8 +199,14 @@ impl Output<'_> {
             }
         };
         let Some(key) = key else {
-            self.buffer();
-            return encode(&mut self.outgoing.own, &mut self.buffers.deflate);
+            let before = self.outgoing.len();
+            encode(self.outgoing.own_buffer(self.buffers), &mut self.buffers.deflate);
+            if self.outgoing.len() > before {
+                self.outgoing.last_active = self.now;
+            } else if before == 0 {
+                self.outgoing.advance(0, self.buffers);
+            }
+            return;
         };
         let Buffers { arena, encoded, deflate, .. } = self.buffers;
         let range = encoded.entry((key, is_compressed)).or_insert_with(|| {
@@ -205,6 +216,8 @@ impl Output<'_> {
         });
         let range = range.clone();
         match u32::try_from(range.end) {
+            // No flush would come to end the reference.
+            _ if range.is_empty() => {}
             Ok(end) if self.outgoing.own.capacity() == 0 && self.is_clear() => {
                 self.outgoing.last_active = self.now;
                 self.outgoing.unsent = Unsent::Shared(range.start as u32..end);
@@ -216,8 +229,7 @@ impl Output<'_> {
         }
     }
 
-    /// Whether everything written so far has gone out, and more could.
     pub fn is_clear(&self) -> bool {
-        self.outgoing.is_empty() && !self.outgoing.is_blocked
+        self.outgoing.is_clear()
     }
 }

@@ -80,7 +80,7 @@ impl Tls {
                         Err(EncodeError::InsufficientSize(error)) => Err(error),
                         result => Ok(result.unwrap_or(0)),
                     });
-                    false
+                    has_failed
                 }
                 Ok(ConnectionState::TransmitTlsData(data)) => {
                     data.done();

@@ -92,10 +92,12 @@ fn a_new_certificate_is_taken_without_dropping_anyone() {
 fn plain_http_and_noise_get_an_answer_and_a_close() {
     let (parkd, address, ..) = start("");
     Http::connect(address).call(get("/health")).assert_error(400, "use https://");
-    let mut noise = Http::connect(address);
-    noise.send(b"\x16\x03\x01\0\x04\x01\0\0\0");
-    assert_eq!(noise.0.fill_buf().unwrap()[0], 0x15, "an alert");
-    noise.rest();
+    for bytes in [&b"\x16\x03\x01\0\x04\x01\0\0\0"[..], b"\x16\0\0\0\x01\0"] {
+        let mut noise = Http::connect(address);
+        noise.send(bytes);
+        assert_eq!(noise.0.fill_buf().unwrap()[0], 0x15, "an alert");
+        noise.rest();
+    }
     parkd.get("/health").ok();
 }
 

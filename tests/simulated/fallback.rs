@@ -108,3 +108,21 @@ fn a_client_that_does_not_collect_is_closed_with_a_reason() {
     assert!(sim.call(1, post("xhr", 3, "")).body.lines().last().unwrap().starts_with("c[4100,"));
     assert_eq!(sim.connection_count(), 0);
 }
+
+#[test]
+fn a_busy_stream_is_asked_for_signs_of_life() {
+    let mut sim = Simulation::new(4, "");
+    let stream = sim.open(1, post("xhr_streaming", 1, ""));
+    send(&mut sim, 2, "pusher:subscribe", "a");
+    let mut serial = 2;
+    for _ in 0..100 {
+        sim.advance_seconds(5);
+        sim.publish("a", "tick");
+        let text = sim.read_text(stream);
+        assert!(text.contains("tick"));
+        if text.contains("\nh\n") {
+            serial += 1;
+            sim.call(2, post("xhr_send", serial, "[]"));
+        }
+    }
+}

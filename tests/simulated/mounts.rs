@@ -3,9 +3,9 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::support::credentials::jwt;
-use crate::support::http::{get, request, resume_headers, upgrade};
+use crate::support::http::{BEARER, get, request, resume_headers, upgrade};
 use crate::support::process::{app, mount};
-use crate::support::simulation::Simulation;
+use crate::support::simulation::{Simulation, frame};
 
 #[test]
 fn a_push_stream_is_pinged_and_ends_at_its_ttl() {
@@ -94,4 +94,39 @@ fn the_probe_holds_as_told() {
     assert_eq!(sim.read_text(timed), "1\r\n \r\n1\r\n \r\n4\r\ndone\r\n0\r\n\r\n");
     assert_eq!((sim.read_text(endless), sim.is_closed(endless)), (String::new(), false));
     sim.call(0, get("/health")).ok();
+}
+
+#[test]
+fn an_event_that_some_are_not_shown_leaves_them_in_order() {
+    let mut sim = Simulation::new(1, &mount("push-stream", "admin = true"));
+    let stream = get("/app/app-key/stream?channel=a");
+    let clients = [&stream, &get("/sub/a"), &stream].map(|request| sim.open(0, request));
+    sim.call(0, request("DELETE", "/pub?id=a", &[BEARER], ""));
+    sim.advance_seconds(16);
+    assert!([0, 2].iter().all(|&index| sim.read_text(clients[index]).contains("heartbeat")));
+}
+
+#[test]
+fn a_gap_waits_for_a_message_if_only_a_message_moves_the_client() {
+    let mut sim = Simulation::new(1, &mount("push-stream", ""));
+    let time = "Thu, 01 Jan 2026 00:00:00 GMT";
+    let by_header =
+        sim.call(0, request("GET", "/lp/a", &[&format!("If-Modified-Since: {time}")], ""));
+    assert_eq!((by_header.status, by_header.header("x-parkd-gap")), (304, Some("a")));
+    let by_argument = sim.open(0, get(&format!("/lp/a?tag=1&time={}", time.replace(' ', "+"))));
+    sim.publish("a", "next");
+    let response = sim.response(by_argument);
+    assert_eq!((&*response.body, response.header("x-parkd-gap")), ("next", Some("a")));
+}
+
+#[test]
+fn a_subscribers_token_does_not_let_it_publish() {
+    let mut sim = Simulation::new(1, &mount("push-stream", "websocket_allow_publish = true"));
+    let token = jwt("HS256", "app-secret", json!({"exp": 4e9, "channels": ["private-a"]}));
+    let [mixed, guarded] = ["b/private-a", "private-a"]
+        .map(|path| sim.open(0, upgrade(&format!("/ws/{path}?auth_token={token}"))));
+    [mixed, guarded].iter().for_each(|&client| sim.write(client, frame(0x81, b"forged")));
+    assert_eq!(sim.read_text(mixed).matches("forged").count(), 1);
+    let refusal = sim.read_text(guarded);
+    assert!(refusal.contains("needs the secret") && !refusal.contains("forged"));
 }

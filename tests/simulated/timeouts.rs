@@ -109,3 +109,14 @@ fn a_drain_is_spread_over_its_period() {
         assert_eq!((0..100).filter(|&client| sim.is_closed(client)).count(), gone);
     }
 }
+
+#[test]
+fn events_that_a_filter_hides_do_not_put_off_the_heartbeat() {
+    let mut sim = Simulation::new(1, "");
+    let stream = sim.open(0, get(r#"/app/app-key/stream?channel=a&filter={"key":"k","cmp":"ex"}"#));
+    for _ in 0..4 {
+        sim.publish("a", 1);
+        sim.advance_seconds(4);
+    }
+    assert!(sim.read_text(stream).contains("parkd:heartbeat"));
+}

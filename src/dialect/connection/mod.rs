@@ -80,7 +80,7 @@ impl Connection {
         match self.line.wake {
             Wake::No => false,
             Wake::Soon => true,
-            Wake::WhenDrained => self.line.outgoing.is_empty(),
+            Wake::WhenDrained => self.line.outgoing.is_clear(),
         }
     }
 

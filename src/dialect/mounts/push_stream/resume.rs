@@ -17,6 +17,8 @@ pub fn time_and_tag(position: Stamp) -> (Date, u64) {
 pub struct Resume {
     pub position: Option<Stamp>,
     pub event_id: Option<Box<str>>,
+    /// Other clients take their position from messages only, so an empty response cannot move it.
+    pub follows_headers: bool,
 }
 
 impl Resume {
@@ -45,7 +47,8 @@ impl Resume {
         let position = time.map(|time| {
             Stamp(time.as_secs() * SECOND + tag.map_or(SECOND, |tag| tag.min(SECOND))).previous()
         });
-        Self { position, event_id: event_id.map(Into::into) }
+        let follows_headers = header("if-modified-since").is_some();
+        Self { position, event_id: event_id.map(Into::into), follows_headers }
     }
 
     /// Moves a reader that starts at the oldest events to just after the one with the id. A channel

@@ -7,6 +7,7 @@ use super::resume::{Resume, time_and_tag};
 use super::{Headers, Item, is_wildcard, publisher, report};
 use crate::broker::{
     self, Answer, AppId, Budget, Kind, OrderedReader, Reader, Request, Shared, Stamp, Start,
+    needs_authorization,
 };
 use crate::config::{MountSettings, Route};
 use crate::dialect::admission::defer_event_source;
@@ -184,7 +185,8 @@ impl Subscriber {
             }
         }
         let has_gap = self.gaps.value().is_some();
-        if last.is_none() && !has_gap && !self.is_plain_poll && cx.now.moment < self.until {
+        let has_news = last.is_some() || (has_gap && self.resume.follows_headers);
+        if !has_news && !self.is_plain_poll && cx.now.moment < self.until {
             self.ordered.pause(cx.broker, cx.id);
             self.announce(cx, true);
             self.phase = Phase::Live;
@@ -366,8 +368,12 @@ impl Session for Subscriber {
         let names: Vec<_> = self
             .names(cx)
             .filter(|name| Some(&***name) != self.settings.events_channel())
+            .filter(|name| !needs_authorization(mount.app, name))
             .cloned()
             .collect();
+        if names.is_empty() {
+            return self.finish(cx, Some(&Failure::new(403, "Publishing here needs the secret.")));
+        }
         let (usage, rate) = (&mount.app.usage, mount.app.settings.rates.events);
         let allowance = rate.map(|rate| usage.events.take(rate, names.len(), cx.now.moment));
         let content = match allowance.filter(|allowance| allowance.retry_in.is_some()) {
@@ -401,8 +407,8 @@ impl Session for Subscriber {
             };
         };
         if self.until <= cx.now.moment || self.phase == Phase::Opening {
-            let failure =
-                self.is_until_token_expires.then(|| Failure::new(401, "The token has expired."));
+            let has_expired = self.is_until_token_expires && self.until <= cx.now.moment;
+            let failure = has_expired.then(|| Failure::new(401, "The token has expired."));
             return self.finish(cx, failure.as_ref());
         }
         let (position, out) = (self.ordered.position(cx.broker), cx.out.buffer());

@@ -26,7 +26,7 @@ pub fn put_close(out: &mut Vec<u8>, code: u16, reason: &str) {
 /// Rewrites WebSocket frames until `out` is longer than `enough`. Returns how many bytes were
 /// used, and whether they ended with a close.
 pub fn translate(frames: &[u8], out: &mut Vec<u8>, enough: usize) -> (usize, bool) {
-    let (mut rest, mut close, mut is_open) = (frames, None, false);
+    let (mut rest, mut close, mut is_open, mut is_pinged) = (frames, None, false, false);
     while close.is_none()
         && out.len() <= enough
         && let Some((opcode, payload, after)) = ws::split_own_frame(rest)
@@ -39,12 +39,17 @@ pub fn translate(frames: &[u8], out: &mut Vec<u8>, enough: usize) -> (usize, boo
             (ws::Opcode::Close, [high, low, reason @ ..]) => {
                 close = Some((u16::from_be_bytes([*high, *low]), reason))
             }
+            (ws::Opcode::Ping, _) => is_pinged = true,
             _ => {}
         }
         rest = after;
     }
     if is_open {
         out.put("]\n");
+    }
+    // A busy stream has no other heartbeats, and its client nothing else to answer.
+    if is_pinged {
+        out.put(HEARTBEAT);
     }
     if let Some((code, reason)) = close {
         put_close(out, code, &String::from_utf8_lossy(reason));
