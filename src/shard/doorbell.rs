@@ -22,7 +22,7 @@ impl Doorbell {
     pub fn ring(&self) {
         fence(Ordering::SeqCst);
         if self.is_asleep.load(Ordering::Relaxed) && self.is_asleep.swap(false, Ordering::Relaxed) {
-            // This only fails when the counter is full, and then it is readable anyway.
+            // Each write completes the ring's poll, so the 64-bit counter is never read.
             _ = rustix::io::write(&self.eventfd, &1u64.to_ne_bytes());
         }
     }
@@ -36,10 +36,6 @@ impl Doorbell {
 
     pub fn wake_up(&self) {
         self.is_asleep.store(false, Ordering::Relaxed);
-    }
-
-    pub fn silence(&self) {
-        _ = rustix::io::read(&self.eventfd, &mut [0; 8]);
     }
 }
 

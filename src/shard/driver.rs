@@ -1,22 +1,19 @@
 //! Runs an engine on a glommio executor, with real sockets and clocks.
 
-use std::future::poll_fn;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
-use std::pin::Pin;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::task::{self, Poll};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crossbeam_channel::Receiver;
-use glommio::io::{PollState, PollableFd};
-use glommio::timer::Timer;
+use glommio::io::PollableFd;
 use glommio::{GlommioError, LocalExecutorBuilder, Placement};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::doorbell::Doorbell;
 use super::engine::Engine;
+use super::journaling::Journaling;
 use super::listener::Listener;
 use super::mesh::Link;
 use super::uring::Sockets;
@@ -100,7 +97,7 @@ pub struct Driver {
     control: Arc<Control>,
     jobs: Receiver<Job>,
     phase: Phase,
-    journal: Option<Writer>,
+    journal: Option<Journaling>,
     backend: Option<Port>,
 }
 
@@ -122,7 +119,9 @@ impl Driver {
         // This comes first because its errors keep their number, which tells the remedy.
         let sockets = Sockets::new(listeners, control.doorbells.clone(), shard)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
-        let executor = builder.ring_depth(32).make().map_err(into_io_error)?;
+        // The one task is never to be preempted.
+        let executor =
+            builder.preempt_timer(LONGEST_SLEEP).ring_depth(32).make().map_err(into_io_error)?;
         // Pinned here and not by glommio, whose helper thread for blocking calls would be pinned
         // to the same core, and which needs a readable /sys for it.
         if let Some(cpu) = cpu {
@@ -139,13 +138,17 @@ impl Driver {
             control,
             jobs,
             phase: Phase::Serving,
-            journal: directory.map(Writer::new),
+            journal: None,
             backend,
         };
         executor.run(async {
-            let alarm = Alarm::new(driver.doorbell().as_raw_fd())?;
+            if let Some(directory) = directory {
+                let eventfd =
+                    PollableFd::new(driver.doorbell().as_raw_fd()).map_err(into_io_error)?;
+                driver.journal = Some(Journaling::new(Writer::new(directory), eventfd));
+            }
             on_ready();
-            driver.serve(alarm).await;
+            driver.serve().await;
             if let Some(journal) = driver.journal.take() {
                 journal.close().await;
             }
@@ -153,7 +156,7 @@ impl Driver {
         })
     }
 
-    async fn serve(&mut self, mut alarm: Alarm) {
+    async fn serve(&mut self) {
         loop {
             let now = self.control.now();
             self.engine.set_time(now);
@@ -173,12 +176,11 @@ impl Driver {
             if self.should_exit(now.moment) {
                 return;
             }
-            poll_fn(|cx| Poll::Ready(self.poll_journal(cx, now.moment))).await;
+            if let Some(journal) = &mut self.journal {
+                journal.tend(&mut self.engine.ledger(), now.moment).await;
+            }
             if !self.engine.has_work() && !self.sockets.has_work() {
-                self.sleep(&mut alarm, now.moment).await;
-            } else if self.journal.as_ref().is_some_and(Writer::is_busy) {
-                // The reactor only submits and reaps file operations between tasks.
-                glommio::executor().yield_task_queue_now().await;
+                self.sleep(now.moment);
             }
         }
     }
@@ -193,25 +195,12 @@ impl Driver {
         }
     }
 
-    /// Returns whether a write has finished.
-    fn poll_journal(&mut self, cx: &mut task::Context, now: Moment) -> bool {
-        self.journal
-            .as_mut()
-            .is_some_and(|journal| journal.poll(cx, &mut self.engine.ledger(), now))
-    }
-
-    async fn sleep(&mut self, alarm: &mut Alarm, now: Moment) {
+    fn sleep(&mut self, now: Moment) {
         let stop_by = self.control.stop_by.get().copied().unwrap_or(Moment::NEVER);
         let deadline = self.engine.next_deadline().min(self.sockets.next_deadline()).min(stop_by);
         let deadline =
-            deadline.min(self.journal.as_ref().map_or(Moment::NEVER, Writer::next_deadline));
-        // A sleep in glommio takes seven system calls, and a socket was measured to need 16 ms to
-        // end it. So the shard sleeps there only while a file operation is under way.
-        let awaits_file = self.journal.as_ref().is_some_and(Writer::is_busy);
-        if awaits_file {
-            self.doorbell().silence();
-            self.sockets.ring_doorbell_on_activity(true);
-        }
+            deadline.min(self.journal.as_ref().map_or(Moment::NEVER, Journaling::next_deadline));
+        let longest = self.journal.as_ref().and_then(Journaling::pause).unwrap_or(LONGEST_SLEEP);
         self.doorbell().fall_asleep();
         let must_stop = self.control.stop_by.get().is_some() && self.phase == Phase::Serving;
         let has_work = self.engine.has_work()
@@ -223,14 +212,9 @@ impl Driver {
                 .as_ref()
                 .is_some_and(|port| !port.reports.is_empty() && self.engine.takes_reports());
         if deadline > now && !has_work && !must_stop && !self.control.is_drained() {
-            if awaits_file {
-                alarm.wait(deadline, now, |cx| self.poll_journal(cx, now)).await;
-            } else {
-                self.sockets.wait(deadline.since(now).min(LONGEST_SLEEP));
-            }
+            self.sockets.wait(deadline.since(now).min(longest));
         }
         self.doorbell().wake_up();
-        self.sockets.ring_doorbell_on_activity(false);
     }
 
     fn should_exit(&mut self, now: Moment) -> bool {
@@ -258,44 +242,6 @@ impl Driver {
 
     fn doorbell(&self) -> &Doorbell {
         &self.control.doorbells[self.shard.index()]
-    }
-}
-
-/// Waits in glommio's reactor for the doorbell or a deadline.
-struct Alarm {
-    doorbell: PollableFd<RawFd>,
-    poll: PollState,
-    /// Left running when the doorbell comes first, since most sleeps end that way.
-    timer: Option<(Moment, Timer)>,
-}
-
-impl Alarm {
-    fn new(doorbell: RawFd) -> io::Result<Self> {
-        let doorbell = PollableFd::new(doorbell).map_err(into_io_error)?;
-        Ok(Self { doorbell, poll: PollState::new(), timer: None })
-    }
-
-    async fn wait(
-        &mut self,
-        deadline: Moment,
-        now: Moment,
-        mut is_interrupted: impl FnMut(&mut task::Context) -> bool,
-    ) {
-        let (_, timer) = match &mut self.timer {
-            Some(running) if running.0 <= deadline => running,
-            slot => {
-                let span = deadline.since(now).min(LONGEST_SLEEP);
-                slot.insert((now + span, Timer::new(span)))
-            }
-        };
-        let has_expired = poll_fn(|cx| match self.doorbell.poll_readable(cx, &mut self.poll) {
-            Poll::Ready(_) => Poll::Ready(false),
-            Poll::Pending if is_interrupted(cx) => Poll::Ready(false),
-            Poll::Pending => Pin::new(&mut *timer).poll(cx).map(|_| true),
-        });
-        if has_expired.await {
-            self.timer = None;
-        }
     }
 }
 

@@ -7,6 +7,7 @@ mod doorbell;
 mod driver;
 mod engine;
 pub mod host;
+mod journaling;
 mod listener;
 pub mod mesh;
 mod network;

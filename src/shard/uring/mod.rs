@@ -94,15 +94,13 @@ impl Sockets {
         doorbells: Arc<[Doorbell]>,
         shard: ShardId,
     ) -> io::Result<Self> {
-        let mut ring: IoUring = IoUring::builder()
+        let ring: IoUring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
             .setup_taskrun_flag()
             .setup_submit_all()
             .setup_cqsize(COMPLETION_DEPTH)
             .build(SUBMISSION_DEPTH)?;
-        ring.submitter().register_eventfd(doorbells[shard.index()].as_raw_fd())?;
-        ring.completion().disable_eventfd();
         let sender = Sender::new()?;
         let mut sockets = Self {
             // SAFETY: the ring defers its work to this thread, and is dropped before the buffers.
@@ -164,11 +162,6 @@ impl Sockets {
 
     pub fn next_deadline(&self) -> Moment {
         self.listeners.iter().map(|&(_, at)| at).min().unwrap_or(Moment::NEVER)
-    }
-
-    pub fn ring_doorbell_on_activity(&mut self, is_wanted: bool) {
-        let queue = self.ring.completion();
-        if is_wanted { queue.enable_eventfd() } else { queue.disable_eventfd() }
     }
 
     pub fn stop_accepting(&mut self) {

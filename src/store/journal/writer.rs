@@ -67,6 +67,10 @@ impl Writer {
         }
     }
 
+    pub fn is_writing(&self) -> bool {
+        self.write.is_some()
+    }
+
     pub fn is_busy(&self) -> bool {
         self.write.is_some() || self.checkpoint.is_some()
     }
@@ -75,10 +79,10 @@ impl Writer {
         if self.is_busy() { Moment::NEVER } else { self.next_sync.min(self.next_tidy) }
     }
 
-    /// Starts what is due. Returns whether anything has finished.
-    pub fn poll(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) -> bool {
-        let has_finished = self.poll_tasks(cx, ledger, now);
-        let Some(mut files) = self.files.take() else { return has_finished };
+    /// Starts what is due.
+    pub fn poll(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) {
+        self.poll_tasks(cx, ledger, now);
+        let Some(mut files) = self.files.take() else { return };
         if self.checkpoint.is_none() && self.is_checkpoint_due(ledger, now) {
             self.begin_checkpoint(&mut files, ledger);
         }
@@ -87,7 +91,7 @@ impl Writer {
         } else {
             self.files = Some(files);
         }
-        self.poll_tasks(cx, ledger, now) || has_finished
+        self.poll_tasks(cx, ledger, now);
     }
 
     /// Finishes the write in progress and syncs. A checkpoint is dropped, which does no harm.
@@ -102,12 +106,11 @@ impl Writer {
         }
     }
 
-    fn poll_tasks(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) -> bool {
-        let mut has_finished = false;
+    fn poll_tasks(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) {
         if let Some(Poll::Ready((files, result))) =
             self.write.as_mut().map(|task| task.as_mut().poll(cx))
         {
-            (self.files, self.write, has_finished) = (Some(files), None, true);
+            (self.files, self.write) = (Some(files), None);
             let fault = result.err().map(|error| self.note_fault(&error, ledger));
             if fault.is_none() && std::mem::take(&mut self.is_failing) {
                 tracing::info!("the journal can be written again");
@@ -119,7 +122,7 @@ impl Writer {
         if let Some(Poll::Ready((remaining, result))) =
             self.checkpoint.as_mut().map(|task| task.as_mut().poll(cx))
         {
-            (self.older, self.checkpoint, has_finished) = (remaining, None, true);
+            (self.older, self.checkpoint) = (remaining, None);
             match result {
                 Ok(()) => self.is_heir = false,
                 Err(error) => {
@@ -130,7 +133,6 @@ impl Writer {
                 }
             }
         }
-        has_finished
     }
 
     /// Returns the cause for publishers, without the path that the log gets.
