@@ -72,6 +72,9 @@ fn main() {
         println!("sync = {mode:9} {rate:>8.0} publishes/s");
     }
     println!("the disk's limit {:>8.0} publishes/s", disk_limit());
+    let beside_load = thread::spawn(disk_limit);
+    publish_rate(&start(None, ""));
+    println!("  beside load    {:>8.0} publishes/s", beside_load.join().unwrap());
     for events in [250_000, 500_000, 1_000_000] {
         println!("{events:>9} events load in {:.2?}", load_time(events));
         thread::sleep(Duration::from_secs(1));

@@ -7,8 +7,9 @@ use std::time::Instant;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use parkd::internals::{Mailbox, Message, ShardId, mesh};
+use support::credentials::signed_at;
 use support::http::{event, get, publish};
-use support::simulation::Simulation;
+use support::simulation::{START_SECONDS, Simulation};
 
 /// Messages from one thread to another, in batches as a shard sends them.
 fn ring(criterion: &mut Criterion) {
@@ -65,5 +66,26 @@ fn fan_out(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, ring, fan_out);
+/// A signed publish to each of 1,000 subscribers in turn.
+fn unicast(criterion: &mut Criterion) {
+    let mut sim = Simulation::new(1, "history.events = 10");
+    let mut subscribe = |number| {
+        let channel = format!("c{number}");
+        let body = event(&channel, "x".repeat(100));
+        (sim.pusher(0, &channel), signed_at(START_SECONDS, "POST", "/apps/app-id/events", &body))
+    };
+    let subscribers: Vec<_> = (0..1000).map(&mut subscribe).collect();
+    let (publisher, mut turns) = (sim.connect(0), subscribers.iter().cycle());
+    criterion.bench_function("unicast (simulated sockets)", |bencher| {
+        bencher.iter(|| {
+            let (subscriber, request) = turns.next().unwrap();
+            sim.write(publisher, request);
+            sim.run();
+            sim.read_with(publisher, |_| ());
+            assert!(sim.read_with(*subscriber, |bytes| !bytes.is_empty()));
+        });
+    });
+}
+
+criterion_group!(benches, ring, fan_out, unicast);
 criterion_main!(benches);

@@ -79,8 +79,12 @@ impl App {
     }
 
     /// Whether `signature` is that of what `write` feeds in, under any of the app's secrets.
-    pub fn verifies(&self, signature: &[u8], write: impl Fn(Hmac<Sha256>) -> Hmac<Sha256>) -> bool {
-        self.secrets.iter().any(|(mac, _)| write(mac.clone()).verify_slice(signature).is_ok())
+    pub fn verifies(&self, signature: &[u8], write: impl Fn(&mut Hmac<Sha256>)) -> bool {
+        self.secrets.iter().any(|(mac, _)| {
+            let mut mac = mac.clone();
+            write(&mut mac);
+            mac.verify_slice(signature).is_ok()
+        })
     }
 
     /// Compares digests, so that timing reveals neither the secret nor its length.

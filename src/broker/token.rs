@@ -49,7 +49,7 @@ impl Token {
         if header.alg != "HS256" {
             return Err(TokenError::Algorithm);
         }
-        if !app.verifies(&decode(signature)?, |mac| mac.chain_update(signed)) {
+        if !app.verifies(&decode(signature)?, |mac| mac.update(signed.as_bytes())) {
             return Err(TokenError::Signature);
         }
 

@@ -111,7 +111,9 @@ impl Courier {
         let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
         let mut body = Vec::new();
         body.put(r#"{"time_ms":"#).put_number(millis).put(r#","events":["#).put(events).put("]}");
-        let signature = hex::encode(self.mac.clone().chain_update(&body).finalize().into_bytes());
+        let signature = base16ct::lower::encode_string(
+            &self.mac.clone().chain_update(&body).finalize().into_bytes(),
+        );
         let mut request = self.agent.post(&self.settings.url.0);
         for (name, value) in &self.settings.headers.0 {
             request = request.header(name, value);

@@ -23,7 +23,7 @@ impl Framing {
             Self::Chunked => {
                 let mut line = [0; 18];
                 line[16..].copy_from_slice(b"\r\n");
-                hex::encode_to_slice((length as u64).to_be_bytes(), &mut line[..16])
+                base16ct::lower::encode(&(length as u64).to_be_bytes(), &mut line[..16])
                     .expect("eight bytes make sixteen digits");
                 let zeros = (length as u64).leading_zeros() as usize / 4;
                 buffer.put_at(start, &line[zeros..]);

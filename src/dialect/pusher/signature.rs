@@ -66,13 +66,11 @@ pub fn check_request(
     }
     let signs = |path: &str| {
         matches(app, get("auth_signature").unwrap_or_default(), |mac| {
-            let start = mac.chain_update(request.method_name).chain_update("\n").chain_update(path);
-            let signed = parameters.iter().filter(|(name, _)| name != "auth_signature").enumerate();
-            signed
-                .flat_map(|(index, (name, value))| {
-                    [if index == 0 { "\n" } else { "&" }, name, "=", value]
-                })
-                .fold(start, Mac::chain_update)
+            feed(mac, &[request.method_name, "\n", path]);
+            let signed = parameters.iter().filter(|(name, _)| name != "auth_signature");
+            for (index, (name, value)) in signed.enumerate() {
+                feed(mac, &[if index == 0 { "\n" } else { "&" }, name, "=", value]);
+            }
         })
     };
     // SDKs sign the path as they wrote it, and their HTTP library may escape it afterwards.
@@ -91,8 +89,7 @@ pub fn check_request(
 /// Whether `auth`, as `key:signature`, signs the concatenation of `parts`.
 pub fn is_granted(app: &App, auth: &str, parts: &[&str]) -> bool {
     auth.rsplit_once(':').is_some_and(|(key, signature)| {
-        key == app.settings.key()
-            && matches(app, signature, |mac| parts.iter().fold(mac, Mac::chain_update))
+        key == app.settings.key() && matches(app, signature, |mac| feed(mac, parts))
     })
 }
 
@@ -101,18 +98,22 @@ pub fn grant(app: &App, text: &str) -> String {
     format!(
         "{}:{}",
         app.settings.key(),
-        hex::encode(app.mac().chain_update(text).finalize().into_bytes())
+        base16ct::lower::encode_string(&app.mac().chain_update(text).finalize().into_bytes())
     )
 }
 
 /// Compares in constant time.
-fn matches(app: &App, signature: &str, write: impl Fn(Hmac<Sha256>) -> Hmac<Sha256>) -> bool {
+fn matches(app: &App, signature: &str, write: impl Fn(&mut Hmac<Sha256>)) -> bool {
     from_hex::<32>(signature).is_some_and(|bytes| app.verifies(&bytes, write))
+}
+
+fn feed(mac: &mut Hmac<Sha256>, parts: &[&str]) {
+    parts.iter().for_each(|part| mac.update(part.as_bytes()));
 }
 
 fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
     let mut bytes = [0; N];
-    hex::decode_to_slice(text, &mut bytes).ok().map(|()| bytes)
+    (base16ct::mixed::decode(text, &mut bytes).ok()?.len() == N).then_some(bytes)
 }
 
 #[cfg(test)]

@@ -120,7 +120,7 @@ impl<'a> Head<'a> {
             "OPTIONS" => Method::Options,
             _ => Method::Other,
         };
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let (path, query) = super::query::split_at_first(b'?', target);
         Ok(Self {
             method,
             method_name,

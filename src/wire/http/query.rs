@@ -14,8 +14,13 @@ impl<'a> Query<'a> {
     }
 
     pub fn raw_pairs(self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        let pairs = self.0.split('&').filter(|pair| !pair.is_empty());
-        pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        let mut rest = self.0;
+        let pairs = std::iter::from_fn(move || {
+            let pair;
+            (pair, rest) = split_at_first(b'&', Some(rest).filter(|rest| !rest.is_empty())?);
+            Some(pair)
+        });
+        pairs.filter(|pair| !pair.is_empty()).map(|pair| split_at_first(b'=', pair))
     }
 
     /// The first value of a parameter. An empty value counts as absent.
@@ -29,6 +34,11 @@ impl<'a> Query<'a> {
         let (_, value) = self.raw_pairs().find(|&(found, _)| found == name)?;
         (!value.is_empty()).then(|| decode_path(value))
     }
+}
+
+/// `str::split_once` took a twentieth of the time of a signed publish.
+pub(super) fn split_at_first(ascii: u8, text: &str) -> (&str, &str) {
+    memchr::memchr(ascii, text.as_bytes()).map_or((text, ""), |at| (&text[..at], &text[at + 1..]))
 }
 
 /// Undoes percent-encoding. Bytes that are not UTF-8 become U+FFFD.

@@ -30,7 +30,9 @@ pub fn parse(text: &str) -> Option<u128> {
     let text = text.strip_prefix("urn:uuid:").unwrap_or(text);
     let text = text.strip_prefix('{').and_then(|inner| inner.strip_suffix('}')).unwrap_or(text);
     let mut bytes = [0; 16];
-    hex::decode_to_slice(text.replace('-', ""), &mut bytes).ok()?;
+    base16ct::mixed::decode(text.replace('-', ""), &mut bytes)
+        .ok()
+        .filter(|read| read.len() == 16)?;
     let id = u128::from_be_bytes(bytes);
     (text.len() == 32 || format(id).eq_ignore_ascii_case(text)).then_some(id)
 }
