@@ -39,7 +39,7 @@ impl OrderedReader {
     pub fn prepare(&mut self, broker: &mut Broker, connection: ConnectionId) -> bool {
         let has_waited =
             self.awaited_round.take_if(|round| broker.watermark.has_passed(*round)).is_some();
-        let is_placed = self.reader.prepare(broker);
+        let is_placed = self.reader.prepare(broker, connection);
         if is_placed && self.awaited_round.is_none() && self.is_unchecked {
             self.check_positions(broker, has_waited);
         }

@@ -41,6 +41,9 @@ enum Phase {
     /// The same where the stamps are not ours, so that only the feed knows what "now" is.
     AtHead,
     Last(u32),
+    /// Its position comes from another node, which may have been ahead of this one when the
+    /// watermark had begun this many rounds.
+    Resumed(u32),
     /// Its position is known, but the feed may not reach back to it yet.
     Placed,
 }
@@ -167,6 +170,14 @@ impl<T> Reader<T> {
         feed
     }
 
+    /// Says in which generation of a backend's log a subscription's start lies.
+    pub fn resume_in(&mut self, broker: &Broker, index: usize, generation: u32) {
+        if generation != 0 {
+            let phase = Phase::Resumed(broker.watermark.rounds_begun);
+            (self.0[index].generation, self.0[index].phase) = (generation, phase);
+        }
+    }
+
     pub fn unsubscribe(&mut self, broker: &mut Broker, index: usize) -> T {
         let subscription = self.0.remove(index);
         broker.feeds.leave(
@@ -186,10 +197,13 @@ impl<T> Reader<T> {
 
     /// Whether each feed reaches back as far as needed, or as far as there is anything. If not,
     /// the rest has been asked for, and the connection is visited when it arrives.
-    pub fn prepare(&mut self, broker: &mut Broker) -> bool {
+    pub fn prepare(&mut self, broker: &mut Broker, connection: ConnectionId) -> bool {
         let mut is_ready = true;
         for subscription in &mut self.0 {
-            if !subscription.locate(&broker.feeds[subscription.feed].tail) {
+            if !subscription.settle_generation(broker) {
+                broker.await_watermark(connection);
+                is_ready = false;
+            } else if !subscription.locate(&broker.feeds[subscription.feed].tail) {
                 broker.feeds.request_backlog(subscription.feed, Stamp::ZERO, &mut broker.mailbox);
                 is_ready = false;
             }
@@ -207,6 +221,7 @@ impl<T> Reader<T> {
                 feeds.gaps.update(|count| count + 1);
                 (subscription.position, subscription.has_hole) =
                     (subscription.position.max(tail.floor()), false);
+                subscription.generation = tail.generation();
             }
             has_gap
         })
@@ -295,9 +310,32 @@ impl<T> Subscription<T> {
             || (self.phase == Phase::Placed && self.position < tail.floor() && tail.is_complete())
     }
 
-    /// A position in another generation of the log means nothing, and becomes a gap.
+    /// Where cursor and feed differ in generation, either may be the older. Returns false until the
+    /// backend has vouched for the feed, whose events the client may otherwise have seen long ago.
+    fn settle_generation(&mut self, broker: &Broker) -> bool {
+        let (Phase::Resumed(round), tail) = (self.phase, &broker.feeds[self.feed].tail) else {
+            return true;
+        };
+        if !tail.is_ready() {
+            return true;
+        }
+        if self.generation != tail.generation() {
+            if !broker.watermark.has_passed(round) || !broker.watermark.is_fresh {
+                return false;
+            }
+            self.has_hole = true;
+            if self.position > tail.head().max(broker.settled()) {
+                // The former server's clock was ahead.
+                self.position = Stamp::ZERO;
+            }
+        }
+        self.phase = Phase::Placed;
+        true
+    }
+
+    /// When the log begins again, the position means nothing, and becomes a gap.
     fn align(&mut self, tail: &Tail) {
-        if self.generation != tail.generation() && tail.is_ready() {
+        if self.generation != tail.generation() && tail.is_ready() && !self.has_hole {
             if self.generation != 0 && self.position != Stamp::MAX {
                 self.position = Stamp::ZERO;
             }
@@ -309,7 +347,7 @@ impl<T> Subscription<T> {
     fn locate(&mut self, tail: &Tail) -> bool {
         match self.phase {
             _ if !tail.is_ready() => return false,
-            Phase::Placed => self.align(tail),
+            Phase::Placed | Phase::Resumed(_) => self.align(tail),
             Phase::AtHead => self.position = tail.head(),
             Phase::Fresh if tail.is_complete() => self.position = self.position.max(tail.floor()),
             Phase::Fresh if self.position < tail.floor() => return false,

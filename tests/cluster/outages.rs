@@ -94,6 +94,51 @@ fn an_evicted_log_is_a_gap() {
 }
 
 #[test]
+fn a_node_that_is_behind_does_not_replay_an_old_log_to_a_newer_cursor() {
+    let mut redis = Redis::start("");
+    let [behind, ahead] = [(); 2].map(|()| node(&redis.url(), ""));
+    let news = |channel: &str, cursor: &str| {
+        let page = behind.short_poll(&format!("channel={channel}&cursor={cursor}"));
+        json!([page["events"], page["gaps"]])
+    };
+    let _streams = ["a", "b"].map(|channel| {
+        let mut stream = behind.subscribe("sse", &format!("channel={channel}"));
+        behind.publish(channel, "old");
+        stream.next();
+        stream
+    });
+
+    // No event follows the eviction to tell of it.
+    assert_eq!(redis.cli("DEL parkd:1:{app-id/a}:log"), "1");
+    assert_eq!(news("a", &ahead.cursor("channel=a")), json!([[], []]));
+
+    behind.signal(Signal::STOP);
+    redis.restart();
+    eventually(|| ahead.call(publish(&event("b", "new"))).status == 200);
+    let cursor = ahead.cursor("channel=b");
+    behind.signal(Signal::CONT);
+    assert_eq!(news("b", &cursor), json!([[], []]));
+}
+
+#[test]
+fn a_cursor_from_a_server_whose_clock_was_ahead_hides_nothing() {
+    let (redis, key) = (Redis::start(""), "parkd:1:{app-id/a}:log");
+    let parkd = node(&redis.url(), "");
+    parkd.publish("a", 0);
+    let in_2096 = "struct.pack('<dddddddd',4e15,4e15,4e15,1,1,0,250,3e8)";
+    redis.cli(&format!("EVAL return(redis.call('HSET',KEYS[1],'state',{in_2096})) 1 {key}"));
+    parkd.publish("a", 1);
+    let before = parkd.short_poll("channel=a&last=1");
+    assert_eq!(before["events"][0]["id"], "4000000000000001");
+
+    redis.cli(&format!("DEL {key}"));
+    parkd.publish("a", 2);
+    let after =
+        node(&redis.url(), "").short_poll(&format!("channel=a&cursor={}", text(&before["cursor"])));
+    assert_eq!(json!([after["gaps"], after["events"][0]["data"]]), json!([["a"], 2]));
+}
+
+#[test]
 fn a_password_and_tls_work_and_the_password_is_never_shown() {
     let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
     let (certificate, key) = crate::support::credentials::certificate(folder.path());

@@ -48,7 +48,7 @@ impl Subscriber {
             };
             let feed = reader.subscribe(cx.broker, cx.id, app, name, start, ());
             if let (Some(cursor), Start::After(_)) = (&cursor, start) {
-                reader.subscriptions_mut()[index].generation = cursor.generation(app, name);
+                reader.resume_in(cx.broker, index, cursor.generation(app, name));
             }
             if is_presence(name) {
                 let (channel, member) =
@@ -76,7 +76,7 @@ impl Subscriber {
 
     /// Whether everything needed to read has arrived. If not, the session is called when it has.
     pub fn prepare(&mut self, cx: &mut Context) -> bool {
-        let is_placed = self.reader.prepare(cx.broker);
+        let is_placed = self.reader.prepare(cx.broker, cx.id);
         let Some(view) = &mut self.view else { return is_placed };
         if !is_placed || cx.awaits_answers() {
             return false;

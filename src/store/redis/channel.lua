@@ -31,12 +31,17 @@ local function save()
   return struct.pack('<dddddddd', log.generation, log.head, log.dropped, log.first, log.next, log.serial, log.events, log.ttl)
 end
 
+local function announce(previous, entry)
+  redis.call('SPUBLISH', topic, struct.pack('<c1dddd', 'e', log.generation, log.dropped, log.ttl, previous) .. entry)
+end
+
 local function start_generation()
   local stamp = math.max(now, log and log.head + 1 or 0)
   log = { generation = stamp, head = stamp, dropped = stamp, first = 1, next = 1, serial = 0, events = usual_events, ttl = usual_ttl }
   redis.call('DEL', log_key)
   redis.call('HSET', log_key, 'server', server, 'state', save())
   redis.call('PEXPIRE', log_key, math.ceil(log.ttl / 1000))
+  announce(0, '')
 end
 
 -- A log last written on another server, or before a restart, may lack its end.
@@ -56,10 +61,6 @@ local function trim(kept)
     redis.call('HDEL', log_key, log.first)
     log.first, log.dropped = log.first + 1, stamp
   end
-end
-
-local function announce(previous, entry)
-  redis.call('SPUBLISH', topic, struct.pack('<c1dddd', 'e', log.generation, log.dropped, log.ttl, previous) .. entry)
 end
 
 local function append(content)
