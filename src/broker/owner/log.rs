@@ -96,8 +96,10 @@ impl Log {
 
     /// What is held after `after`. `head` is the present position.
     pub fn backlog(&self, after: Stamp, head: Stamp, generation: u32) -> Backlog {
-        let floor = after.max(self.dropped).min(head);
-        let first = self.events.partition_point(|event| event.stamp <= floor);
+        let first = self.events.partition_point(|event| event.stamp <= after.min(head));
+        // A floor of `after` would leave it open whether an earlier position has missed anything.
+        let previous = self.events.range(..first).next_back();
+        let floor = previous.map_or(self.dropped, |event| event.stamp).min(head);
         let events = self.events.range(first..).cloned().collect();
         Backlog { events, floor, head, generation, dropped: self.dropped }
     }

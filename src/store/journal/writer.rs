@@ -104,6 +104,9 @@ impl Writer {
         if written.and(synced).is_ok() && !self.is_in_doubt {
             self.directory.unflushed.fetch_sub(1, SeqCst);
         }
+        // glommio's helper thread panics if the executor has gone when it finishes a removal.
+        drop(self.checkpoint);
+        glommio::executor().spawn_blocking(|| ()).await;
     }
 
     fn poll_tasks(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) {
