@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use ureq::Body;
 use ureq::http::Response;
 
+use super::Exit;
 use super::source::{Source, Target};
-use super::{Exit, with_text_log};
 use crate::broker::token::sign;
 use crate::config::Span;
 use crate::shard::wall_clock;
@@ -93,7 +93,7 @@ fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
 
 impl Publish {
     pub fn run(mut self) -> Exit {
-        let shared = with_text_log(|| self.target.source.shared())?;
+        let shared = self.target.source.shared()?;
         let (app, url) = (&self.target.source.app(&shared)?.settings, self.target.url(&shared));
         if self.data == "-" {
             let mut bytes = Vec::new();
@@ -124,7 +124,7 @@ impl Publish {
 
 impl Tail {
     pub fn run(self) -> Exit {
-        let shared = with_text_log(|| self.target.source.shared())?;
+        let shared = self.target.source.shared()?;
         let (app, url, agent) = (
             self.target.source.app(&shared)?,
             self.target.url(&shared),
@@ -184,7 +184,7 @@ impl Tail {
 
 impl Token {
     pub fn run(self) -> Exit {
-        let shared = with_text_log(|| self.source.shared())?;
+        let shared = self.source.shared()?;
         let claims = [
             ("exp", Some(json!(expiry(self.ttl.0)))),
             ("channels", Some(json!(self.channels))),

@@ -78,7 +78,7 @@ pub fn run() -> ExitCode {
         Command::Token(arguments) => arguments.run(),
         Command::Init(arguments) => arguments.run(),
         Command::Check(arguments) => with_text_log(|| arguments.run()),
-        Command::Doctor(arguments) => doctor::run(&arguments),
+        Command::Doctor(arguments) => with_text_log(|| doctor::run(&arguments)),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Probe(arguments) => probe::run(arguments),
         Command::Import(arguments) => import::run(arguments),

@@ -85,7 +85,7 @@ fn greeting(server: &Server) -> String {
     let reachable = super::source::reachable(address);
     let app = &shared.settings.apps()[0];
     let (id, key) = (app.id(), app.key());
-    let secret = if app.has_built_in_secret() { &app.secret.0 } else { "$PARKD_APP_SECRET" };
+    let secret = if app.has_public_secret() { &app.secret.0 } else { "YOUR_APP_SECRET" };
     let shards = shared.shard_count;
     let others = server.pool.endpoints[1..].iter().map(|other| {
         format!("and on http{}://{}\n", if other.is_tls { "s" } else { "" }, other.address)

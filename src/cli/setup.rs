@@ -11,7 +11,7 @@ use crate::shard::host::random;
 #[derive(clap::Args)]
 pub struct Init {
     /// Where to write it; `-` prints it
-    #[arg(default_value = "parkd.toml")]
+    #[arg(default_value = source::USUAL_FILE)]
     file: PathBuf,
 }
 

@@ -1,11 +1,13 @@
 //! Where a command gets its settings.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::broker::{App, Shared};
 use crate::config::{Config, ConfigError};
 use crate::shard::wall_clock;
+
+pub const USUAL_FILE: &str = "parkd.toml";
 
 #[derive(clap::Args)]
 pub struct Source {
@@ -47,12 +49,16 @@ pub fn reachable(address: SocketAddr) -> SocketAddr {
 pub fn load(file: Option<&PathBuf>) -> Result<Config, ConfigError> {
     let from_env = std::env::var_os("PARKD_CONFIG").filter(|path| !path.is_empty());
     let path = file.cloned().or(from_env.map(PathBuf::from));
+    if path.is_none() && Path::new(USUAL_FILE).exists() {
+        tracing::warn!("./{USUAL_FILE} is not read without --config {USUAL_FILE} or PARKD_CONFIG");
+    }
     path.map_or_else(|| Ok(Config::default()), Config::from_file)?.with_env()
 }
 
 impl Source {
     pub fn shared(&self) -> Result<Shared, ConfigError> {
-        Ok(Shared::new(load(self.config.as_ref())?.0, 1, 0, wall_clock()))
+        let config = super::with_text_log(|| load(self.config.as_ref()))?;
+        Ok(Shared::new(config.0, 1, 0, wall_clock()))
     }
 
     pub fn app<'a>(&self, shared: &'a Shared) -> Result<&'a App, String> {

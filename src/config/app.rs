@@ -8,6 +8,8 @@ use super::values::{Count, Identifier, Rate, Secret, Size, Span};
 use super::webhook::WebhookSettings;
 
 const BUILT_IN_SECRET: &str = "app-secret";
+/// The manual's placeholder, which is just as public.
+const EXAMPLE_SECRET: &str = "change-me";
 
 pub type Quota = Count<0, 1_000_000_000>;
 
@@ -114,8 +116,8 @@ impl AppSettings {
         &self.key.get_ref().0
     }
 
-    pub fn has_built_in_secret(&self) -> bool {
-        self.secrets().any(|secret| secret == BUILT_IN_SECRET)
+    pub fn has_public_secret(&self) -> bool {
+        self.secrets().any(|secret| [BUILT_IN_SECRET, EXAMPLE_SECRET].contains(&secret))
     }
 
     /// The current one first.

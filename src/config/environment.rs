@@ -71,6 +71,8 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
         let is_known = name == CONFIG_PATH || SETTERS.iter().any(|(known, _)| *known == name);
         if name.starts_with("PARKD_") && !is_known {
             tracing::warn!("{name} is not a setting and is ignored");
+        } else if name.starts_with("PARKD_APP_") && settings.lists_apps() {
+            tracing::warn!("{name} is ignored, because the file has [[apps]]");
         }
     }
     Ok(())

@@ -35,7 +35,11 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
         }
     };
     let mut settings: Settings = toml::from_str(text).map_err(|error: toml::de::Error| {
-        error_at(error.span().map_or(0, |span| span.start), error.message())
+        let problem = error.message();
+        error_at(
+            error.span().map_or(0, |span| span.start),
+            &format!("{problem}{}", remedy(problem)),
+        )
     })?;
 
     let mut seen = HashSet::new();
@@ -52,12 +56,33 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
         toml::from_str::<Layout>(text).unwrap_or_default().mounts.iter().enumerate()
     {
         settings.complete_mount(index).map_err(|problem| error_at(keys.span().start, &problem))?;
+        // Without [[apps]], the id is only known once the variables have been read.
+        let id = settings.app_id_of(&settings.mounts[index]);
+        if settings.lists_apps() && !settings.apps().iter().any(|app| app.id() == id) {
+            return Err(error_at(keys.span().start, &format!("no app has the id `{id}`")));
+        }
         let preset = settings.mounts[index].preset();
         if let Some(key) = keys.get_ref().keys().find(|key| !preset.takes(key.get_ref())) {
             return Err(error_at(key.span().start, "this is not a setting of this preset"));
         }
     }
     Ok(settings)
+}
+
+/// For the two ways in which TOML's tables trip people up.
+fn remedy(problem: &str) -> &'static str {
+    let is_top_level = |key: &str| {
+        let probe = toml::from_str::<Settings>(&format!("{key:?} = 0"));
+        !probe.is_err_and(|error| error.message().starts_with("unknown field"))
+    };
+    let unknown = problem.strip_prefix("unknown field `").and_then(|rest| rest.split('`').next());
+    if unknown.is_some_and(is_top_level) {
+        "; this key belongs above the first table"
+    } else if problem == "invalid type: map, expected a sequence" {
+        "; write [[apps]] and [[mounts]] with two brackets, and [[apps.webhooks]] below its app"
+    } else {
+        ""
+    }
 }
 
 fn key_on_line(text: &str, offset: usize) -> Option<&str> {

@@ -1,4 +1,4 @@
-//! The variables of soketi, Reverb and Sockudo. They rank below everything of parkd's own.
+//! The variables of Pusher, soketi, Reverb and Sockudo. They rank below everything of parkd's own.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use super::{Addresses, ConfigError, Settings};
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
     let app = &mut settings.default_app;
+    Source { variables, prefix: "PUSHER_APP_" }.credentials(app)?;
     for prefix in ["SOCKUDO_DEFAULT_APP_", "SOKETI_DEFAULT_APP_"] {
         let source = Source { variables, prefix };
         source.credentials(app)?;
@@ -130,7 +131,7 @@ impl Source<'_> {
             return Ok(());
         }
         let ip = match host.as_deref() {
-            None if !settings.default_app.has_built_in_secret() => Ipv4Addr::UNSPECIFIED.into(),
+            None if !settings.default_app.has_public_secret() => Ipv4Addr::UNSPECIFIED.into(),
             None | Some("localhost") => Ipv4Addr::LOCALHOST.into(),
             Some(_) => self.get("HOST")?.unwrap_or(settings.listen.0[0].ip()),
         };

@@ -185,6 +185,10 @@ impl Limits {
 }
 
 impl Settings {
+    pub(super) fn lists_apps(&self) -> bool {
+        !self.apps.is_empty()
+    }
+
     pub fn apps(&self) -> &[AppSettings] {
         if self.apps.is_empty() { std::slice::from_ref(&self.default_app) } else { &self.apps }
     }
@@ -281,11 +285,11 @@ impl Settings {
         }
         let exposed =
             self.endpoints().find(|(address, _)| !address.ip().to_canonical().is_loopback());
-        match self.apps().iter().find(|app| app.has_built_in_secret()).zip(exposed) {
+        match self.apps().iter().find(|app| app.has_public_secret()).zip(exposed) {
             Some((app, (listen, _))) if !self.has_only_mounts => Err(ConfigError::new(
                 format!("app `{}`", app.id()),
                 format!(
-                    "the built-in secret is public and only allowed on loopback, not on {listen}; \
+                    "a built-in or example secret is only allowed on loopback, not on {listen}; \
                      set PARKD_APP_SECRET, or `secret` under [[apps]]"
                 ),
             )),

@@ -34,6 +34,10 @@ fn an_error_gives_file_line_and_expectation() {
         ("shards = 0", "parkd.toml, line 1: `shards`: expected a whole number from 1 to 256"),
         ("shards = true", "`shards`: invalid type: boolean, expected a whole number from 1"),
         ("[[apps]]\nid = \"a\"", "parkd.toml, line 1: missing field `key`"),
+        ("[[apps]]\nid = 'a'\nkey = 'b'", "line 1: missing field `secret`"),
+        ("[apps]", "line 1: invalid type: map, expected a sequence; write [[apps]]"),
+        (&format!("{APP}data_dir = 'x'"), "; this key belongs above the first table"),
+        (&format!("{APP}[[mounts]]\npreset = 'rts'\napp = 'x'"), "line 5: no app has the id `x`"),
         (&APP.repeat(2), "parkd.toml, line 6: `id`: another app already has the id `7`"),
     ] {
         assert!(complaint(text).contains(expected), "{}", complaint(text));
@@ -61,7 +65,8 @@ fn a_variable_beats_the_file_unless_it_is_empty() {
 
 #[test]
 fn the_default_app_serves_only_when_no_other_does() {
-    let variables = [("PARKD_APP_ID", "mine")];
+    let variables = [("PARKD_APP_ID", "mine"), ("PUSHER_APP_ID", "theirs")];
+    assert_eq!(with_variables("", &variables[1..]).unwrap().apps()[0].id(), "theirs");
     assert_eq!(with_variables("", &variables).unwrap().apps()[0].id(), "mine");
     assert_eq!(with_variables(APP, &variables).unwrap().apps()[0].id(), "7");
 }
@@ -71,6 +76,7 @@ fn the_built_in_secret_is_for_loopback_only() {
     let check = |text, variables| with_variables(text, variables).unwrap().check();
     assert!(check("listen = \"[::1]:1\"", &[]).is_ok());
     assert!(check("listen = \"0.0.0.0:1\"", &[]).is_err());
+    assert!(check("listen = \"0.0.0.0:1\"", &[("PARKD_APP_SECRET", "change-me")]).is_err());
     assert!(check("listen = \"0.0.0.0:1\"", &[("PARKD_APP_SECRET", "mine")]).is_ok());
 }
 

@@ -202,8 +202,10 @@ impl FromStr for Secret {
 /// On its own, so that a list is not taken for one secret.
 impl<'de> Deserialize<'de> for Secret {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)
-            .map_err(|_| de::Error::custom("expected a secret in quotes"))?;
+        let text = String::deserialize(deserializer).map_err(|error| {
+            let is_missing = error.to_string().starts_with("missing field");
+            if is_missing { error } else { de::Error::custom("expected a secret in quotes") }
+        })?;
         text.parse().map_err(de::Error::custom)
     }
 }

@@ -28,10 +28,11 @@ const BATCH_BYTES: usize = 64 * 1024;
 pub fn start(shared: &Shared) -> io::Result<()> {
     let mut shared_agent = None;
     for app in shared.apps.iter() {
-        for endpoint in &app.hooks.endpoints {
+        for (number, endpoint) in (1..).zip(&app.hooks.endpoints) {
             for lane in endpoint.lanes() {
                 let courier = Courier {
                     agent: shared_agent.get_or_insert_with(|| agent(REQUEST_TIMEOUT)).clone(),
+                    label: format!("webhook {number} of app `{}`", app.settings.id()),
                     settings: endpoint.settings.clone(),
                     key: app.settings.key().to_owned(),
                     mac: app.mac(),
@@ -66,6 +67,8 @@ pub fn agent(timeout: Duration) -> Agent {
 
 struct Courier {
     agent: Agent,
+    /// For the log, which must not show the URL's path.
+    label: String,
     settings: WebhookSettings,
     key: String,
     mac: Hmac<Sha256>,
@@ -93,13 +96,14 @@ impl Courier {
     }
 
     fn deliver(&self, events: &[u8]) -> bool {
-        let (started, mut pause, host) = (Instant::now(), FIRST_RETRY, &self.settings.url);
+        let (started, mut pause) = (Instant::now(), FIRST_RETRY);
+        let (label, host) = (&self.label, &self.settings.url);
         while let Err(cause) = self.post(events) {
             if started.elapsed() + pause > GIVE_UP_AFTER {
-                tracing::error!("giving up on a webhook to {host:?}: {cause}");
+                tracing::error!("giving up on {label} to {host:?}: {cause}");
                 return false;
             }
-            tracing::warn!("a webhook to {host:?} failed: {cause}; retrying in {pause:?}");
+            tracing::warn!("{label} to {host:?} failed: {cause}; retrying in {pause:?}");
             thread::sleep(pause);
             pause = (2 * pause).min(LONGEST_RETRY);
         }

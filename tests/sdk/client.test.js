@@ -107,6 +107,20 @@ test("a presence channel that is left and taken again at once keeps its members"
   assert.equal((await once(client.subscribe("presence-a"), "parkd:subscription_succeeded")).count, 1);
 });
 
+test("a failing auth endpoint holds up only the channels that wait for it", async (t) => {
+  const parkd = await startParkd(t);
+  let status = 500;
+  const site = await serve(t, (_, __, response) => ((response.statusCode = status), JSON.stringify({ token: token("private-a") })));
+  const client = clientOf(t, parkd.url.replace("http", "ws"), { authEndpoint: `http://127.0.0.1:${site}/auth` });
+  const [open, guarded, failure] = [client.subscribe("a"), client.subscribe("private-a"), once(client, "error")];
+  await once(open, "parkd:subscription_succeeded");
+  assert.match((await failure).message, /^no token from .*\/auth: status 500$/);
+  const [data] = await Promise.all([once(open, "e"), parkd.backend.trigger("a", "e", "public")]);
+  assert.equal(data, "public");
+  status = 200;
+  await once(guarded, "parkd:subscription_succeeded");
+});
+
 test("a getToken that never answers is an error", async (t) => {
   t.mock.timers.enable({ apis: ["setTimeout"] });
   const client = clientOf(t, "http://127.0.0.1:1", { autoReconnect: false, getToken: () => (t.mock.timers.tick(10_000), new Promise(() => {})) });

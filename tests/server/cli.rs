@@ -65,6 +65,7 @@ fn init_writes_a_file_that_works_with_every_example_in_it() {
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let text = std::fs::read_to_string(&path).unwrap();
     assert_ne!(here("init -").1, text);
+    assert!(here("token a").1.contains("parkd.toml is not read without --config"));
 
     let broker = Parkd::start(1, &text);
     let key = text.split("\nkey = \"").nth(1).unwrap().split('"').next().unwrap();

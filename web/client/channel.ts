@@ -11,7 +11,7 @@ export class Channel extends Emitter {
   /** Each member's info by id. Only a presence channel has any. */
   readonly members = new Map<string, unknown>();
   /** @internal */
-  state: "pending" | "subscribed" | "refused" = "pending";
+  state: "pending" | "deferred" | "subscribed" | "refused" = "pending";
   private readonly listenersForAll = new Set<ListenerForAll>();
 
   constructor(readonly name: string) {

@@ -30,25 +30,32 @@ const REQUEST_MILLIS = 10_000;
 const FIRST_PAUSE_MILLIS = 200;
 const LONGEST_PAUSE_MILLIS = 15_000;
 
+async function backOff(failures: number, signal: AbortSignal): Promise<void> {
+  const pause = Math.min(FIRST_PAUSE_MILLIS * 2 ** failures, LONGEST_PAUSE_MILLIS);
+  const sleep = new Watchdog(signal, pause * (0.5 + Math.random() / 2)).signal;
+  if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
+}
+
 export default class Parkd extends Emitter<"connected" | "disconnected" | "error" | "gap"> {
   /** The transport in use, while connected. */
   transport?: TransportName;
   private readonly channels = new Map<string, Channel>();
   private readonly url: string;
   private cursor = "";
-  private token?: string;
+  private token = "";
   /** Members of channels that were left but that the cursor still names. They get no new list. */
   private readonly departed = new Map<string, Map<string, unknown>>();
   private readonly pace: PollPace;
   /** How many transports have turned out not to work here. */
   private fallbacks = 0;
   private failures = 0;
+  private tokenFailures = 0;
   private isStopped = true;
   private run?: AbortController;
 
   constructor(private readonly options: Options) {
     super();
-    this.url = `${(options.url ?? location.origin).replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
+    this.url = `${(options.url ?? location.origin).replace(/^ws/, "http").replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
     this.pace = new PollPace(options.wait ?? 25);
     this.reconnect();
   }
@@ -62,7 +69,6 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     const channel = new Channel(name);
     this.channels.set(name, channel);
     this.departed.get(name)?.forEach((info, id) => channel.members.set(id, info));
-    if (needsToken(name)) this.token = undefined;
     this.restart();
     return channel;
   }
@@ -84,7 +90,7 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
 
   /** Resumes where it left off, with the best transport and a new token. */
   reconnect(): void {
-    [this.isStopped, this.fallbacks, this.failures, this.token] = [false, 0, 0, undefined];
+    [this.isStopped, this.fallbacks, this.failures, this.token] = [false, 0, 0, ""];
     for (const channel of this.channels.values()) if (channel.state === "refused") channel.state = "pending";
     if (this.options.pauseWhenHidden) globalThis.document?.addEventListener("visibilitychange", this.restart);
     this.restart();
@@ -92,6 +98,7 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
 
   private readonly restart = (): void => {
     this.run?.abort();
+    for (const channel of this.channels.values()) if (channel.state === "deferred") channel.state = "pending";
     const isPaused = this.options.pauseWhenHidden && globalThis.document?.hidden;
     if (this.isStopped || isPaused || this.channels.size === 0) return this.setTransport(undefined);
     const { signal } = (this.run = new AbortController());
@@ -107,16 +114,14 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
       } catch (error) {
         if (signal.aborted) return;
         const status = error instanceof Refusal ? error.status : 0;
-        if (status === 401) this.token = undefined;
+        if (status === 401) this.token = "";
         isWorthRetrying &&= ![400, 403].includes(status);
         this.emit("error", error);
       }
       if (signal.aborted) return;
       this.setTransport(undefined);
       if (!isWorthRetrying) return;
-      const pause = Math.min(FIRST_PAUSE_MILLIS * 2 ** this.failures++, LONGEST_PAUSE_MILLIS);
-      const sleep = new Watchdog(signal, pause * (0.5 + Math.random() / 2)).signal;
-      if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
+      await backOff(this.failures++, signal);
     }
   }
 
@@ -135,16 +140,28 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
 
   private async authorize(signal: AbortSignal): Promise<void> {
     const guarded = this.active().filter(({ name }) => needsToken(name));
-    if (guarded.length === 0 || this.token !== undefined) return;
+    const lacking = guarded.filter(({ name }) => !allows(this.token, name));
+    if (lacking.length === 0) return;
     const watchdog = new Watchdog(signal, REQUEST_MILLIS);
-    const token = await fetchToken(this.options, guarded.map(({ name }) => name), watchdog.signal).finally(watchdog.stop);
-    if (signal.aborted) return;
+    const token = await fetchToken(this.options, guarded.map(({ name }) => name), watchdog.signal)
+      .finally(watchdog.stop)
+      .catch((error) => this.defer(lacking, error, signal));
+    if (signal.aborted || token === undefined) return;
     const refused = guarded.filter(({ name }) => !allows(token, name));
-    this.token = token;
+    [this.token, this.tokenFailures] = [token, 0];
     for (const channel of refused) {
       channel.state = "refused";
       channel.emit("parkd:subscription_error", new Refusal(403, `not allowed: ${channel.name}`));
     }
+  }
+
+  /** Lets the other channels go on. A subscribed one cannot be left out, or the cursor would forget it. */
+  private defer(channels: Channel[], error: unknown, signal: AbortSignal): undefined {
+    if (signal.aborted || channels.length === this.active().length || channels.some(({ state }) => state === "subscribed")) throw error;
+    for (const channel of channels) channel.state = "deferred";
+    if (this.options.autoReconnect ?? true) void backOff(this.tokenFailures++, signal).then(() => signal.aborted || this.restart());
+    this.emit("error", error);
+    return undefined;
   }
 
   private async keepPolling(signal: AbortSignal): Promise<void> {
@@ -200,7 +217,7 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
   }
 
   private active(): Channel[] {
-    return [...this.channels.values()].filter(({ state }) => state !== "refused");
+    return [...this.channels.values()].filter(({ state }) => state === "pending" || state === "subscribed");
   }
 
   private address(transport: TransportName): string {

@@ -8,20 +8,31 @@ export interface TokenOptions {
   getToken?: (channels: string[]) => string | Promise<string>;
 }
 
+const DEFAULT_ENDPOINT = "/parkd/auth";
+
 export function needsToken(channel: string): boolean {
   return /^(private-|presence-|user_props_changed\.|#)/.test(channel);
 }
 
 /** Gives no token if the app has turned the user down. */
 export async function fetchToken(options: TokenOptions, channels: string[], signal: AbortSignal): Promise<string> {
+  const source = options.getToken ? "getToken" : (options.authEndpoint ?? DEFAULT_ENDPOINT);
+  const token: unknown = await ask(options, channels, signal).catch((cause) => {
+    throw Object.assign(new Error(`no token from ${source}: ${cause?.message ?? cause}`), { cause });
+  });
+  if (typeof token !== "string") throw new TypeError(`the token from ${source} is not a string`);
+  return token;
+}
+
+async function ask(options: TokenOptions, channels: string[], signal: AbortSignal): Promise<string> {
   if (options.getToken) {
-    const late = new Promise<never>((_, reject) => signal.addEventListener("abort", () => reject(new Error("getToken took too long"))));
+    const late = new Promise<never>((_, reject) => signal.addEventListener("abort", () => reject(new Error("it took too long"))));
     return Promise.race([options.getToken(channels), late]);
   }
   const headers = { "Content-Type": "application/json", ...options.authHeaders };
   try {
     const request = { method: "POST", headers, body: JSON.stringify({ channels }), signal };
-    return (await fetchJson<{ token: string }>(options.authEndpoint ?? "/parkd/auth", request)).token;
+    return (await fetchJson<{ token: string }>(options.authEndpoint ?? DEFAULT_ENDPOINT, request)).token;
   } catch (error) {
     if (error instanceof Refusal && [401, 403].includes(error.status)) return "";
     throw error;

@@ -200,14 +200,22 @@
     return /^(private-|presence-|user_props_changed\.|#)/.test(channel);
   }
   async function fetchToken(options, channels, signal) {
+    const source = options.getToken ? "getToken" : options.authEndpoint ?? DEFAULT_ENDPOINT;
+    const token = await ask(options, channels, signal).catch((cause) => {
+      throw Object.assign(new Error(`no token from ${source}: ${cause?.message ?? cause}`), { cause });
+    });
+    if (typeof token !== "string") throw new TypeError(`the token from ${source} is not a string`);
+    return token;
+  }
+  async function ask(options, channels, signal) {
     if (options.getToken) {
-      const late = new Promise((_, reject) => signal.addEventListener("abort", () => reject(new Error("getToken took too long"))));
+      const late = new Promise((_, reject) => signal.addEventListener("abort", () => reject(new Error("it took too long"))));
       return Promise.race([options.getToken(channels), late]);
     }
     const headers = { "Content-Type": "application/json", ...options.authHeaders };
     try {
       const request = { method: "POST", headers, body: JSON.stringify({ channels }), signal };
-      return (await fetchJson(options.authEndpoint ?? "/parkd/auth", request)).token;
+      return (await fetchJson(options.authEndpoint ?? DEFAULT_ENDPOINT, request)).token;
     } catch (error) {
       if (error instanceof Refusal && [401, 403].includes(error.status)) return "";
       throw error;
@@ -221,14 +229,21 @@
     if (channel.startsWith("#")) return channel === `#server-to-user-${sub}`;
     return channels.some((grant) => grant.endsWith("*") ? channel.startsWith(grant.slice(0, -1)) : channel === grant);
   }
+  var DEFAULT_ENDPOINT;
   var init_token = __esm({
     "client/token.ts"() {
       "use strict";
       init_transports();
+      DEFAULT_ENDPOINT = "/parkd/auth";
     }
   });
 
   // client/client.ts
+  async function backOff(failures, signal) {
+    const pause = Math.min(FIRST_PAUSE_MILLIS * 2 ** failures, LONGEST_PAUSE_MILLIS);
+    const sleep = new Watchdog(signal, pause * (0.5 + Math.random() / 2)).signal;
+    if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
+  }
   var MAX_CHANNELS, REQUEST_MILLIS, FIRST_PAUSE_MILLIS, LONGEST_PAUSE_MILLIS, Parkd;
   var init_client = __esm({
     "client/client.ts"() {
@@ -248,20 +263,23 @@
           this.options = options;
           this.channels = /* @__PURE__ */ new Map();
           this.cursor = "";
+          this.token = "";
           /** Members of channels that were left but that the cursor still names. They get no new list. */
           this.departed = /* @__PURE__ */ new Map();
           /** How many transports have turned out not to work here. */
           this.fallbacks = 0;
           this.failures = 0;
+          this.tokenFailures = 0;
           this.isStopped = true;
           this.restart = () => {
             this.run?.abort();
+            for (const channel of this.channels.values()) if (channel.state === "deferred") channel.state = "pending";
             const isPaused = this.options.pauseWhenHidden && globalThis.document?.hidden;
             if (this.isStopped || isPaused || this.channels.size === 0) return this.setTransport(void 0);
             const { signal } = this.run = new AbortController();
             void Promise.resolve().then(() => this.keepConnected(signal));
           };
-          this.url = `${(options.url ?? location.origin).replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
+          this.url = `${(options.url ?? location.origin).replace(/^ws/, "http").replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
           this.pace = new PollPace(options.wait ?? 25);
           this.reconnect();
         }
@@ -273,7 +291,6 @@
           const channel = new Channel(name);
           this.channels.set(name, channel);
           this.departed.get(name)?.forEach((info, id) => channel.members.set(id, info));
-          if (needsToken(name)) this.token = void 0;
           this.restart();
           return channel;
         }
@@ -292,7 +309,7 @@
         }
         /** Resumes where it left off, with the best transport and a new token. */
         reconnect() {
-          [this.isStopped, this.fallbacks, this.failures, this.token] = [false, 0, 0, void 0];
+          [this.isStopped, this.fallbacks, this.failures, this.token] = [false, 0, 0, ""];
           for (const channel of this.channels.values()) if (channel.state === "refused") channel.state = "pending";
           if (this.options.pauseWhenHidden) globalThis.document?.addEventListener("visibilitychange", this.restart);
           this.restart();
@@ -305,16 +322,14 @@
             } catch (error) {
               if (signal.aborted) return;
               const status = error instanceof Refusal ? error.status : 0;
-              if (status === 401) this.token = void 0;
+              if (status === 401) this.token = "";
               isWorthRetrying && (isWorthRetrying = ![400, 403].includes(status));
               this.emit("error", error);
             }
             if (signal.aborted) return;
             this.setTransport(void 0);
             if (!isWorthRetrying) return;
-            const pause = Math.min(FIRST_PAUSE_MILLIS * 2 ** this.failures++, LONGEST_PAUSE_MILLIS);
-            const sleep = new Watchdog(signal, pause * (0.5 + Math.random() / 2)).signal;
-            if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
+            await backOff(this.failures++, signal);
           }
         }
         /** Returns when the connection has ended, and false if the next transport is to be tried. */
@@ -330,16 +345,25 @@
         }
         async authorize(signal) {
           const guarded = this.active().filter(({ name }) => needsToken(name));
-          if (guarded.length === 0 || this.token !== void 0) return;
+          const lacking = guarded.filter(({ name }) => !allows(this.token, name));
+          if (lacking.length === 0) return;
           const watchdog = new Watchdog(signal, REQUEST_MILLIS);
-          const token = await fetchToken(this.options, guarded.map(({ name }) => name), watchdog.signal).finally(watchdog.stop);
-          if (signal.aborted) return;
+          const token = await fetchToken(this.options, guarded.map(({ name }) => name), watchdog.signal).finally(watchdog.stop).catch((error) => this.defer(lacking, error, signal));
+          if (signal.aborted || token === void 0) return;
           const refused = guarded.filter(({ name }) => !allows(token, name));
-          this.token = token;
+          [this.token, this.tokenFailures] = [token, 0];
           for (const channel of refused) {
             channel.state = "refused";
             channel.emit("parkd:subscription_error", new Refusal(403, `not allowed: ${channel.name}`));
           }
+        }
+        /** Lets the other channels go on. A subscribed one cannot be left out, or the cursor would forget it. */
+        defer(channels, error, signal) {
+          if (signal.aborted || channels.length === this.active().length || channels.some(({ state }) => state === "subscribed")) throw error;
+          for (const channel of channels) channel.state = "deferred";
+          if (this.options.autoReconnect ?? true) void backOff(this.tokenFailures++, signal).then(() => signal.aborted || this.restart());
+          this.emit("error", error);
+          return void 0;
         }
         async keepPolling(signal) {
           this.setTransport("poll");
@@ -388,7 +412,7 @@
           if (channel) this.emit("gap", { channel: name });
         }
         active() {
-          return [...this.channels.values()].filter(({ state }) => state !== "refused");
+          return [...this.channels.values()].filter(({ state }) => state === "pending" || state === "subscribed");
         }
         address(transport) {
           const channels = this.active().map(({ name }) => `channel=${encodeURIComponent(name)}`);

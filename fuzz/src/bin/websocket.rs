@@ -9,8 +9,8 @@ use tungstenite::{Message, WebSocket};
 
 const MAX_MESSAGE: usize = 1024;
 
-/// Up to the first close or fault.
-fn ours(input: &[u8], step: usize, mut deflate: Option<ws::Deflate>) -> Vec<Message> {
+/// Up to the first close or fault, and whether that was a control frame with an extended length.
+fn ours(input: &[u8], step: usize, mut deflate: Option<ws::Deflate>) -> (Vec<Message>, bool) {
     let (mut decoder, mut buffer, mut messages, mut is_closed) =
         (ws::Decoder::default(), Vec::new(), Vec::new(), false);
     for piece in input.chunks(step) {
@@ -36,12 +36,13 @@ fn ours(input: &[u8], step: usize, mut deflate: Option<ws::Deflate>) -> Vec<Mess
             match decoded {
                 Ok(Some(length)) if !is_closed => _ = buffer.drain(..length),
                 Ok(None) => break,
-                _ => return messages,
+                Err(ws::Error::ControlFrame) => return (messages, buffer[1] & 0x7f > 125),
+                _ => return (messages, false),
             }
         }
     }
     assert!(messages.iter().all(|message| message.len() <= MAX_MESSAGE));
-    messages
+    (messages, false)
 }
 
 struct Socket<'a>(&'a [u8]);
@@ -78,5 +79,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut socket = WebSocket::from_raw_socket(Socket(input), Role::Server, Some(config));
     let theirs =
         std::iter::from_fn(|| socket.read().ok()).take_while(|message| !message.is_close());
-    assert_eq!(whole, theirs.filter(|message| !message.is_pong()).collect::<Vec<_>>());
+    // tungstenite goes on after a short length in a long field, which RFC 6455 forbids.
+    let (messages, has_extended_control) = whole;
+    let count = if has_extended_control { messages.len() } else { usize::MAX };
+    assert_eq!(
+        messages,
+        theirs.filter(|message| !message.is_pong()).take(count).collect::<Vec<_>>()
+    );
 });

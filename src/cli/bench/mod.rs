@@ -7,8 +7,8 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use super::Exit;
 use super::source::Target;
-use super::{Exit, with_text_log};
 use crate::config::{AppSettings, Span};
 use crate::shard::host;
 use crate::webhook::agent;
@@ -57,7 +57,7 @@ pub fn run(arguments: &Arguments) -> Exit {
     if arguments.sweep_shards {
         return sweep(arguments);
     }
-    let shared = with_text_log(|| arguments.target.source.shared())?;
+    let shared = arguments.target.source.shared()?;
     measure(
         arguments,
         &arguments.target.url(&shared),

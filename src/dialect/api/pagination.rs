@@ -55,7 +55,11 @@ impl<Key: Ord + Clone + FromStr + Display> Pagination<Key> {
         let count = match (get("count"), query.get("limit")) {
             (Some(text), _) => {
                 text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count)).ok_or_else(
-                    || Failure::bad_request(format_args!("`count` must be from 1 to {MAX_COUNT}")),
+                    || {
+                        Failure::bad_request(format_args!(
+                            "`count` or `paginate_count` must be from 1 to {MAX_COUNT}"
+                        ))
+                    },
                 )?
             }
             (_, Some(text)) => text
