@@ -15,7 +15,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use io_uring::{IoUring, cqueue, opcode, squeue, types};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue, types};
 use rustix::net::{Shutdown, shutdown};
 use slab::Slab;
 
@@ -122,9 +122,11 @@ impl Sockets {
     /// Sleeps until a socket is ready, the doorbell rings or `span` has passed.
     pub fn wait(&mut self, span: Duration) {
         let timeout = types::Timespec::from(span);
-        retry_later(
-            self.ring.submitter().submit_with_args(1, &types::SubmitArgs::new().timespec(&timeout)),
-        );
+        // Otherwise `top` and monitoring show an idle shard as a core that waits for the disk.
+        let mut flags = EnterFlags::empty();
+        flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+        let arguments = types::SubmitArgs::new().timespec(&timeout);
+        retry_later(self.ring.submitter().submit_with_args_and_flags(1, &arguments, flags));
     }
 
     fn listen_for_doorbell(&mut self, shard: usize) {
