@@ -55,11 +55,11 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
     for (index, keys) in
         toml::from_str::<Layout>(text).unwrap_or_default().mounts.iter().enumerate()
     {
-        settings.complete_mount(index).map_err(|problem| error_at(keys.span().start, &problem))?;
+        let at_mount = |problem: String| error_at(keys.span().start, &problem);
+        settings.complete_mount(index).map_err(at_mount)?;
         // Without [[apps]], the id is only known once the variables have been read.
-        let id = settings.app_id_of(&settings.mounts[index]);
-        if settings.lists_apps() && !settings.apps().iter().any(|app| app.id() == id) {
-            return Err(error_at(keys.span().start, &format!("no app has the id `{id}`")));
+        if settings.lists_apps() {
+            settings.check_app_of(&settings.mounts[index]).map_err(at_mount)?;
         }
         let preset = settings.mounts[index].preset();
         if let Some(key) = keys.get_ref().keys().find(|key| !preset.takes(key.get_ref())) {

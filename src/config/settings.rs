@@ -190,7 +190,7 @@ impl Settings {
     }
 
     pub fn apps(&self) -> &[AppSettings] {
-        if self.apps.is_empty() { std::slice::from_ref(&self.default_app) } else { &self.apps }
+        if self.lists_apps() { &self.apps } else { std::slice::from_ref(&self.default_app) }
     }
 
     /// Settings that serve one mount and nothing else.
@@ -250,6 +250,12 @@ impl Settings {
         mount.app.as_ref().map_or(self.apps()[0].id(), |id| &id.0)
     }
 
+    pub(super) fn check_app_of(&self, mount: &MountSettings) -> Result<(), String> {
+        let id = self.app_id_of(mount);
+        let is_known = self.apps().iter().any(|app| app.id() == id);
+        if is_known { Ok(()) } else { Err(format!("no app has the id `{id}`")) }
+    }
+
     pub(super) fn complete_mount(&mut self, mount: usize) -> Result<(), String> {
         for (route, path) in Arc::make_mut(&mut self.mounts[mount]).complete()? {
             if self.claims.iter().any(|claim| claim.path == path) {
@@ -278,10 +284,8 @@ impl Settings {
             let problem = "give one of them: with Redis the log is there, and a node's own journal would disagree with it";
             return Err(ConfigError::new("--redis and --data-dir", problem));
         }
-        for id in self.mounts.iter().map(|mount| self.app_id_of(mount)) {
-            if !self.apps().iter().any(|app| app.id() == id) {
-                return Err(ConfigError::new("[[mounts]]", format!("no app has the id `{id}`")));
-            }
+        for mount in &self.mounts {
+            self.check_app_of(mount).map_err(|problem| ConfigError::new("[[mounts]]", problem))?;
         }
         let exposed =
             self.endpoints().find(|(address, _)| !address.ip().to_canonical().is_loopback());

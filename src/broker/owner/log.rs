@@ -96,7 +96,7 @@ impl Log {
 
     /// What is held after `after`. `head` is the present position.
     pub fn backlog(&self, after: Stamp, head: Stamp, generation: u32) -> Backlog {
-        let first = self.events.partition_point(|event| event.stamp <= after.min(head));
+        let first = self.span(after, head).start;
         // A floor of `after` would leave it open whether an earlier position has missed anything.
         let previous = self.events.range(..first).next_back();
         let floor = previous.map_or(self.dropped, |event| event.stamp).min(head);
