@@ -1,14 +1,14 @@
 //! Hooks for a program that embeds the broker.
 
-use std::io;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
+use std::{io, thread};
 
 use serde::de::IgnoredAny;
 
 use crate::broker::{Draft, Fact, Shared, Stamp, Tap};
 use crate::config::ConfigError;
-use crate::dialect::{api, mounts};
+use crate::session::{content_of, is_valid_name};
 
 /// Code that runs beside the broker, as golongpoll's add-ons do.
 ///
@@ -61,12 +61,12 @@ impl Event {
             |problem: String| ConfigError::new(format!("preloaded event {}", self.id), problem);
         let app =
             shared.apps.by_id(&self.app_id).ok_or_else(|| refuse("no app has its id".into()))?;
-        if !(1..Stamp::LIMIT.0).contains(&self.id) || !mounts::is_valid_name(&self.channel) {
+        if !(1..Stamp::LIMIT.0).contains(&self.id) || !is_valid_name(&self.channel) {
             return Err(refuse("its id or its channel's name is out of range".into()));
         }
         serde_json::from_str::<IgnoredAny>(&self.data)
             .map_err(|error| refuse(format!("`data`: {error}")))?;
-        let content = api::content_of(&self.name, self.data.trim(), app)
+        let content = content_of(&self.name, self.data.trim(), app)
             .map_err(|failure| refuse(failure.cause))?;
         Ok(Fact::Event {
             stamp: Stamp(self.id),

@@ -16,17 +16,20 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("parkd is built on io_uring and runs on Linux only");
 
+mod abort;
 mod add_on;
 mod broker;
 #[doc(hidden)]
 pub mod cli;
 mod config;
+mod connection;
 mod dialect;
+mod outbound;
 mod server;
+mod session;
 mod shard;
 mod store;
 mod time;
-mod webhook;
 mod wire;
 
 pub use add_on::{AddOn, Event};
@@ -41,10 +44,8 @@ pub mod internals {
     pub use crate::broker::cursor::{Cursor, checksum as cursor_checksum};
     pub use crate::broker::{Broker, Ledger};
     pub use crate::broker::{ConnectionId, Mailbox, Message, ShardId, Shared};
-    pub use crate::dialect::api::BodyParser;
-    pub use crate::dialect::{
-        Arrival, Context, Flow, Intake, Outcome, Router, Session, expect_upgrade,
-    };
+    pub use crate::connection::{Arrival, Intake, Router};
+    pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};
     pub use crate::store::journal;
     pub use crate::time::{Moment, Now};
@@ -62,9 +63,9 @@ pub mod internals {
     }
 
     pub fn run_on_shard(server: &crate::Server, work: fn()) {
-        let job = move |_: &mut crate::dialect::Context| {
+        let job = move |_: &mut crate::session::Context| {
             work();
-            crate::dialect::Outcome::Responded
+            crate::session::Outcome::Responded
         };
         server.pool.submit(ShardId(0), Box::new(job));
     }

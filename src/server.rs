@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::add_on::{AddOn, Runner};
 use crate::broker::{Draft, Request, Tap, check_name};
 use crate::config::Config;
-use crate::dialect::{Outcome, api};
+use crate::session::{Outcome, content_of};
 use crate::shard::{Pool, StartError};
 
 /// A running broker. Dropping it closes every connection at once; [`Server::shutdown`] is the
@@ -69,7 +69,7 @@ impl Server {
         check_name(channel).map_err(PublishError::new)?;
         let data = serde_json::to_string(data).map_err(PublishError::new)?;
         let content =
-            api::content_of(event, &data, app).map_err(|failure| PublishError(failure.cause))?;
+            content_of(event, &data, app).map_err(|failure| PublishError(failure.cause))?;
         let draft = Draft::new(app, channel, Arc::new(content));
 
         let (sender, receiver) = crossbeam_channel::bounded(1);

@@ -1,7 +1,7 @@
 //! Time as plain values. Only a shard's driver reads a clock; everything else is told the time.
 
 use std::ops::Add;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Milliseconds on a clock that never steps. Every deadline is one of these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,4 +40,9 @@ impl Now {
     pub fn moment_of(self, unix_micros: u64) -> Moment {
         self.moment + Duration::from_micros(unix_micros.saturating_sub(self.unix_micros))
     }
+}
+
+pub fn wall_clock() -> Now {
+    let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Now { moment: Moment(0), unix_micros: wall.as_micros() as u64 }
 }

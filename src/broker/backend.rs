@@ -6,7 +6,13 @@
 
 use std::time::Duration;
 
-use super::{Answer, Channel, Event, Membership, OwnedId, Request, ShardId, Stamp, Survey, Ticket};
+use super::channel::Channel;
+use super::event::Event;
+use super::message::{ShardId, Ticket};
+use super::owner::OwnedId;
+use super::presence::Membership;
+use super::request::{Answer, Request, Survey};
+use super::stamp::Stamp;
 
 #[derive(Debug)]
 pub enum Command {

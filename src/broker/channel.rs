@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{App, AppId, Retention, ShardId};
+use super::app::{App, AppId, Retention};
+use super::message::ShardId;
 
 const MAX_NAME_BYTES: usize = 200;
 /// What a backend publishes to in order to reach one signed-in user.

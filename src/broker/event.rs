@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{App, Member, Stamp, needs_authorization};
+use super::app::App;
+use super::channel::needs_authorization;
+use super::presence::Member;
+use super::stamp::Stamp;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 

@@ -3,7 +3,10 @@
 //! Facts can be restored in any order and any number of times, with one result. Storage can so
 //! copy them about, and be interrupted at any point, without keeping track.
 
-use super::{Channel, Draft, ShardId, Stamp};
+use super::channel::Channel;
+use super::message::ShardId;
+use super::request::Draft;
+use super::stamp::Stamp;
 
 #[derive(Clone, Debug)]
 pub enum Fact {

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::Content;
+use super::event::Content;
 
 const MAX_TEXT_BYTES: usize = 8192;
 const MAX_NODES: usize = 64;

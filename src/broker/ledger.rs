@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use super::Broker;
+use super::fact::Fact;
 use super::meter::Meter;
-use super::{Broker, Fact, Shared};
+use super::shared::Shared;
 
 pub struct Ledger<'a>(pub &'a mut Broker);
 

@@ -6,7 +6,9 @@
 
 use std::collections::VecDeque;
 
-use super::{Channel, Message, Request, ShardId, Ticket};
+use super::channel::Channel;
+use super::message::{Message, ShardId, Ticket};
+use super::request::Request;
 
 pub struct Mailbox {
     shard: ShardId,

@@ -3,7 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use super::{Answer, Channel, Event, FeedId, Membership, Parcel, Request, Stamp, Survey};
+use super::channel::Channel;
+use super::event::Event;
+use super::feed::FeedId;
+use super::parcel::Parcel;
+use super::presence::Membership;
+use super::request::{Answer, Request, Survey};
+use super::stamp::Stamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ShardId(pub u16);

@@ -9,18 +9,15 @@
 mod app;
 mod backend;
 pub mod channel;
-pub mod cursor;
 mod event;
 mod fact;
 mod feed;
 mod filter;
 mod health;
-mod hooks;
 mod ledger;
 mod mailbox;
 mod message;
 pub mod meter;
-mod ordered;
 mod owner;
 mod parcel;
 mod presence;
@@ -30,8 +27,6 @@ mod shared;
 mod stamp;
 mod table;
 mod tap;
-pub mod token;
-mod usage;
 mod watermark;
 
 use std::sync::Arc;
@@ -39,7 +34,8 @@ use std::sync::atomic::Ordering;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-pub use app::{App, AppId, Retention};
+pub use app::token::{Token, sign};
+pub use app::{Allowance, App, AppId, Bucket, Hook, Retention, Share, Tally};
 pub use backend::{Asker, Command, Extent, Report};
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
 pub use event::{Content, Event, Extras, Kind, SocketId, check_event_name};
@@ -47,22 +43,20 @@ pub use fact::{Fact, Piles};
 pub use feed::{FeedId, Feeds};
 pub use filter::Filter;
 pub use health::Health;
-pub use hooks::{Hook, Tally};
 pub use ledger::Ledger;
 pub use mailbox::Mailbox;
 pub use message::{ConnectionId, Delivery, Message, ShardId, Ticket};
-pub use ordered::OrderedReader;
 pub use owner::{OwnedId, note};
 pub use parcel::{Address, Contents, Parcel, Peer};
 pub use presence::{Member, MemberError, Members, Membership};
-pub use reader::{Budget, Reader, Run, Start};
+pub use reader::cursor::{Cursor, CursorWriter};
+pub use reader::{Budget, OrderedReader, Reader, Run, Start, cursor};
 pub use request::{
     Answer, Aspect, Detail, Draft, Refusal, Reply, Request, Retained, Subject, Summary, Survey,
 };
 pub use shared::{EarlierRun, Losses, Shared, file_reserve};
 pub use stamp::Stamp;
 pub use tap::Tap;
-pub use usage::{Allowance, Bucket, Share};
 
 use crate::time::{Moment, Now};
 use meter::Meter;

@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use super::{AppId, ConnectionId, ShardId};
+use super::app::AppId;
+use super::message::{ConnectionId, ShardId};
 
 #[derive(Debug)]
 pub struct Parcel {

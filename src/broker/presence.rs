@@ -10,7 +10,9 @@ use std::time::Duration;
 use ahash::AHashMap;
 use serde_json::value::RawValue;
 
-use super::{Channel, Mailbox, Message};
+use super::channel::Channel;
+use super::mailbox::Mailbox;
+use super::message::Message;
 use crate::time::Moment;
 
 const MAX_ID_BYTES: usize = 128;

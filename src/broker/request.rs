@@ -3,8 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::channel::{cache_ttl, retention_of};
-use super::{App, AppId, Channel, Content, Event, Kind, Member, Members, Retention, Stamp};
+use super::app::{App, AppId, Retention};
+use super::channel::{Channel, cache_ttl, retention_of};
+use super::event::{Content, Event, Kind};
+use super::presence::{Member, Members};
+use super::stamp::Stamp;
 
 #[derive(Debug)]
 pub enum Request {

@@ -8,9 +8,10 @@ use rustls::ServerConfig;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::app::{App, Apps};
+use super::health::Health;
 use super::owner::Holdings;
 use super::stamp::{Clock, Stamp};
-use super::{Health, Tap};
+use super::tap::Tap;
 use crate::config::Settings;
 use crate::time::Now;
 

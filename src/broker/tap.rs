@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::{Channel, Content, Event, Stamp};
+use super::channel::Channel;
+use super::event::{Content, Event};
+use super::stamp::Stamp;
 
 const MAX_EVENTS: usize = 65_536;
 const MAX_BYTES: usize = 64 << 20;

@@ -5,7 +5,9 @@
 
 use std::time::Duration;
 
-use super::{Mailbox, Message, Stamp};
+use super::mailbox::Mailbox;
+use super::message::Message;
+use super::stamp::Stamp;
 use crate::time::Moment;
 
 const INTERVAL: Duration = Duration::from_secs(1);

@@ -1,7 +1,8 @@
 //! `parkd publish`, `tail` and `token`. They take the app's credentials from the settings.
 
 use std::error::Error;
-use std::io::{self, Read, Write};
+use std::io;
+use std::io::{Read, Write};
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -13,10 +14,10 @@ use ureq::http::Response;
 
 use super::Exit;
 use super::source::{Source, Target};
-use crate::broker::token::sign;
+use crate::broker::sign;
 use crate::config::Span;
-use crate::shard::wall_clock;
-use crate::webhook::agent;
+use crate::outbound::agent;
+use crate::time::wall_clock;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, text};
 

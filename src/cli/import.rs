@@ -10,12 +10,12 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Exit, Source};
+use super::Exit;
+use super::source::Source;
 use crate::broker::{Fact, Stamp};
 use crate::config::{MountSettings, Preset};
-use crate::dialect::api::content_of;
-use crate::dialect::mounts::golongpoll::uuid;
-use crate::dialect::mounts::{Mount, is_valid_name};
+use crate::dialect::golongpoll::uuid;
+use crate::session::{Mount, content_of, is_valid_name};
 use crate::store::journal::Directory;
 use crate::wire::text;
 

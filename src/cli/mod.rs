@@ -10,13 +10,13 @@ mod setup;
 mod source;
 
 use std::error::Error;
-use std::io::{self, ErrorKind};
+use std::io;
+use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::LogFormat;
-use source::Source;
 
 /// A real-time push broker: every event, once and in order, or an explicit gap.
 #[derive(Parser)]

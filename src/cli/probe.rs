@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Exit, serve};
 use crate::config::{Address, Config, Count, MountSettings, Preset, Settings, Span};
-use crate::webhook::agent;
+use crate::outbound::agent;
 
 const MAX_ATTEMPTS: usize = 12;
 const LONGEST_WAIT: Duration = Duration::from_secs(110);

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::broker::{App, Shared};
 use crate::config::{Config, ConfigError};
-use crate::shard::wall_clock;
+use crate::time::wall_clock;
 
 pub const USUAL_FILE: &str = "parkd.toml";
 

@@ -6,8 +6,9 @@ use std::str::FromStr;
 
 use serde::de::DeserializeOwned;
 
+use super::settings::Settings;
 use super::values::Switch;
-use super::{ConfigError, Settings, foreign};
+use super::{ConfigError, foreign};
 
 pub type Variables = BTreeMap<OsString, OsString>;
 

@@ -7,7 +7,8 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
-use super::{ConfigError, Settings};
+use super::ConfigError;
+use super::settings::Settings;
 use crate::wire::text;
 
 /// Where each mount and its keys stand.

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::ConfigError;
 use super::app::AppSettings;
 use super::environment::{Variables, read};
+use super::network::Addresses;
+use super::settings::Settings;
 use super::values::{Count, Rate, Size, Span, Switch};
 use super::webhook::{Headers, HookKind, Url, WebhookSettings};
-use super::{Addresses, ConfigError, Settings};
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
     let app = &mut settings.default_app;

@@ -6,7 +6,6 @@ mod file;
 mod foreign;
 mod mount;
 mod network;
-mod push_stream;
 mod redis;
 mod settings;
 #[cfg(test)]
@@ -18,9 +17,8 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 pub use app::{AppSettings, Protocol};
-pub use mount::{Claim, MountSettings, Preset, PublishAccess, Route};
+pub use mount::{Claim, Escape, MountSettings, Piece, Preset, PublishAccess, Route, Variable};
 pub use network::Addresses;
-pub use push_stream::{Escape, Piece, Variable};
 pub use redis::RedisUrl;
 pub use settings::{LogFormat, Settings, SyncMode};
 pub use values::{Address, Count, Rate, ShardCount, Span};

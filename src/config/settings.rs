@@ -1,17 +1,17 @@
 //! The settings of the process, with their defaults. `docs/configuration.md` explains each.
 
 use std::net::{Ipv4Addr, SocketAddr};
-
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::ConfigError;
 use super::app::AppSettings;
 use super::mount::{Claim, MountSettings, Preset};
 use super::network::{Addresses, Proxy, Tls};
+use super::redis::RedisUrl;
 use super::values::{Count, ShardCount, Size, Span, UrlPath};
-use super::{ConfigError, RedisUrl};
 
 pub type EventCount = Count<0, 10_000_000>;
 
@@ -41,7 +41,7 @@ pub struct Settings {
     pub has_only_mounts: bool,
     #[cfg(feature = "internals")]
     #[serde(skip)]
-    pub router: Option<crate::dialect::Router>,
+    pub router: Option<crate::connection::Router>,
     apps: Vec<AppSettings>,
     /// Serves when no app is configured.
     #[serde(skip)]

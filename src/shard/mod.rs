@@ -3,11 +3,10 @@
 //! The [`Engine`] is a whole shard without its I/O: connection table, timers, rings and flush.
 //! The driver runs it on a glommio executor, with real sockets and clocks.
 
+mod control;
 mod doorbell;
-mod driver;
 mod engine;
 pub mod host;
-mod journaling;
 mod listener;
 pub mod mesh;
 mod network;
@@ -15,11 +14,9 @@ mod pool;
 mod uring;
 mod wheel;
 
-pub use {
-    driver::wall_clock,
-    host::StartError,
-    pool::{AbortOnPanic, Pool},
-};
+pub use host::StartError;
+pub use pool::Pool;
+
 #[cfg(feature = "internals")]
 pub use {
     engine::Engine,

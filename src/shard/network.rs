@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::broker::ShardId;
-use crate::dialect::Intake;
+use crate::connection::Intake;
 
 /// The network's name for a socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,23 +1,26 @@
 //! Starting and stopping the shards' threads.
 
-use std::io;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
+use std::{io, thread};
 
 use crossbeam_channel::{Sender, bounded};
 
+use super::control::{Control, Job, Wiring};
 use super::doorbell::Doorbell;
-use super::driver::{Control, Driver, Job, Wiring, wall_clock};
-use super::host::{self, StartError};
-use super::listener::{self, Endpoint, Listener};
-use super::mesh;
+use super::host::StartError;
+use super::listener::{Endpoint, Listener};
+use super::uring::Driver;
+use super::{host, listener, mesh};
+use crate::abort::AbortOnPanic;
 use crate::add_on::Event;
 use crate::broker::{Fact, Piles, ShardId, Shared, Tap};
 use crate::config::Settings;
+use crate::outbound::webhook;
 use crate::store::journal::Directory;
 use crate::store::redis;
-use crate::webhook;
+use crate::time::wall_clock;
 
 /// Jobs from other threads that may wait for one shard. Beyond that, their senders wait.
 const MAX_WAITING_JOBS: usize = 256;
@@ -151,16 +154,5 @@ impl Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         self.stop(Duration::ZERO);
-    }
-}
-
-/// Without one of its shards the process would accept events that it can no longer deliver.
-pub struct AbortOnPanic;
-
-impl Drop for AbortOnPanic {
-    fn drop(&mut self) {
-        if thread::panicking() {
-            std::process::abort();
-        }
     }
 }

@@ -6,7 +6,6 @@ pub mod framing;
 pub mod http;
 pub mod json;
 pub mod proxy;
-pub mod report;
 pub mod text;
 pub mod tls;
 pub mod ws;

@@ -1,6 +1,6 @@
 //! The channels that a shard's connections follow, and whose turn it is to hear of new events.
 
-mod roster;
+mod subscribers;
 mod tail;
 
 use std::cell::Cell;
@@ -11,15 +11,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-pub use roster::Seat;
+pub use subscribers::Seat;
 pub use tail::Tail;
 
-use super::channel::is_counted;
-use super::message::{Backlog, Listener};
+use super::app::App;
+use super::channel::{Channel, is_counted};
+use super::event::Event;
+use super::mailbox::Mailbox;
+use super::message::{Backlog, ConnectionId, Listener, Message};
+use super::stamp::Stamp;
 use super::table::ChannelTable;
-use super::{App, Channel, ConnectionId, Event, Mailbox, Message, Stamp};
 use crate::time::Moment;
-use roster::{Roster, Seats};
+use subscribers::{Roster, Seats};
 
 /// How long a feed outlives its last subscriber, so that the next poll is served locally.
 const LINGER: Duration = Duration::from_secs(3);

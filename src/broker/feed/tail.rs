@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
+use crate::broker::event::Event;
 use crate::broker::message::Backlog;
-use crate::broker::{Event, Stamp};
+use crate::broker::stamp::Stamp;
 
 /// Holds every event in `(floor, head]`. It keeps nothing that the owner has dropped, except
 /// until each current subscriber has been offered it, so it needs no limit of its own.

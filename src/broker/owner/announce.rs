@@ -8,7 +8,10 @@ use std::time::Duration;
 use ahash::AHashMap;
 
 use super::{OwnedId, Owner};
-use crate::broker::{Channel, Hook, Mailbox, Message};
+use crate::broker::app::Hook;
+use crate::broker::channel::Channel;
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::Message;
 use crate::time::Moment;
 
 /// A member that is back within this time causes no webhook at all.

@@ -8,10 +8,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Owner;
-use crate::broker::{
-    Channel, Detail, Draft, Fact, Kind, Mailbox, Membership, Message, Refusal, Reply, Request,
-    ShardId, Stamp, Ticket,
-};
+use crate::broker::channel::Channel;
+use crate::broker::event::Kind;
+use crate::broker::fact::Fact;
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::{Message, ShardId, Ticket};
+use crate::broker::presence::Membership;
+use crate::broker::request::{Detail, Draft, Refusal, Reply, Request};
+use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
 pub enum Step {

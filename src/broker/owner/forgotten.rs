@@ -1,6 +1,7 @@
 //! What remains of channels that were forgotten, in constant space.
 
-use crate::broker::{Channel, Stamp};
+use crate::broker::channel::Channel;
+use crate::broker::stamp::Stamp;
 
 const SLOTS: usize = 1 << 16;
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use ahash::AHashMap;
 
-use crate::broker::{Fact, Stamp};
+use crate::broker::fact::Fact;
+use crate::broker::stamp::Stamp;
 use crate::time::{Moment, Now};
 
 pub const WINDOW: Duration = Duration::from_secs(300);

@@ -1,11 +1,11 @@
 //! Questions that change nothing.
 
 use super::{Owned, Owner};
-use crate::broker::channel::is_internal;
-use crate::broker::{
-    Aspect, Channel, Detail, Mailbox, Message, Reply, ShardId, Stamp, Subject, Summary, Survey,
-    Ticket,
-};
+use crate::broker::channel::{Channel, is_internal};
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::{Message, ShardId, Ticket};
+use crate::broker::request::{Aspect, Detail, Reply, Subject, Summary, Survey};
+use crate::broker::stamp::Stamp;
 
 impl Owner {
     pub(super) fn inspect(&mut self, channel: &Channel, aspect: Aspect) -> Detail {

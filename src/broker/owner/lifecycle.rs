@@ -3,7 +3,11 @@
 use std::sync::Arc;
 
 use super::Owner;
-use crate::broker::{App, Channel, Content, Draft, Mailbox, Request, needs_authorization};
+use crate::broker::app::App;
+use crate::broker::channel::{Channel, needs_authorization};
+use crate::broker::event::Content;
+use crate::broker::mailbox::Mailbox;
+use crate::broker::request::{Draft, Request};
 
 /// Publishes a note about `channel`, unless that would give away a private one's name.
 pub fn note(app: &App, events_channel: &str, kind: &str, channel: &str, mailbox: &mut Mailbox) {

@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use crate::broker::event::Event;
 use crate::broker::message::Backlog;
-use crate::broker::{Budget, Event, Stamp};
+use crate::broker::reader::Budget;
+use crate::broker::stamp::Stamp;
 
 pub struct Log {
     events: VecDeque<Event>,

@@ -7,7 +7,12 @@ use smallvec::SmallVec;
 
 use super::{OwnedId, Owner};
 use crate::broker::channel::is_internal;
-use crate::broker::{Content, Kind, Mailbox, Member, Members, Membership, Refusal, ShardId, Stamp};
+use crate::broker::event::{Content, Kind};
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::ShardId;
+use crate::broker::presence::{Member, Members, Membership};
+use crate::broker::request::Refusal;
+use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
 #[derive(Default)]

@@ -4,11 +4,15 @@ use std::time::Duration;
 
 use ahash::AHashSet;
 
-use super::{OwnedId, Owner, Step};
-use crate::broker::{
-    Asker, Channel, Command, Event, Extent, Mailbox, Message, Refusal, Report, Request, ShardId,
-    Stamp, Survey, Ticket,
-};
+use super::commit::Step;
+use super::{OwnedId, Owner};
+use crate::broker::backend::{Asker, Command, Extent, Report};
+use crate::broker::channel::Channel;
+use crate::broker::event::Event;
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::{Message, ShardId, Ticket};
+use crate::broker::request::{Refusal, Request, Survey};
+use crate::broker::stamp::Stamp;
 use crate::time::Moment;
 
 /// For one shard.

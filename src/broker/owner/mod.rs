@@ -23,13 +23,17 @@ pub use commit::Step;
 pub use lifecycle::note;
 pub use retention::Holdings;
 
-use super::channel::{cache_ttl, is_internal, retention_of};
-use super::message::Listener;
+use super::app::Retention;
+use super::backend::Command;
+use super::channel::{Channel, cache_ttl, is_internal, retention_of};
+use super::feed::FeedId;
+use super::mailbox::Mailbox;
+use super::message::{Listener, Message, ShardId};
+use super::presence::{Member, Members};
+use super::request::{Answer, Detail, Reply, Retained};
+use super::shared::Shared;
+use super::stamp::Stamp;
 use super::table::ChannelTable;
-use super::{
-    Answer, Channel, Command, Detail, FeedId, Mailbox, Member, Members, Message, Reply, Retained,
-    Retention, ShardId, Shared, Stamp,
-};
 use crate::time::{Moment, Now};
 use announce::{Announced, Reminders};
 use commit::Commit;

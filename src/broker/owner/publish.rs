@@ -3,7 +3,11 @@
 use std::sync::Arc;
 
 use super::{OwnedId, Owner};
-use crate::broker::{Content, Draft, Event, Kind, Mailbox, Message, Retained, Stamp};
+use crate::broker::event::{Content, Event, Kind};
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::Message;
+use crate::broker::request::{Draft, Retained};
+use crate::broker::stamp::Stamp;
 
 impl Owner {
     /// Deleting a channel that does not exist is answered with stamp zero.

@@ -3,7 +3,12 @@
 use std::time::Duration;
 
 use super::{Owned, OwnedId, Owner};
-use crate::broker::{Channel, Draft, Event, Fact, Kind, Mailbox, Retained, Stamp};
+use crate::broker::channel::Channel;
+use crate::broker::event::{Event, Kind};
+use crate::broker::fact::Fact;
+use crate::broker::mailbox::Mailbox;
+use crate::broker::request::{Draft, Retained};
+use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
 impl Owner {

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 
 use super::retention::CHANNEL_BYTES;
 use super::{OwnedId, Owner};
-use crate::broker::{Draft, Refusal, Retained, Stamp};
+use crate::broker::request::{Draft, Refusal, Retained};
+use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
 #[derive(Default)]

@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::{Owned, OwnedId, Owner};
-use crate::broker::{Mailbox, Message, ShardId, Stamp};
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::{Message, ShardId};
+use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
 /// Channels expired in one go, so that a mass expiry does not stall the shard.

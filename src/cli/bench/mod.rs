@@ -10,8 +10,8 @@ use std::time::Duration;
 use super::Exit;
 use super::source::Target;
 use crate::config::{AppSettings, Span};
+use crate::outbound::agent;
 use crate::shard::host;
-use crate::webhook::agent;
 use load::{Load, Outcome};
 
 #[derive(clap::Args)]

@@ -2,17 +2,13 @@
 
 use std::sync::Arc;
 
-use super::caller::Caller;
 use super::pagination::Pagination;
 use crate::broker::channel::cache_ttl;
 use crate::broker::{
     Answer, App, Aspect, Channel, Detail, Request, Retained, Subject, Summary, is_presence,
     needs_authorization,
 };
-use crate::dialect::context::Context;
-use crate::dialect::failure::{Failure, excerpt, replies};
-use crate::dialect::router::Handled;
-use crate::dialect::session::Outcome;
+use crate::session::{Caller, Context, Failure, Handled, Outcome, excerpt, replies};
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 

@@ -7,12 +7,10 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
-use super::body::{Fields, Text};
-use super::caller::Caller;
 use crate::broker::channel::is_encrypted;
-use crate::broker::{App, Content, Draft, SocketId, check_event_name, check_name};
-use crate::dialect::failure::Failure;
-use crate::dialect::pusher;
+use crate::broker::{App, Draft, SocketId, check_name};
+use crate::session::signature::check_signable_name;
+use crate::session::{Caller, Failure, Fields, Text, content_of};
 
 const MAX_CHANNELS: usize = 100;
 const MAX_TAGS: usize = 32;
@@ -45,7 +43,7 @@ pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
     for (index, name) in names.iter().enumerate() {
         check_name(name).map_err(Failure::bad_request)?;
         if caller.is_pusher {
-            pusher::check_name(name).map_err(Failure::bad_request)?;
+            check_signable_name(name).map_err(Failure::bad_request)?;
         }
         if !names[..index].contains(name) {
             let mut draft = Draft::new(app, name, content.clone());
@@ -58,19 +56,6 @@ pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
         return Err(Failure::bad_request("an event for an encrypted channel can name no other"));
     }
     Ok(drafts)
-}
-
-/// `data` must be valid JSON.
-pub fn content_of(name: &str, data: &str, app: &App) -> Result<Content, Failure> {
-    check_event_name(name).map_err(Failure::bad_request)?;
-    let limit = app.data_limit;
-    // A string counts without its quotes and escapes, as it does at Pusher.
-    let is_small_string =
-        || serde_json::from_str::<String>(data).is_ok_and(|text| text.len() <= limit);
-    if data.len() > limit && !is_small_string() {
-        return Err(Failure::new(413, format_args!("`data` is larger than {limit} bytes")));
-    }
-    Ok(Content::new(name, data))
 }
 
 fn channel_names<'a, 'b>(fields: &'a Fields<'b>) -> Result<&'a [Text<'b>], Failure> {

@@ -1,14 +1,10 @@
 //! Reading past events.
 
-use super::caller::Caller;
 use super::channels::{inspect, only_detail};
 use super::pagination::Pagination;
 use crate::broker::{Aspect, Stamp, Subject};
 use crate::config::Protocol;
-use crate::dialect::context::Context;
-use crate::dialect::failure::replies;
-use crate::dialect::native::put_open_event;
-use crate::dialect::router::Handled;
+use crate::session::{Caller, Context, Handled, put_open_event, replies};
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 

@@ -1,8 +1,6 @@
 //! The API for backends, under `/apps/{id}`. It takes the app's secret or a Pusher signature, and
 //! answers in the shape that goes with the credential.
 
-mod body;
-mod caller;
 mod channels;
 mod drafts;
 mod history;
@@ -11,14 +9,10 @@ mod pagination;
 mod props;
 mod publish;
 
-pub use body::BodyParser;
-pub use caller::{Caller, bearer, shows_secret};
-pub use drafts::content_of;
 pub use publish::publish_by_key;
 
-use super::context::Context;
-use super::router::{Handled, expect_get, expect_post, no_such_route};
 use crate::broker::App;
+use crate::session::{Caller, Context, Handled, expect_get, expect_post, no_such_route};
 use crate::wire::http::{Method, Request};
 
 pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) -> Handled {

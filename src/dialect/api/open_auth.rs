@@ -2,14 +2,9 @@
 
 use serde::Deserialize;
 
-use super::caller::Caller;
-use super::publish::body_text;
 use crate::broker::{App, SocketId, is_presence};
-use crate::dialect::context::Context;
-use crate::dialect::failure::Failure;
-use crate::dialect::pusher::{self, signature};
-use crate::dialect::router::Handled;
-use crate::dialect::session::Outcome;
+use crate::session::signature::check_signable_name;
+use crate::session::{Caller, Context, Failure, Handled, Outcome, body_text, signature};
 use crate::wire::Put;
 use crate::wire::http::{Query, Request};
 use crate::wire::json::PutJson;
@@ -34,7 +29,7 @@ pub fn sign(cx: &mut Context, request: &Request, app: &App) -> Handled {
     if !SocketId::is_well_formed(&socket_id) {
         return Err(Failure::bad_request("`socket_id` must look like 1234.5678"));
     }
-    pusher::check_name(&channel_name).map_err(Failure::bad_request)?;
+    check_signable_name(&channel_name).map_err(Failure::bad_request)?;
     let text = match &channel_data {
         Some(data) => format!("{socket_id}:{channel_name}:{data}"),
         None if is_presence(&channel_name) => {

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use serde_json::Value;
 
-use crate::dialect::failure::Failure;
+use crate::session::Failure;
 use crate::wire::Put;
 use crate::wire::http::Query;
 use crate::wire::json::PutJson;

@@ -1,20 +1,18 @@
 //! The ways to publish. They differ in how the events are spelled, and in the reply.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::body::{Fields, Text};
-use super::caller::Caller;
 use super::channels::Attributes;
 use super::drafts::{Drafts, drafts};
+use crate::broker;
 use crate::broker::channel::USER_PREFIX;
-use crate::broker::{self, Answer, App, Aspect, Content, Draft, Kind};
-use crate::dialect::context::Context;
-use crate::dialect::failure::{Failure, replies};
-use crate::dialect::router::{Handled, expect_post};
+use crate::broker::{Answer, App, Aspect, Content, Draft, Kind};
+use crate::session::{
+    Caller, Context, Failure, Fields, Handled, Text, body_text, expect_post, replies,
+};
+use crate::wire::Put;
 use crate::wire::http::Request;
 use crate::wire::json::PutJson;
-use crate::wire::{Put, text};
 
 pub const MAX_BATCH: usize = 1000;
 
@@ -188,11 +186,6 @@ impl Receipt {
 
 fn names(drafts: &Drafts) -> Vec<Arc<str>> {
     drafts.iter().map(|draft| draft.channel.name.clone()).collect()
-}
-
-pub fn body_text<'a>(request: &Request<'a>) -> Result<Cow<'a, str>, Failure> {
-    text::decode(request.body)
-        .map_err(|error| Failure::bad_request(format_args!("cannot read the body: {error}")))
 }
 
 fn quote(text: &str) -> String {

@@ -2,20 +2,17 @@
 
 mod params;
 mod poll;
-mod record;
 mod stream;
 mod subscriber;
 
 pub use poll::Poll;
-pub use record::put_open_event;
 
-use super::admission::{admit, check_origin, defer_event_source};
-use super::context::{Context, Wake};
-use super::failure::Failure;
-use super::router::{Handled, expect_upgrade};
-use super::session::Outcome;
 use crate::broker::App;
 use crate::broker::meter::Transport;
+use crate::session::{
+    Context, Failure, Handled, Outcome, Wake, admit, check_origin, defer_event_source,
+    expect_upgrade,
+};
 use crate::wire::http::Request;
 use crate::wire::ws;
 use params::Params;

@@ -4,10 +4,8 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
-use crate::broker::token::Token;
-use crate::broker::{App, Filter, Member, check_name, is_presence};
-use crate::dialect::admission::authorize;
-use crate::dialect::failure::Failure;
+use crate::broker::{App, Filter, Member, Token, check_name, is_presence};
+use crate::session::{Failure, authorize};
 use crate::time::{Moment, Now};
 use crate::wire::http::Request;
 

@@ -3,15 +3,13 @@
 use std::time::Duration;
 
 use super::params::Params;
-use super::record::{put_members, put_open_event};
 use super::subscriber::Subscriber;
-use crate::broker::cursor::CursorWriter;
-use crate::broker::{Answer, App, AppId, Budget, Shared};
+use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Shared};
 use crate::config::Span;
-use crate::dialect::context::{Context, Line, Wake};
-use crate::dialect::failure::{COMMON_HEADERS, Failure};
-use crate::dialect::output::{Format, ShareKey};
-use crate::dialect::session::{Ending, Flow, PATIENCE, Session};
+use crate::session::{
+    COMMON_HEADERS, Context, Ending, Failure, Flow, Format, Line, PATIENCE, Session, ShareKey,
+    Wake, put_members, put_open_event,
+};
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::http::{Request, Response};

@@ -1,14 +1,12 @@
 //! The transports that stay open: SSE, JSON lines and WebSocket.
 
 use super::params::Params;
-use super::record::{put_members, put_open_event};
 use super::subscriber::Subscriber;
-use crate::broker::cursor::CursorWriter;
-use crate::broker::{Answer, App, AppId, Budget, Shared};
-use crate::dialect::context::{Context, Line, Wake};
-use crate::dialect::failure::respond;
-use crate::dialect::output::{Format, ShareKey};
-use crate::dialect::session::{Ending, Flow, Outcome, Session};
+use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Shared};
+use crate::session::{
+    Context, Ending, Flow, Format, Line, Outcome, Session, ShareKey, Wake, put_members,
+    put_open_event, respond,
+};
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::framing::Framing;

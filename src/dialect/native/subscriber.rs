@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use super::params::Params;
-use crate::broker::cursor::Cursor;
 use crate::broker::{
-    Answer, App, Event, Feeds, Filter, Kind, Members, Membership, Reader, Refusal, Request, Run,
-    Stamp, Start, is_presence,
+    Answer, App, Cursor, Event, Feeds, Filter, Kind, Members, Membership, Reader, Refusal, Request,
+    Run, Stamp, Start, is_presence,
 };
-use crate::dialect::context::Context;
+use crate::session::Context;
 
 pub struct Subscriber {
     pub reader: Reader,

@@ -5,13 +5,13 @@ use serde_json::value::RawValue;
 
 use super::client::{Awaiting, Client, Interest, Role, Terms};
 use super::protocol::unquoted;
-use super::signature::is_granted;
 use crate::broker::channel::cache_ttl;
 use crate::broker::{
     Answer, App, Filter, Member, MemberError, Request, Stamp, TO_USER_PREFIX, check_name,
     is_presence, needs_authorization,
 };
-use crate::dialect::context::Context;
+use crate::session::Context;
+use crate::session::signature::{check_signable_name, is_granted};
 use crate::time::Moment;
 
 const DEFAULT_MAX_CHANNELS: usize = 1000;
@@ -99,7 +99,7 @@ impl Client {
     fn try_subscribe(&mut self, cx: &mut Context, request: &Subscribe) -> Result<(), Rejection> {
         let (app, name) = (&cx.shared.apps[self.app], &*request.channel);
         check_name(name).map_err(invalid)?;
-        super::check_name(name).map_err(invalid)?;
+        check_signable_name(name).map_err(invalid)?;
         let data = request.channel_data.as_ref().map(|json| unquoted(json.get()));
         let data = data.transpose().map_err(invalid)?.filter(|text| !text.is_empty());
         self.authorize(app, request, data.as_deref())?;

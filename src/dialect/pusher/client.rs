@@ -4,18 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::protocol::{Fatal, Incoming, Writer};
-use super::user::{self, SignIn, User};
+use super::user;
+use super::user::{SignIn, User};
 use crate::broker::meter::Transport;
 use crate::broker::{
     Answer, App, AppId, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
     Refusal, Request, Run, Shared, SocketId, Stamp, Start,
 };
 use crate::config::Protocol;
-use crate::dialect::admission::admit;
-use crate::dialect::context::{Context, Line, Wake};
-use crate::dialect::failure::excerpt;
-use crate::dialect::output::{Format, Output, ShareKey};
-use crate::dialect::session::{Ending, Flow, Session};
+use crate::session::{
+    Context, Ending, Flow, Format, Line, Output, Session, ShareKey, Wake, admit, excerpt,
+};
 use crate::time::Moment;
 use crate::wire::ws;
 

@@ -7,8 +7,7 @@ use serde_json::value::RawValue;
 use super::client::{Awaiting, Client};
 use super::protocol::{CLIENT_EVENT_REFUSED, Incoming};
 use crate::broker::{Answer, Channel, Content, Draft, Hook, Kind, Request, is_presence};
-use crate::dialect::api::content_of;
-use crate::dialect::context::Context;
+use crate::session::{Context, content_of};
 
 impl Client {
     pub(super) fn trigger(&mut self, cx: &mut Context, message: &Incoming) {

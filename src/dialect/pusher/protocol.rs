@@ -8,9 +8,7 @@ use serde_json::value::RawValue;
 
 use crate::broker::{Content, Kind, Member};
 use crate::config::Protocol;
-use crate::dialect::admission::Denial;
-use crate::dialect::failure::Failure;
-use crate::dialect::session::Ending;
+use crate::session::{Denial, Ending, Failure};
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, ws};

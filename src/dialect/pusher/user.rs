@@ -11,11 +11,10 @@ use serde_json::value::RawValue;
 
 use super::client::{Awaiting, Client, Interest, Role};
 use super::protocol::{Fatal, NOT_AUTHORIZED, WATCHLIST_TOO_LONG, Writer};
-use super::signature::is_granted;
 use crate::broker::channel::USER_PREFIX;
 use crate::broker::{Answer, Kind, Member, Run};
-use crate::dialect::context::Context;
-use crate::dialect::session::Flow;
+use crate::session::signature::is_granted;
+use crate::session::{Context, Flow};
 use crate::time::Moment;
 
 const MAX_WATCHED: usize = 100;

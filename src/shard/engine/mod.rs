@@ -3,7 +3,7 @@
 //! The driver sets the time, reports what the sockets have, and calls [`Engine::turn`]. It does so
 //! again while [`Engine::has_work`], and otherwise sleeps until [`Engine::next_deadline`].
 
-mod relief;
+mod closing;
 
 use std::collections::VecDeque;
 use std::io;
@@ -17,9 +17,10 @@ use super::wheel::{TimerId, Wheel};
 use crate::broker::{
     Command, ConnectionId, Delivery, Fact, Ledger, Message, Report, ShardId, Shared, Ticket,
 };
-use crate::dialect::{self, Arrival, Connection, Context, Intake, Outcome, Services};
+use crate::connection::{Arrival, Connection, Intake};
+use crate::session::{Context, Outcome, Services};
 use crate::time::{Moment, Now};
-use relief::Drain;
+use closing::Drain;
 
 /// Connections woken in one turn. A write costs about 8 µs, so input waits about a millisecond.
 const SLICE: usize = 128;
@@ -260,7 +261,7 @@ impl Engine {
                 Some(id) => self.with(id, |connection, services| {
                     connection.handle_parcel(services, id, *parcel)
                 }),
-                None => self.begin(|cx| dialect::open_tunnel(cx, *parcel)),
+                None => self.begin(|cx| crate::dialect::pusher::fallback::open_tunnel(cx, *parcel)),
             },
             None => {}
         }

@@ -5,6 +5,8 @@ use std::os::fd::RawFd;
 
 use io_uring::{IoUring, opcode, types};
 
+use super::enter::retry_later;
+
 const DEPTH: u32 = 256;
 
 /// A ring that is only used for sends that do not wait. Each completes within the call that
@@ -50,7 +52,7 @@ impl Sender {
 
     fn complete(&mut self, mut outstanding: usize, sent: &mut [io::Result<usize>]) {
         while outstanding > 0 {
-            super::retry_later(self.0.submit_and_wait(outstanding));
+            retry_later(self.0.submit_and_wait(outstanding));
             for completion in self.0.completion() {
                 sent[completion.user_data() as usize] = match completion.result() {
                     count @ 0.. => Ok(count as usize),

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use super::directory::Directory;
+use super::record;
 use super::segment::{Segment, remove_all};
-use super::{Directory, record};
 use crate::broker::{Fact, Ledger, Shared};
 use crate::config::SyncMode;
 use crate::time::Moment;

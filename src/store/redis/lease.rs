@@ -13,7 +13,7 @@ use super::Fault;
 use super::call::Caller;
 use super::keys::Keys;
 use crate::broker::Share;
-use crate::shard::wall_clock;
+use crate::time::wall_clock;
 
 const LEASE: Duration = Duration::from_secs(10);
 const RENEWAL: Duration = Duration::from_secs(1);

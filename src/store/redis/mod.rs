@@ -15,12 +15,14 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
+use crate::abort::AbortOnPanic;
 use crate::broker::{Command, Refusal, Report, ShardId, Shared, Stamp};
 use crate::config::RedisUrl;
 use keys::Keys;
@@ -55,7 +57,7 @@ pub fn start(
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (tried, first_attempt) = mpsc::channel::<()>();
     let thread = thread::Builder::new().name("redis".into()).spawn(move || {
-        let _guard = crate::shard::AbortOnPanic;
+        let _guard = AbortOnPanic;
         let keys = Keys::new(&url);
         let node = Rc::new(Node {
             shared: RefCell::new(shared),

@@ -5,8 +5,8 @@ use std::ops::Deref;
 use memchr::memchr_iter;
 
 use super::chunked::Dechunker;
-use super::head::BodyLength;
-use super::{Error, Head, MAX_HEAD_BYTES};
+use super::head::{BodyLength, Head};
+use super::{Error, MAX_HEAD_BYTES};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request<'a> {

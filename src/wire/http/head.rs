@@ -2,7 +2,9 @@
 
 use memchr::memchr;
 
-use super::{Error, MAX_HEADER_FIELDS, MAX_REQUEST_LINE_BYTES, Query, Style};
+use super::query::Query;
+use super::response::Style;
+use super::{Error, MAX_HEADER_FIELDS, MAX_REQUEST_LINE_BYTES};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {

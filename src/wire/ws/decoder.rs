@@ -1,7 +1,8 @@
 //! Joins frames into messages. Only a fragmented message is copied.
 
+use super::deflate::Deflate;
 use super::frame::{Frame, Opcode};
-use super::{Deflate, Error, MAX_FRAGMENTS};
+use super::{Error, MAX_FRAGMENTS};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {

@@ -3,8 +3,8 @@
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
 
-use super::frame::{COMPRESSED, Header, split_own_frame};
-use super::{Error, Opcode};
+use super::Error;
+use super::frame::{COMPRESSED, Header, Opcode, split_own_frame};
 use crate::wire::Put;
 
 /// Ends every message, and is left out on the wire.

@@ -11,18 +11,14 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::caller::{Caller, send};
 use super::channels::{inspect, only_detail};
-use super::content_of;
-use super::publish::body_text;
 use crate::broker::channel::PROPS_PREFIX;
 use crate::broker::{
     Allowance, Answer, Aspect, Channel, Draft, Refusal, Request, Stamp, check_name,
 };
-use crate::dialect::context::Context;
-use crate::dialect::failure::{Failure, replies};
-use crate::dialect::router::Handled;
-use crate::dialect::session::{Flow, Outcome, Session};
+use crate::session::{
+    Caller, Context, Failure, Flow, Handled, Outcome, Session, body_text, content_of, replies, send,
+};
 use operations::{Operation, Props};
 
 const MAX_ATTEMPTS: u32 = 1000;

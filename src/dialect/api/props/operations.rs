@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::dialect::failure::excerpt;
+use crate::session::excerpt;
 
 const MAX_OPERATIONS: usize = 250;
 const MAX_PROPS: usize = 500;

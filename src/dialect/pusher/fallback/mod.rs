@@ -11,12 +11,13 @@ use std::sync::Arc;
 
 pub use tunnel::open as open_tunnel;
 
+use super::connect::screen;
 use super::protocol::Fatal;
 use crate::broker::{Address, Contents, Parcel};
-use crate::dialect::context::{Context, Wake};
-use crate::dialect::failure::{Failure, respond};
-use crate::dialect::router::{Handled, expect_post, no_such_route};
-use crate::dialect::session::{Ending, Flow, Outcome, Session};
+use crate::session::{
+    Context, Ending, Failure, Flow, Handled, Outcome, Session, Wake, expect_post, no_such_route,
+    respond,
+};
 use crate::wire::framing::Framing;
 use crate::wire::http::Request;
 use crate::wire::{Put, text};
@@ -43,7 +44,7 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
     }
     let is_stream = action == "xhr_streaming";
     // A shed request would open a tunnel that its client cannot follow up on.
-    match super::screen(cx, request, path[0])
+    match screen(cx, request, path[0])
         .and_then(|app| cx.shed.map_or(Ok(app), |denial| Err(denial.into())))
     {
         Ok(app) => cx.post(

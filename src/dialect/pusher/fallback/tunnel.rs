@@ -7,10 +7,9 @@ use super::frames;
 use super::inbox::Inbox;
 use crate::broker::meter::Transport;
 use crate::broker::{Address, Answer, Contents, Parcel, Peer, Shared};
-use crate::dialect::context::{Context, Line};
 use crate::dialect::pusher::client::Client;
 use crate::dialect::pusher::protocol::Fatal;
-use crate::dialect::session::{Ending, Flow, Outcome, Session};
+use crate::session::{Context, Ending, Flow, Line, Outcome, Session};
 use crate::time::Moment;
 use crate::wire::Put;
 

@@ -1,0 +1,148 @@
+//! An app's settings and secrets, and the table of all apps.
+
+use std::ops::Index;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::AHashMap;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::usage::Usage;
+use super::webhooks::Hooks;
+use crate::config::{AppSettings, Settings};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct AppId(u32);
+
+pub struct App {
+    pub id: AppId,
+    pub settings: AppSettings,
+    pub retention: Retention,
+    /// The most bytes that an event's `data` may have.
+    pub data_limit: usize,
+    pub usage: Arc<Usage>,
+    pub hooks: Hooks,
+    /// The channels on which push-stream mounts tell of other channels.
+    pub events_channels: Vec<String>,
+    /// Seeds the hashes that have to be the same in every run: see a channel's digest.
+    pub(in crate::broker) seed: u64,
+    /// For each secret, an HMAC that has absorbed it, and its digest.
+    secrets: Vec<(Hmac<Sha256>, [u8; 32])>,
+}
+
+/// How much of a channel's past is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Retention {
+    pub events: usize,
+    pub ttl: Duration,
+}
+
+impl App {
+    fn new(id: AppId, app: &AppSettings, settings: &Settings, usage: Arc<Usage>) -> Self {
+        let mounts = settings.mounts.iter().filter(|mount| settings.app_id_of(mount) == app.id());
+        let mut events_channels: Vec<_> =
+            mounts.filter_map(|mount| mount.events_channel().map(String::from)).collect();
+        events_channels.sort();
+        events_channels.dedup();
+        let keyed = |secret: &str| {
+            Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length")
+        };
+        Self {
+            id,
+            settings: app.clone(),
+            retention: Retention {
+                events: app.history.events.unwrap_or(settings.history.events).0,
+                ttl: app.history.ttl.unwrap_or(settings.history.ttl).0,
+            },
+            data_limit: app
+                .quotas
+                .data
+                .map_or(usize::MAX, |size| size.0)
+                .min(settings.limits.data.0),
+            usage,
+            hooks: Hooks::new(&app.webhooks),
+            events_channels,
+            seed: xxh3_64(app.id().as_bytes()),
+            secrets: app
+                .secrets()
+                .map(|secret| (keyed(secret), Sha256::digest(secret).into()))
+                .collect(),
+        }
+    }
+
+    /// An HMAC-SHA256 to sign with.
+    pub fn mac(&self) -> Hmac<Sha256> {
+        self.secrets[0].0.clone()
+    }
+
+    /// Whether `signature` is that of what `write` feeds in, under any of the app's secrets.
+    pub fn verifies(&self, signature: &[u8], write: impl Fn(&mut Hmac<Sha256>)) -> bool {
+        self.secrets.iter().any(|(mac, _)| {
+            let mut mac = mac.clone();
+            write(&mut mac);
+            mac.verify_slice(signature).is_ok()
+        })
+    }
+
+    /// Compares digests, so that timing reveals neither the secret nor its length.
+    pub fn has_secret(&self, offered: &[u8]) -> bool {
+        let offered = Sha256::digest(offered);
+        self.secrets.iter().any(|(_, digest)| offered.as_slice().ct_eq(digest).into())
+    }
+}
+
+pub struct Apps {
+    apps: Vec<App>,
+    by_id: AHashMap<String, AppId>,
+    by_key: AHashMap<String, AppId>,
+}
+
+impl Apps {
+    /// An app of `before` keeps its place and its usage. If it is gone it stays as a disabled one
+    /// that no name leads to, since channels and connections still refer to it.
+    pub fn new(settings: &Settings, shard_count: usize, before: Option<&Self>) -> Self {
+        let mut all = Self { apps: Vec::new(), by_id: AHashMap::new(), by_key: AHashMap::new() };
+        for old in before.iter().flat_map(|apps| &apps.apps) {
+            let mut retired = old.settings.clone();
+            (retired.enabled, retired.webhooks) = (false, Vec::new());
+            all.apps.push(App::new(old.id, &retired, settings, old.usage.clone()));
+        }
+        let places: AHashMap<_, _> =
+            all.apps.iter().map(|app| (app.settings.id().to_owned(), app.id)).collect();
+        for app in settings.apps() {
+            let id = places.get(app.id()).copied().unwrap_or(AppId(all.apps.len() as u32));
+            match all.apps.get_mut(id.0 as usize) {
+                Some(slot) => *slot = App::new(id, app, settings, slot.usage.clone()),
+                None => {
+                    all.apps.push(App::new(id, app, settings, Arc::new(Usage::new(shard_count))))
+                }
+            }
+            all.by_id.insert(app.id().to_owned(), id);
+            all.by_key.insert(app.key().to_owned(), id);
+        }
+        all
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &App> + Clone {
+        self.apps.iter().filter(|app| self.by_id.contains_key(app.settings.id()))
+    }
+
+    pub fn by_id(&self, id: &str) -> Option<&App> {
+        self.by_id.get(id).map(|&id| &self[id])
+    }
+
+    pub fn by_key(&self, key: &str) -> Option<&App> {
+        self.by_key.get(key).map(|&id| &self[id])
+    }
+}
+
+impl Index<AppId> for Apps {
+    type Output = App;
+
+    fn index(&self, id: AppId) -> &App {
+        &self.apps[id.0 as usize]
+    }
+}

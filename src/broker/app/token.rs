@@ -1,0 +1,100 @@
+//! Subscriber tokens: HS256 JSON Web Tokens, signed with the app's secret.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use hmac::Mac;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::registry::App;
+use crate::broker::channel::TO_USER_PREFIX;
+use crate::broker::presence::{Member, MemberError};
+use crate::time::{Moment, Now};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TokenError {
+    #[error("the token is not a JWT")]
+    Malformed,
+    #[error("the token's algorithm must be HS256")]
+    Algorithm,
+    #[error("the token was not signed with this app's secret")]
+    Signature,
+    #[error("the token needs `exp` as a number and `channels` as a list of strings")]
+    Claims,
+    #[error("the token has expired")]
+    Expired,
+    #[error("the token is not valid yet")]
+    Early,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Token {
+    exp: f64,
+    nbf: Option<f64>,
+    #[serde(default)]
+    channels: Vec<String>,
+    sub: Option<Box<RawValue>>,
+    info: Option<Box<RawValue>>,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    alg: String,
+}
+
+impl Token {
+    pub fn verify(text: &str, app: &App, now: Now) -> Result<Self, TokenError> {
+        let (signed, signature) = text.rsplit_once('.').ok_or(TokenError::Malformed)?;
+        let (header, claims) = signed.split_once('.').ok_or(TokenError::Malformed)?;
+        let header: Header =
+            serde_json::from_slice(&decode(header)?).map_err(|_| TokenError::Malformed)?;
+        if header.alg != "HS256" {
+            return Err(TokenError::Algorithm);
+        }
+        if !app.verifies(&decode(signature)?, |mac| mac.update(signed.as_bytes())) {
+            return Err(TokenError::Signature);
+        }
+
+        let token: Self =
+            serde_json::from_slice(&decode(claims)?).map_err(|_| TokenError::Claims)?;
+        let seconds = now.unix_micros as f64 / 1e6;
+        match token.nbf {
+            _ if token.exp <= seconds => Err(TokenError::Expired),
+            Some(not_before) if seconds < not_before => Err(TokenError::Early),
+            _ => Ok(token),
+        }
+    }
+
+    /// Who the bearer is in a presence channel. Without `sub` it only looks on.
+    pub fn member(&self) -> Result<Option<Member>, MemberError> {
+        self.sub.as_ref().map(|id| Member::new(id, self.info.as_deref())).transpose()
+    }
+
+    pub fn allows(&self, channel: &str) -> bool {
+        if let Some(user) = channel.strip_prefix(TO_USER_PREFIX) {
+            return self.member().is_ok_and(|member| member.is_some_and(|m| *m.id == *user));
+        }
+        self.channels.iter().any(|grant| match grant.strip_suffix('*') {
+            Some(prefix) => channel.starts_with(prefix),
+            None => channel == grant,
+        })
+    }
+
+    pub fn expiry(&self, now: Now) -> Moment {
+        now.moment_of((self.exp * 1e6) as u64)
+    }
+}
+
+pub fn sign(app: &App, claims: &serde_json::Value) -> String {
+    let signed = [r#"{"alg":"HS256","typ":"JWT"}"#, &claims.to_string()]
+        .map(|part| URL_SAFE_NO_PAD.encode(part))
+        .join(".");
+    format!(
+        "{signed}.{}",
+        URL_SAFE_NO_PAD.encode(app.mac().chain_update(&signed).finalize().into_bytes())
+    )
+}
+
+fn decode(part: &str) -> Result<Vec<u8>, TokenError> {
+    URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).map_err(|_| TokenError::Malformed)
+}

@@ -1,0 +1,167 @@
+//! What an app uses of its quotas and rates, over all shards.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+use serde::{Deserialize, Serialize};
+
+use crate::broker::message::ShardId;
+use crate::config::Rate;
+use crate::time::Moment;
+
+#[derive(Default)]
+pub struct Usage {
+    /// Each shard writes only its own, so an app without a quota causes no contention.
+    shares: Box<[CachePadded<Slot>]>,
+    /// Connections on other nodes.
+    elsewhere: AtomicUsize,
+    pub requests: Bucket,
+    pub events: Bucket,
+    pub reads: Bucket,
+    pub subscribes: Bucket,
+}
+
+#[derive(Default)]
+struct Slot {
+    connections: AtomicUsize,
+    channels: AtomicUsize,
+}
+
+/// What one node uses: its connections, and the nanoseconds it has taken from each bucket.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Share(usize, [u64; 4]);
+
+impl Usage {
+    pub fn share(&self) -> Share {
+        Share(self.connections(), self.buckets().map(|bucket| bucket.spent.load(Relaxed)))
+    }
+
+    /// Takes in each other node's share, with the one it had the last time.
+    pub fn absorb<'a>(
+        &self,
+        news: impl Iterator<Item = (Option<&'a Share>, &'a Share)>,
+        now: Moment,
+    ) {
+        let mut connections = 0;
+        for (before, share) in news {
+            connections += share.0;
+            for (bucket, (before, spent)) in
+                self.buckets().into_iter().zip(before.unwrap_or(share).1.into_iter().zip(share.1))
+            {
+                let charged = |full_at: u64| {
+                    Some(full_at.max(now.0 * 1_000_000).saturating_add(spent.wrapping_sub(before)))
+                };
+                _ = bucket.full_at.fetch_update(Relaxed, Relaxed, charged);
+            }
+        }
+        self.elsewhere.store(connections, Relaxed);
+    }
+
+    pub fn connections_everywhere(&self) -> usize {
+        self.connections() + self.elsewhere.load(Relaxed)
+    }
+
+    fn buckets(&self) -> [&Bucket; 4] {
+        [&self.requests, &self.events, &self.reads, &self.subscribes]
+    }
+
+    pub fn new(shard_count: usize) -> Self {
+        Self {
+            shares: (0..shard_count).map(|_| CachePadded::default()).collect(),
+            ..Self::default()
+        }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.shares.iter().map(|share| share.connections.load(SeqCst)).sum()
+    }
+
+    /// Channels that have a subscriber, or had one a moment ago.
+    pub fn channels(&self) -> usize {
+        self.shares.iter().map(|share| share.channels.load(Relaxed)).sum()
+    }
+
+    /// Counts a connection, unless that passes `quota`. Counting before checking means that two
+    /// shards cannot both take the last place.
+    pub fn connect(&self, shard: ShardId, quota: Option<usize>) -> bool {
+        self.shares[shard.index()].connections.fetch_add(1, SeqCst);
+        let fits = quota.is_none_or(|quota| self.connections_everywhere() <= quota);
+        if !fits {
+            self.disconnect(shard);
+        }
+        fits
+    }
+
+    pub fn disconnect(&self, shard: ShardId) {
+        self.shares[shard.index()].connections.fetch_sub(1, SeqCst);
+    }
+
+    pub(in crate::broker) fn count_channel(&self, shard: ShardId, is_added: bool) {
+        let channels = &self.shares[shard.index()].channels;
+        _ = if is_added { channels.fetch_add(1, Relaxed) } else { channels.fetch_sub(1, Relaxed) };
+    }
+}
+
+/// A token bucket, kept as the nanosecond at which it will be full again.
+#[derive(Default)]
+pub struct Bucket {
+    full_at: AtomicU64,
+    spent: AtomicU64,
+}
+
+/// The state of a bucket after a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allowance {
+    pub limit: u32,
+    pub remaining: u32,
+    pub full_in: Duration,
+    /// Set if the request was refused.
+    pub retry_in: Option<Duration>,
+}
+
+impl Bucket {
+    /// A request for more than the bucket holds takes a full one, and leaves a debt.
+    pub fn take(&self, rate: Rate, tokens: usize, now: Moment) -> Allowance {
+        let (now, each) = (now.0 * 1_000_000, rate.nanos_each());
+        let capacity = each * u64::from(rate.count);
+        let cost = each.saturating_mul(tokens as u64);
+        let wait = |full_at: u64| {
+            (full_at.saturating_sub(now) + cost.min(capacity)).saturating_sub(capacity)
+        };
+        let taken = |full_at: u64| full_at.max(now).saturating_add(cost);
+        let (full_at, retry_in) = match self
+            .full_at
+            .fetch_update(Relaxed, Relaxed, |at| (wait(at) == 0).then(|| taken(at)))
+        {
+            Ok(before) => (taken(before), None),
+            Err(at) => (at, Some(Duration::from_nanos(wait(at)))),
+        };
+        if retry_in.is_none() {
+            self.spent.fetch_add(cost, Relaxed);
+        }
+        Allowance {
+            limit: rate.count,
+            remaining: (capacity.saturating_sub(full_at - now) / each) as u32,
+            full_in: Duration::from_nanos(full_at - now),
+            retry_in,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_allows_a_burst_and_then_its_rate() {
+        let (bucket, rate) = (Bucket::default(), Rate::new(4, 1));
+        let remaining: Vec<_> = (0..4).map(|_| bucket.take(rate, 1, Moment(0)).remaining).collect();
+        assert_eq!(remaining, [3, 2, 1, 0]);
+        assert_eq!(bucket.take(rate, 1, Moment(100)).retry_in, Some(Duration::from_millis(150)));
+        assert_eq!(bucket.take(rate, 1, Moment(250)).retry_in, None);
+        assert_eq!(bucket.take(rate, 8, Moment(60_000)).full_in, Duration::from_secs(2));
+        assert!(bucket.take(rate, 1, Moment(61_000)).retry_in.is_some());
+    }
+}

@@ -1,0 +1,128 @@
+//! The queues in which webhook events leave the shards. Nothing here ever waits.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+
+use crate::broker::channel::{Channel, is_internal};
+use crate::broker::event::{Content, SocketId};
+use crate::config::{HookKind, WebhookSettings};
+use crate::wire::Put;
+use crate::wire::json::PutJson;
+
+/// Requests that one endpoint may have under way. A channel keeps to one lane, and so in order.
+const LANES: usize = 4;
+const MAX_QUEUED_EVENTS: usize = 4096;
+const MAX_QUEUED_BYTES: usize = 16 << 20;
+
+pub enum Hook<'a> {
+    Occupied,
+    Vacated,
+    MemberAdded(&'a str),
+    MemberRemoved(&'a str),
+    ClientEvent(&'a Content, SocketId),
+    CacheMiss,
+    SubscriptionCount(u32),
+}
+
+pub struct Hooks {
+    pub endpoints: Vec<Endpoint>,
+}
+
+type Lane = (Sender<Vec<u8>>, Receiver<Vec<u8>>);
+
+pub struct Endpoint {
+    pub settings: WebhookSettings,
+    pub tally: Arc<Tally>,
+    lanes: [Lane; LANES],
+}
+
+/// All but the first count events.
+#[derive(Default)]
+pub struct Tally {
+    pub queued_bytes: AtomicUsize,
+    pub delivered: AtomicU64,
+    pub abandoned: AtomicU64,
+    pub overflowed: AtomicU64,
+}
+
+impl Hooks {
+    pub fn new(webhooks: &[WebhookSettings]) -> Self {
+        let endpoint = |settings: &WebhookSettings| Endpoint {
+            settings: settings.clone(),
+            tally: Arc::default(),
+            lanes: std::array::from_fn(|_| bounded(MAX_QUEUED_EVENTS)),
+        };
+        Self { endpoints: webhooks.iter().map(endpoint).collect() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.endpoints.is_empty()
+    }
+
+    pub fn raise(&self, channel: &Channel, hook: &Hook) {
+        for endpoint in &self.endpoints {
+            if endpoint.settings.wants(hook.kind(), &channel.name) && !is_internal(&channel.name) {
+                endpoint.enqueue(channel.digest as usize % LANES, hook.json(&channel.name));
+            }
+        }
+    }
+}
+
+impl Endpoint {
+    /// Each ends when the endpoint is dropped and its events have been taken.
+    pub fn lanes(&self) -> impl Iterator<Item = Receiver<Vec<u8>>> {
+        self.lanes.iter().map(|(_, receiver)| receiver.clone())
+    }
+
+    fn enqueue(&self, lane: usize, event: Vec<u8>) {
+        let (tally, length) = (&self.tally, event.len());
+        let has_room = tally.queued_bytes.fetch_add(length, Relaxed) < MAX_QUEUED_BYTES;
+        if !has_room || self.lanes[lane].0.try_send(event).is_err() {
+            tally.queued_bytes.fetch_sub(length, Relaxed);
+            let count = tally.overflowed.fetch_add(1, Relaxed) + 1;
+            if count.is_power_of_two() {
+                let host = &self.settings.url;
+                tracing::warn!(
+                    "the webhook queue for {host:?} is full; {count} events dropped so far"
+                );
+            }
+        }
+    }
+}
+
+impl Hook<'_> {
+    fn kind(&self) -> HookKind {
+        match self {
+            Self::Occupied => HookKind::ChannelOccupied,
+            Self::Vacated => HookKind::ChannelVacated,
+            Self::MemberAdded(_) => HookKind::MemberAdded,
+            Self::MemberRemoved(_) => HookKind::MemberRemoved,
+            Self::ClientEvent(..) => HookKind::ClientEvent,
+            Self::CacheMiss => HookKind::CacheMiss,
+            Self::SubscriptionCount(_) => HookKind::SubscriptionCount,
+        }
+    }
+
+    fn json(&self, channel: &str) -> Vec<u8> {
+        let mut out = Vec::new();
+        out.put(r#"{"name":"#).put_value(&self.kind()).put(r#","channel":"#).put_string(channel);
+        match *self {
+            Self::Occupied | Self::Vacated | Self::CacheMiss => {}
+            Self::MemberAdded(id) | Self::MemberRemoved(id) => _ = out.put_field("user_id", id),
+            Self::SubscriptionCount(count) => _ = out.put_field("subscription_count", &count),
+            Self::ClientEvent(content, sender) => {
+                content
+                    .put_data_as_string(out.put_field("event", content.name()).put(r#","data":"#));
+                out.put_field("socket_id", &sender.to_string());
+                if let Some(id) = &content.extras().user_id {
+                    out.put_field("user_id", id);
+                }
+            }
+        }
+        out.put("}");
+        out
+    }
+}

@@ -1,0 +1,276 @@
+//! The native cursor: a position for each channel, as URL-safe text.
+//!
+//! One stamp would not do, because channels with different owners reach a subscriber in no common
+//! order. Format 1, with every number in base 64 at a fixed width:
+//!
+//! | Field | Digits | |
+//! |---|---|---|
+//! | `1` | 1 | the format's version |
+//! | epoch | 6 | the run of the broker that issued it |
+//! | channel, position | 8 + 9, for each channel | low 48 bits of the channel's digest; a stamp |
+//! | check | 4 | XXH3 of all before it, seeded by the app |
+//!
+//! Format 2 is for logs that a backend holds. Its epoch is zero, and each position is followed by
+//! 4 digits of its log's generation.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::unordered::Reader;
+use crate::broker::Broker;
+use crate::broker::app::App;
+use crate::broker::channel::Channel;
+use crate::broker::feed::Feeds;
+use crate::broker::shared::Shared;
+use crate::broker::stamp::Stamp;
+
+const GENERATION_DIGITS: usize = 4;
+const EPOCH_DIGITS: usize = 6;
+const CHANNEL_DIGITS: usize = 8;
+const POSITION_DIGITS: usize = 9;
+const ENTRY_DIGITS: usize = CHANNEL_DIGITS + POSITION_DIGITS;
+const CHECK_DIGITS: usize = 4;
+const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+
+#[derive(Clone, Copy)]
+struct Layout {
+    version: u8,
+    epoch: u64,
+    entry_digits: usize,
+}
+
+impl Layout {
+    fn of(shared: &Shared) -> Self {
+        match shared.is_clustered() {
+            false => Self { version: b'1', epoch: shared.epoch, entry_digits: ENTRY_DIGITS },
+            true => {
+                Self { version: b'2', epoch: 0, entry_digits: ENTRY_DIGITS + GENERATION_DIGITS }
+            }
+        }
+    }
+}
+
+/// A cursor that a client presented.
+pub struct Cursor<'a> {
+    /// `None` if it is unreadable.
+    entries: Option<&'a [u8]>,
+    layout: Layout,
+    /// Where the earlier run that issued it ended. Its clock may have been ahead of this one's.
+    run_end: Option<Stamp>,
+    is_current: bool,
+    present: Stamp,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn read(text: &'a [u8], app: &App, broker: &Broker) -> Self {
+        let layout = Layout::of(&broker.shared);
+        let fields = split(text, app, layout);
+        Self {
+            entries: fields.map(|(_, entries)| entries),
+            is_current: fields.is_some_and(|(epoch, _)| *epoch == digits(layout.epoch)),
+            run_end: fields.and_then(|(epoch, _)| {
+                broker
+                    .shared
+                    .earlier_runs
+                    .iter()
+                    .rfind(|run| *epoch == digits(run.epoch))
+                    .map(|run| run.ended)
+            }),
+            present: if broker.shared.is_clustered() { Stamp::LIMIT } else { broker.stamp_now() },
+            layout,
+        }
+    }
+
+    /// Where to resume, or `None` for a channel that the cursor does not know. A position that
+    /// cannot be trusted becomes zero, which gives a gap and then all that is held.
+    pub fn position(&self, app: &App, name: &str) -> Option<Stamp> {
+        if self.entries.is_none() {
+            return Some(Stamp::ZERO);
+        }
+        let position = number(&self.entry(app, name)?[CHANNEL_DIGITS..ENTRY_DIGITS]).map(Stamp);
+        let trusted = match self.run_end {
+            Some(end) => position.map(|at| at.min(end)),
+            None => position.filter(|&at| self.is_current && at <= self.present),
+        };
+        Some(trusted.unwrap_or(Stamp::ZERO))
+    }
+
+    pub fn generation(&self, app: &App, name: &str) -> u32 {
+        self.entry(app, name).and_then(|entry| number(&entry[ENTRY_DIGITS..])).unwrap_or(0) as u32
+    }
+
+    fn entry(&self, app: &App, name: &str) -> Option<&'a [u8]> {
+        let channel = digits::<CHANNEL_DIGITS>(Channel::digest_of(app, name));
+        self.entries?
+            .chunks_exact(self.layout.entry_digits)
+            .find(|entry| entry.starts_with(&channel))
+    }
+}
+
+/// Writes the cursor that resumes a reader.
+pub struct CursorWriter<'a> {
+    app: &'a App,
+    layout: Layout,
+    feeds: &'a Feeds,
+}
+
+impl<'a> CursorWriter<'a> {
+    pub fn new(app: &'a App, broker: &'a Broker) -> Self {
+        Self { app, layout: Layout::of(&broker.shared), feeds: &broker.feeds }
+    }
+
+    /// `inside_run` puts one subscription back to an event of the run that was just read.
+    pub fn put<T>(
+        &self,
+        out: &mut Vec<u8>,
+        reader: &Reader<T>,
+        inside_run: Option<(usize, Stamp)>,
+    ) {
+        let entries = reader.subscriptions().iter().enumerate().map(|(index, subscription)| {
+            let position = match inside_run {
+                Some((moved, position)) if moved == index => position,
+                _ => subscription.position,
+            };
+            (self.feeds[subscription.feed].channel.digest, position, subscription.generation)
+        });
+        put(out, self.app, self.layout, entries);
+    }
+}
+
+fn put(
+    out: &mut Vec<u8>,
+    app: &App,
+    layout: Layout,
+    entries: impl Iterator<Item = (u64, Stamp, u32)>,
+) {
+    let start = out.len();
+    out.push(layout.version);
+    out.extend(digits::<EPOCH_DIGITS>(layout.epoch));
+    for (channel, position, generation) in entries {
+        out.extend(digits::<CHANNEL_DIGITS>(channel));
+        out.extend(digits::<POSITION_DIGITS>(position.0));
+        out.extend(
+            &digits::<GENERATION_DIGITS>(generation.into())[..layout.entry_digits - ENTRY_DIGITS],
+        );
+    }
+    out.extend(checksum(&out[start..], app));
+}
+
+fn split<'a>(
+    text: &'a [u8],
+    app: &App,
+    layout: Layout,
+) -> Option<(&'a [u8; EPOCH_DIGITS], &'a [u8])> {
+    let (body, found) = text.split_last_chunk()?;
+    let (epoch, entries) = body.strip_prefix(&[layout.version])?.split_first_chunk()?;
+    (*found == checksum(body, app)).then_some((epoch, entries))
+}
+
+pub fn checksum(body: &[u8], app: &App) -> [u8; CHECK_DIGITS] {
+    digits(xxh3_64_with_seed(body, app.seed))
+}
+
+/// The low `6 * N` bits of `number`, most significant first.
+fn digits<const N: usize>(number: u64) -> [u8; N] {
+    std::array::from_fn(|index| ALPHABET[(number >> (6 * (N - 1 - index))) as usize % 64])
+}
+
+fn number(digits: &[u8]) -> Option<u64> {
+    digits
+        .iter()
+        .try_fold(0, |sum, &digit| Some(sum << 6 | memchr::memchr(digit, ALPHABET)? as u64))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::broker::{EarlierRun, ShardId};
+    use crate::config::Settings;
+    use crate::time::Now;
+
+    const POSITION: Stamp = Stamp(1_766_088_000_123_456);
+    /// Channel `chat` of `app-id` at `POSITION`, in epoch 7. Clients hold cursors like this one.
+    const FORMAT_1: &str = "1AAAAAHN-xVH1FXGRj9n47JAZTJc";
+
+    fn resume(text: &str, name: &str, epoch: u128, unix_micros: u64) -> Option<Stamp> {
+        let now = Now { unix_micros, ..Now::default() };
+        let shared = Arc::new(Shared::new(Settings::default(), 1, epoch, now));
+        let app = shared.apps.by_id("app-id").unwrap();
+        let broker = Broker::new(shared.clone(), ShardId(0), now);
+        Cursor::read(text.as_bytes(), app, &broker).position(app, name)
+    }
+
+    #[test]
+    fn format_1_does_not_change() {
+        let shared = Shared::new(Settings::default(), 1, 7, Now::default());
+        let (app, mut text) = (shared.apps.by_id("app-id").unwrap(), Vec::new());
+        put(
+            &mut text,
+            app,
+            Layout::of(&shared),
+            [(Channel::digest_of(app, "chat"), POSITION, 0)].into_iter(),
+        );
+        assert_eq!(str::from_utf8(&text), Ok(FORMAT_1));
+        assert_eq!(resume(FORMAT_1, "chat", 7, POSITION.0), Some(POSITION));
+        assert_eq!(resume(FORMAT_1, "other", 7, POSITION.0), None);
+    }
+
+    #[test]
+    fn format_2_does_not_change() {
+        const FORMAT_2: &str = "2AAAAAAN-xVH1FXGRj9n47JAAABB1Bl4";
+        let settings = crate::Config::from_toml("redis = 'redis://localhost'").unwrap().0;
+        let shared = Arc::new(Shared::new(settings, 1, 7, Now::default()));
+        let (app, mut text) = (shared.apps.by_id("app-id").unwrap(), Vec::new());
+        put(
+            &mut text,
+            app,
+            Layout::of(&shared),
+            [(Channel::digest_of(app, "chat"), POSITION, 65)].into_iter(),
+        );
+        assert_eq!(str::from_utf8(&text), Ok(FORMAT_2));
+        let cursor =
+            Cursor::read(&text, app, &Broker::new(shared.clone(), ShardId(0), Now::default()));
+        assert_eq!(
+            (cursor.position(app, "chat"), cursor.generation(app, "chat")),
+            (Some(POSITION), 65)
+        );
+        assert_eq!(resume(FORMAT_2, "chat", 0, POSITION.0), Some(Stamp::ZERO));
+    }
+
+    #[test]
+    fn a_cursor_from_another_run_or_the_future_is_not_trusted() {
+        assert_eq!(resume(FORMAT_1, "chat", 8, POSITION.0), Some(Stamp::ZERO));
+        assert_eq!(resume(FORMAT_1, "chat", 7, POSITION.0 - 1), Some(Stamp::ZERO));
+    }
+
+    #[test]
+    fn a_cursor_from_a_restored_run_holds_although_the_clock_has_stepped_back() {
+        let (now, ended) = (Now { unix_micros: 100, ..Now::default() }, Stamp(200));
+        let mut shared = Shared::new(Settings::default(), 1, 8, now);
+        shared.continue_from(
+            Stamp::ZERO,
+            vec![EarlierRun { epoch: 7, ended }],
+            Default::default(),
+            ended,
+        );
+        let shared = Arc::new(shared);
+        let (app, broker) =
+            (shared.apps.by_id("app-id").unwrap(), Broker::new(shared.clone(), ShardId(0), now));
+        assert_eq!(
+            Cursor::read(FORMAT_1.as_bytes(), app, &broker).position(app, "chat"),
+            Some(ended)
+        );
+        assert!(broker.stamp_now() > ended);
+    }
+
+    #[test]
+    fn any_damage_makes_every_channel_a_gap() {
+        for at in 0..FORMAT_1.len() {
+            let changed = format!("{}~{}", &FORMAT_1[..at], &FORMAT_1[at + 1..]);
+            for damaged in [&FORMAT_1[..at], &changed] {
+                assert_eq!(resume(damaged, "other", 7, POSITION.0), Some(Stamp::ZERO));
+            }
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! A reader whose whole position is one stamp, for protocols that have room for no more.
+//!
+//! Stamp 10 of one channel may arrive while 9 of another is still in a ring, and "resume after 10"
+//! would then lose 9. So with several channels this reads only as far as every owner has
+//! confirmed, in stamp order.
+
+use super::unordered::{Budget, Reader, Run};
+use crate::broker::Broker;
+use crate::broker::feed::Feeds;
+use crate::broker::message::ConnectionId;
+use crate::broker::stamp::Stamp;
+
+pub struct OrderedReader {
+    pub reader: Reader,
+    /// Everything up to here has been read.
+    position: Stamp,
+    /// Reading waits for a round of the watermark that begins after this many.
+    awaited_round: Option<u32>,
+    /// Whether a position may be from a clock that is ahead of the backend's.
+    is_unchecked: bool,
+}
+
+impl OrderedReader {
+    pub fn new(reader: Reader, broker: &Broker) -> Self {
+        let mut ordered = Self {
+            reader,
+            position: Stamp::ZERO,
+            awaited_round: None,
+            is_unchecked: broker.shared.is_clustered(),
+        };
+        if ordered.has_several() {
+            ordered.refresh(broker);
+        }
+        ordered
+    }
+
+    /// Makes the next read reach the present.
+    pub fn refresh(&mut self, broker: &Broker) {
+        self.awaited_round = Some(broker.watermark.rounds_begun);
+    }
+
+    /// Like [`Reader::prepare`].
+    pub fn prepare(&mut self, broker: &mut Broker, connection: ConnectionId) -> bool {
+        let has_waited =
+            self.awaited_round.take_if(|round| broker.watermark.has_passed(*round)).is_some();
+        let is_placed = self.reader.prepare(broker, connection);
+        if is_placed && self.awaited_round.is_none() && self.is_unchecked {
+            self.check_positions(broker, has_waited);
+        }
+        if self.awaited_round.is_some() {
+            broker.await_watermark(connection);
+        }
+        is_placed && self.awaited_round.is_none()
+    }
+
+    /// A position that is still ahead after a fresh round is moved back to the present.
+    fn check_positions(&mut self, broker: &Broker, has_waited: bool) {
+        self.is_unchecked = false;
+        for subscription in self.reader.subscriptions_mut() {
+            let present = broker.feeds[subscription.feed].tail.head().max(broker.settled());
+            if has_waited && broker.watermark.is_fresh {
+                subscription.position = subscription.position.min(present);
+            }
+            self.is_unchecked |= subscription.position > present;
+        }
+        if self.is_unchecked {
+            self.refresh(broker);
+        }
+    }
+
+    pub fn next_run<'a>(
+        &mut self,
+        feeds: &'a Feeds,
+        settled: Stamp,
+        budget: &mut Budget,
+    ) -> Option<Run<'a>> {
+        let limit = if self.has_several() { settled } else { Stamp::MAX };
+        let run = self.reader.next_run_through(feeds, limit, budget);
+        match &run {
+            Some(run) => self.position = self.position.max(run.last()),
+            None if !budget.is_spent() => self.position = self.position.max(settled),
+            None => {}
+        }
+        run
+    }
+
+    /// To be called after reading. Has the connection visited again for what was held back.
+    pub fn pause(&mut self, broker: &mut Broker, connection: ConnectionId) {
+        if self.has_several() && self.reader.has_unread(&broker.feeds) {
+            broker.await_watermark(connection);
+        }
+    }
+
+    /// Where to resume. It is only meaningful after [`Self::next_run`].
+    pub fn position(&mut self, broker: &Broker) -> Stamp {
+        self.reader.catch_up(broker);
+        let lowest =
+            self.reader.subscriptions().iter().map(|subscription| subscription.position).min();
+        self.position.max(lowest.unwrap_or_default())
+    }
+
+    fn has_several(&self) -> bool {
+        self.reader.subscriptions().len() > 1
+    }
+}

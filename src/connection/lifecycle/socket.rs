@@ -1,0 +1,126 @@
+//! A connection's dealings with its socket, through its gate if it has one.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Connection;
+use crate::broker::{ConnectionId, Shared};
+use crate::connection::layers::{Arrival, Gate};
+use crate::session::{Buffers, Denial, Failure, Services};
+use crate::time::Moment;
+use crate::wire::tls::Tls;
+
+/// How long a connection beyond the limits may take to hear of it.
+const SHED_PATIENCE: Duration = Duration::from_secs(2);
+/// The most that is encrypted ahead of the socket.
+const TLS_BATCH_BYTES: usize = 128 * 1024;
+
+impl Connection {
+    pub fn accept(arrival: Arrival, shared: &Shared, now: Moment) -> Self {
+        let mut connection = Self::new(now);
+        connection.line.gate = Gate::new(arrival, shared);
+        if shared.health.sockets.fetch_add(1, Relaxed) >= shared.connection_limit() {
+            connection.shed(Denial::Capacity, now);
+        }
+        connection.has_socket = true;
+        connection.check_address(shared, now);
+        connection
+    }
+
+    /// Such a connection may make one request, but not subscribe.
+    fn shed(&mut self, denial: Denial, now: Moment) {
+        self.line.shed.get_or_insert(Box::new((denial, now + SHED_PATIENCE)));
+    }
+
+    pub(super) fn check_address(&mut self, shared: &Shared, now: Moment) {
+        if self.line.gate.as_mut().is_some_and(|gate| !gate.count(shared)) {
+            self.shed(Denial::Address, now);
+        }
+    }
+
+    pub fn handle_input(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
+        let Some(gate) = self.line.gate.as_mut().filter(|gate| !gate.is_transparent()) else {
+            return self.handle_plaintext(services, id, input);
+        };
+        let mut plaintext = std::mem::take(&mut services.plaintext);
+        plaintext.clear();
+        match gate.receive(input, &mut plaintext, &services.broker.shared) {
+            Ok(()) => {
+                self.check_address(&services.broker.shared, services.broker.now.moment);
+                self.handle_plaintext(services, id, &mut plaintext);
+            }
+            Err(cause) if self.closing_until.is_none() => {
+                self.refuse(services, id, &Failure::bad_request(cause))
+            }
+            Err(_) => {}
+        }
+        services.plaintext = plaintext;
+        if self.tls().is_some_and(|tls| tls.has_peer_closed) {
+            self.handle_end_of_input(services, id);
+        }
+    }
+
+    pub fn has_output(&self) -> bool {
+        let owes_close = |tls: &Tls| self.closing_until.is_some() && !tls.is_closed;
+        !self.line.outgoing.is_empty()
+            || self.tls().is_some_and(|tls| !tls.unsent.is_empty() || owes_close(tls))
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.line.outgoing.is_blocked
+    }
+
+    /// Must precede [`Self::output`].
+    pub fn seal_output(&mut self, buffers: &mut Buffers) {
+        let Some(tls) = self.line.gate.as_mut().and_then(|gate| gate.tls.as_mut()) else { return };
+        let outgoing = &mut self.line.outgoing;
+        let count = outgoing.len().min(TLS_BATCH_BYTES.saturating_sub(tls.unsent.len()));
+        if count > 0 {
+            tls.send(&outgoing.bytes(buffers)[..count]);
+        }
+        outgoing.advance(count, buffers);
+        if outgoing.is_empty() && self.closing_until.is_some() {
+            tls.close();
+        }
+    }
+
+    pub fn output<'a>(&'a self, buffers: &'a Buffers) -> &'a [u8] {
+        self.tls().map_or_else(|| self.line.outgoing.bytes(buffers), |tls| &tls.unsent)
+    }
+
+    /// `sent` bytes went out. If that was not all, the socket is blocked.
+    pub fn handle_sent(&mut self, services: &mut Services, sent: usize) {
+        self.line.outgoing.is_blocked = sent < self.output(&services.buffers).len();
+        match self.line.gate.as_mut().and_then(|gate| gate.tls.as_mut()) {
+            Some(tls) => tls.advance(sent),
+            None => self.line.outgoing.advance(sent, &mut services.buffers),
+        }
+        if sent > 0 {
+            self.line.outgoing.last_active = services.broker.now.moment;
+        }
+    }
+
+    pub fn handle_writable(&mut self) {
+        self.line.outgoing.is_blocked = false;
+    }
+
+    /// Memory that waits for the client, in either direction.
+    pub fn buffered(&self) -> usize {
+        let unsent = if self.is_blocked() { self.line.outgoing.len() } else { 0 };
+        unsent
+            + self.held.as_ref().map_or(0, |held| held.bytes.len())
+            + self.frames.buffered()
+            + self.tls().map_or(0, Tls::buffered)
+    }
+
+    pub(super) fn release_socket(&mut self, shared: &Shared) {
+        self.line.gate.iter_mut().for_each(|gate| gate.release(shared));
+        if self.has_socket {
+            shared.health.sockets.fetch_sub(1, Relaxed);
+        }
+    }
+
+    fn tls(&self) -> Option<&Tls> {
+        self.line.gate.as_ref()?.tls.as_deref()
+    }
+}

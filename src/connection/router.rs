@@ -1,0 +1,127 @@
+//! Which handler a request goes to.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+
+use crate::broker::App;
+use crate::config::{Claim, Preset, Settings};
+use crate::dialect::admin::{assets, metrics, status};
+use crate::dialect::{api, golongpoll, native, probe, push_stream, pusher};
+use crate::session::{
+    Context, Failure, Handled, Mount, Outcome, dismiss, expect_get, no_such_route, respond,
+    without_prefix,
+};
+use crate::wire::http::{Method, Request, decode_path};
+
+const MAX_SEGMENTS: usize = 8;
+
+#[cfg(feature = "internals")]
+pub type Router = fn(&mut Context, &Request) -> Handled;
+
+pub fn route(cx: &mut Context, request: &Request) -> Outcome {
+    #[cfg(feature = "internals")]
+    let dispatch = cx.shared.settings.router.unwrap_or(dispatch);
+    let outcome = dispatch(cx, request).unwrap_or_else(|failure| {
+        failure.respond(cx);
+        Outcome::Responded
+    });
+    if matches!(outcome, Outcome::Responded) {
+        dismiss(cx);
+    }
+    outcome
+}
+
+fn dispatch(cx: &mut Context, request: &Request) -> Handled {
+    let settings = &cx.shared.settings;
+    let path = without_prefix(request.path, &settings.path_prefix.0);
+    // A mount at the root gets what parkd's own routes leave.
+    let claimed = find_claim(settings, path);
+    if let Some((claim, rest)) = claimed
+        && (!claim.path.is_empty() || path == "/" || settings.has_only_mounts)
+    {
+        return route_to_mount(cx, request, claim, rest);
+    }
+    if request.method == Method::Options {
+        return preflight(cx, request);
+    }
+    let decoded: SmallVec<[Cow<str>; MAX_SEGMENTS]> =
+        path.trim_end_matches('/').splitn(MAX_SEGMENTS, '/').skip(1).map(decode_path).collect();
+    let segments: SmallVec<[&str; MAX_SEGMENTS]> = decoded.iter().map(|text| &**text).collect();
+    match segments[..] {
+        ["apps", id, ref rest @ ..] => api::route(cx, request, app_by_id(cx, id)?, rest),
+        ["app", key] => pusher::connect(cx, request, key),
+        ["app", key, transport] if let Some(transport) = native::transport_named(transport) => {
+            expect_get(request)?;
+            native::subscribe(cx, request, app_by_key(cx, key)?, transport)
+        }
+        ["app", key, server, id, action] | ["pusher", "app", key, server, id, action] => {
+            pusher::fallback::route(cx, request, [key, server, id], action)
+        }
+        ["v1", "apps", key, "events"] => api::publish_by_key(cx, request, app_by_key(cx, key)?),
+        // Pusher's Python SDK leaves the app out of this one path.
+        ["users", _, "terminate_connections"] => {
+            let app = app_by_key(cx, &request.query.get("auth_key").unwrap_or_default())?;
+            api::route(cx, request, app, &segments)
+        }
+        ["health"] => expect_get(request).and_then(|()| status::health(cx)),
+        ["ready" | "accept-traffic"] => expect_get(request).and_then(|()| status::ready(cx)),
+        ["up" | "live"] | [] => expect_get(request).and_then(|()| status::up(cx, None)),
+        ["up", id] => expect_get(request).and_then(|()| status::up(cx, Some(id))),
+        ["metrics"] => expect_get(request).and_then(|()| metrics::scrape(cx)),
+        ["dashboard"] if !path.ends_with('/') => {
+            expect_get(request).and_then(|()| assets::dashboard(cx, request))
+        }
+        [name] if let Some(asset) = assets::find(name) => {
+            expect_get(request).and_then(|()| assets::serve(cx, asset))
+        }
+        ["dashboard"] => {
+            respond(cx, 308).lines("Location: ../dashboard\r\n").empty();
+            Ok(Outcome::Responded)
+        }
+        ["stats"] => expect_get(request).and_then(|()| status::stats(cx, request)),
+        _ if let Some((claim, rest)) = claimed => route_to_mount(cx, request, claim, rest),
+        _ => pusher::refuse_path(cx, request).ok_or_else(|| no_such_route(request)),
+    }
+}
+
+fn preflight(cx: &mut Context, request: &Request) -> Handled {
+    const HEADERS: &[u8] = b"Authorization, Content-Type, If-None-Match, Last-Event-ID, Prefer";
+    let asked = request.header("access-control-request-headers");
+    respond(cx, 204)
+        .lines("Access-Control-Allow-Methods: GET, HEAD, POST, OPTIONS\r\n")
+        .lines("Access-Control-Max-Age: 86400\r\n")
+        .header("Access-Control-Allow-Headers", asked.unwrap_or(HEADERS))
+        .empty();
+    Ok(Outcome::Responded)
+}
+
+fn app_by_id<'a>(cx: &Context<'a>, id: &str) -> Result<&'a App, Failure> {
+    cx.shared.apps.by_id(id).ok_or_else(|| Failure::new(404, "no app has this id"))
+}
+
+fn app_by_key<'a>(cx: &Context<'a>, key: &str) -> Result<&'a App, Failure> {
+    cx.shared.apps.by_key(key).ok_or_else(|| Failure::new(404, "no app has this key"))
+}
+
+/// The longest claim on a path, and the rest of the path.
+fn find_claim<'a, 'p>(settings: &'a Settings, path: &'p str) -> Option<(&'a Claim, &'p str)> {
+    settings.claims.iter().find_map(|claim| {
+        let rest = path.strip_prefix(&claim.path)?;
+        (rest.is_empty() || rest.starts_with('/')).then_some((claim, rest))
+    })
+}
+
+fn route_to_mount(cx: &mut Context, request: &Request, claim: &Claim, rest: &str) -> Handled {
+    let settings = &cx.shared.settings.mounts[claim.mount];
+    let app = cx.shared.apps.by_id(cx.shared.settings.app_id_of(settings));
+    let mount =
+        Mount { settings, app: app.ok_or_else(|| Failure::new(404, "the mount has no app"))? };
+    match settings.preset() {
+        Preset::PushStream | Preset::Rts => {
+            push_stream::route(cx, request, mount, claim.route, rest)
+        }
+        Preset::Golongpoll => golongpoll::route(cx, request, mount, claim.route),
+        Preset::Probe => probe::hold(cx, request, settings),
+    }
+}

@@ -1,0 +1,113 @@
+//! golongpoll's `/events` and `/publish`, down to the spaces in its errors.
+
+mod poll;
+mod response;
+pub mod uuid;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::value::RawValue;
+
+use crate::broker::Request as Ask;
+use crate::broker::meter::Transport;
+use crate::config::Route;
+use crate::session::{
+    Caller, Context, Failure, Handled, Mount, Outcome, admit, allowed_origin, authorize,
+    check_origin, content_of, is_valid_name, replies,
+};
+use crate::wire::http::{Method, Request};
+use crate::wire::text;
+use poll::{Poll, Resume};
+use response::{refuse, with_headers};
+
+pub fn route(cx: &mut Context, request: &Request, mount: Mount, route: Route) -> Handled {
+    let origin: Option<Box<str>> = allowed_origin(mount.settings, request).map(Into::into);
+    if request.method == Method::Options && origin.is_some() {
+        let allowed = "Access-Control-Allow-Headers: Authorization, Content-Type\r\n";
+        with_headers(cx.out.respond(204), origin.as_deref()).lines(allowed).empty();
+        return Ok(Outcome::Responded);
+    }
+    let handler = if route == Route::Publisher { publish } else { subscribe };
+    Ok(handler(cx, request, mount, origin.clone()).unwrap_or_else(|failure| {
+        refuse(cx, &failure, origin.as_deref());
+        Outcome::Responded
+    }))
+}
+
+fn subscribe(
+    cx: &mut Context,
+    request: &Request,
+    mount: Mount,
+    origin: Option<Box<str>>,
+) -> Handled {
+    // Its clients expect even these with a 200.
+    let invalid = |cause: &str| Failure::new(200, cause);
+    let (query, longest) =
+        (request.query, mount.settings.max_timeout.map_or(110, |seconds| seconds.0));
+    let seconds = query
+        .get("timeout")
+        .and_then(|text| text.parse().ok())
+        .filter(|n| (1..=longest).contains(n));
+    let seconds = seconds.ok_or_else(|| {
+        invalid(&format!("Invalid or missing 'timeout' arg.  Must be 1-{longest}."))
+    })?;
+    let category = query.get("category").filter(|name| is_valid_name(name));
+    let category = category
+        .ok_or_else(|| invalid("Invalid subscription category, must be 1-1024 characters long."))?;
+    let since = query.get("since_time").map(|text| text.parse::<i64>()).transpose();
+    let since = since.map_err(|_| invalid("Invalid 'since_time' arg."))?;
+    let last_id = match query.get("last_id") {
+        Some(_) if since.is_none() => {
+            return Err(invalid("Must provide 'since_time' arg when providing 'last_id'."));
+        }
+        Some(text) => Some(
+            uuid::parse(&text).ok_or_else(|| invalid("Param 'last_id' was not a valid UUID."))?,
+        ),
+        None => None,
+    };
+    let token = authorize(request, mount.app, [&*category].into_iter(), cx.now)?;
+    check_origin(request, mount.app)?;
+    admit(cx, mount.app, Transport::Poll)?;
+    let until = cx.now.moment + Duration::from_secs(seconds as u64);
+    let until = token.map_or(until, |token| until.min(token.expiry(cx.now)));
+    let resume = since.map(|millis| Resume { millis: millis.max(0) as u64, last_id });
+    Ok(Outcome::Pending(Box::new(Poll::open(cx, mount, &category, resume, until, origin))))
+}
+
+fn publish(cx: &mut Context, request: &Request, mount: Mount, origin: Option<Box<str>>) -> Handled {
+    if request.method != Method::Post {
+        return Err(Failure::new(405, "Invalid HTTP Method. Only POST allowed."));
+    }
+    mount.check_publisher(request, [].into_iter())?;
+    let malformed = || Failure::bad_request("Invalid POST body json.");
+    let json = text::decode(request.body)
+        .map_err(|error| Failure::bad_request(format_args!("Invalid POST body json: {error}")))?;
+    let fields =
+        serde_json::Deserializer::from_str(&json).into_iter::<BTreeMap<String, &RawValue>>().next();
+    let fields = fields.and_then(Result::ok).ok_or_else(malformed)?;
+    // Go matches keys in any letter case.
+    let field = |wanted: &str| {
+        fields
+            .iter()
+            .find(|(key, _)| key.eq_ignore_ascii_case(wanted))
+            .map_or("null", |(_, raw)| raw.get())
+    };
+    let category: Option<String> =
+        serde_json::from_str(field("category")).map_err(|_| malformed())?;
+    let category = category.filter(|name| is_valid_name(name)).ok_or_else(|| {
+        Failure::bad_request("Invalid or missing 'category' arg, must be 1-1024 characters long.")
+    })?;
+    if field("data") == "null" {
+        return Err(Failure::bad_request("Invalid or missing 'data' arg, must be non-nil."));
+    }
+    mount.check_publisher(request, [&*category].into_iter())?;
+    let content = content_of("message", field("data"), mount.app)?;
+    Caller::trusted(cx, request, mount.app, false)?.publishing(cx, 1)?;
+    cx.ask(Ask::Publish(mount.draft(&category, Arc::new(content))));
+    Ok(Outcome::after_answers(move |cx, answers| match replies(answers) {
+        Ok(_) => with_headers(cx.out.respond(200), origin.as_deref()).json(r#"{"success": true}"#),
+        Err(failure) => refuse(cx, &failure, origin.as_deref()),
+    }))
+}

@@ -1,0 +1,196 @@
+//! One golongpoll request.
+
+use super::response::{refuse, with_headers};
+use super::uuid;
+use crate::broker::{
+    Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Shared, Stamp, Start,
+};
+use crate::session::{
+    Context, Ending, Failure, Flow, Gaps, Line, Mount, PATIENCE, Session, Wake, replies,
+};
+use crate::time::Moment;
+use crate::wire::Put;
+use crate::wire::json::PutJson;
+
+#[derive(Clone, Copy)]
+pub struct Resume {
+    pub millis: u64,
+    pub last_id: Option<u128>,
+}
+
+pub struct Poll {
+    ordered: OrderedReader,
+    /// An imported id, which has to be looked for among the events of its millisecond.
+    foreign: Option<Resume>,
+    until: Moment,
+    is_timed_out: bool,
+    is_consuming: bool,
+    /// Received while parked, and sent as soon as the owner has marked them as taken.
+    received: Vec<Event>,
+    gaps: Gaps,
+    origin: Option<Box<str>>,
+}
+
+impl Resume {
+    /// The stamp to go on after, and whether that is exact.
+    fn position(self, channel: &Channel) -> (Stamp, bool) {
+        let first = Stamp(self.millis.saturating_mul(1000));
+        match self.last_id.map(|id| uuid::to_stamp(id, channel)) {
+            None => (Stamp(first.0.saturating_add(999)), true),
+            Some(Some(stamp)) if stamp.0 / 1000 == self.millis => (stamp, true),
+            Some(_) => (first.previous(), false),
+        }
+    }
+}
+
+impl Poll {
+    pub fn open(
+        cx: &mut Context,
+        mount: Mount,
+        name: &str,
+        resume: Option<Resume>,
+        until: Moment,
+        origin: Option<Box<str>>,
+    ) -> Self {
+        let channel = Channel::new(mount.app, name);
+        let position = resume.map(|resume| resume.position(&channel));
+        let is_consuming = mount.settings.delete_after_first_retrieval;
+        let start = match position {
+            _ if is_consuming => Start::After(Stamp::MAX),
+            Some((stamp, _)) => Start::AfterOrNow(stamp),
+            None => Start::Now,
+        };
+        let mut reader = Reader::default();
+        reader.subscribe(cx.broker, cx.id, mount.app, name, start, ());
+        if is_consuming {
+            cx.ask(Request::Take {
+                channel,
+                after: position.map_or(Stamp::MAX, |(stamp, _)| stamp),
+                through: Stamp::MAX,
+            });
+        }
+        *cx.wake = Wake::Soon;
+        Self {
+            ordered: OrderedReader::new(reader, cx.broker),
+            foreign: resume.filter(|_| !is_consuming && matches!(position, Some((_, false)))),
+            until,
+            is_timed_out: false,
+            is_consuming,
+            received: Vec::new(),
+            gaps: Gaps::default(),
+            origin,
+        }
+    }
+
+    fn channel<'a>(&self, cx: &'a Context) -> &'a Channel {
+        &cx.broker.feeds[self.ordered.reader.subscriptions()[0].feed].channel
+    }
+
+    fn pass_foreign_id(&mut self, cx: &Context) {
+        let Some(Resume { millis, last_id }) = self.foreign.take() else { return };
+        let subscription = &mut self.ordered.reader.subscriptions_mut()[0];
+        let feed = &cx.broker.feeds[subscription.feed];
+        let unread = feed.tail.events_after(subscription.position);
+        let mut same_time = unread.take_while(|event| event.stamp.0 / 1000 == millis);
+        if let Some(event) = same_time.find(|event| Some(uuid::of(event, &feed.channel)) == last_id)
+        {
+            subscription.position = event.stamp;
+        }
+    }
+
+    fn respond(&self, cx: &mut Context, body: &[u8]) -> Flow {
+        self.gaps.report(with_headers(cx.out.respond(200), self.origin.as_deref())).json(body);
+        Flow::Finished
+    }
+}
+
+fn put_event(body: &mut Vec<u8>, event: &Event, channel: &Channel) {
+    body.put(if body.is_empty() { r#"{"events":[{"# } else { ",{" })
+        .put_field("timestamp", &(event.stamp.0 / 1000));
+    body.put_field("category", &channel.name).put(r#","data":"#).put(event.content.data());
+    body.put_field("id", &uuid::format(uuid::of(event, channel))).put("}");
+}
+
+impl Session for Poll {
+    fn on_wake(&mut self, cx: &mut Context) -> Flow {
+        if cx.awaits_answers() || !self.ordered.prepare(cx.broker, cx.id) {
+            return Flow::Continue;
+        }
+        self.pass_foreign_id(cx);
+        let (feeds, mut budget, mut body) = (&cx.broker.feeds, Budget::PAGE, Vec::new());
+        self.gaps.take_from(&mut self.ordered.reader, feeds);
+        self.ordered.reader.skip(feeds, |_, event| !event.content.kind.is_message());
+        while let Some(run) = self.ordered.next_run(feeds, cx.broker.settled(), &mut budget) {
+            for event in run.events().filter(|event| event.content.kind.is_message()) {
+                match self.is_consuming {
+                    true => self.received.push(event.clone()),
+                    false => put_event(&mut body, event, &run.feed.channel),
+                }
+            }
+        }
+        if let Some((first, last)) = self.received.first().zip(self.received.last()) {
+            cx.ask(Request::Take {
+                channel: self.channel(cx).clone(),
+                after: first.stamp.previous(),
+                through: last.stamp,
+            });
+        } else if !body.is_empty() {
+            return self.respond(cx, body.put("]}"));
+        } else if self.is_timed_out {
+            // Go's client resumes after this millisecond, so it has to be one that is over.
+            let millis = ((self.ordered.position(cx.broker).0 + 1) / 1000).saturating_sub(1);
+            return self.respond(
+                cx,
+                body.put(r#"{"timeout":"no events before timeout""#)
+                    .put_field("timestamp", &millis)
+                    .put("}"),
+            );
+        }
+        Flow::Continue
+    }
+
+    fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
+        let (stamp, taken) = match replies(answers) {
+            Ok(mut replies) => replies
+                .next()
+                .map(|reply| (reply.stamp, reply.take_detail().events))
+                .unwrap_or_default(),
+            Err(failure) => {
+                refuse(cx, &failure, self.origin.as_deref());
+                return Flow::Finished;
+            }
+        };
+        if self.received.is_empty() {
+            self.received.extend(taken.into_iter().map(|(_, event)| event));
+        }
+        if self.received.is_empty() {
+            (self.ordered.reader.subscriptions_mut()[0].position, *cx.wake) = (stamp, Wake::Soon);
+            return Flow::Continue;
+        }
+        let mut body = Vec::new();
+        self.received.iter().for_each(|event| put_event(&mut body, event, self.channel(cx)));
+        self.respond(cx, body.put("]}"))
+    }
+
+    fn deadline(&self, _: &Line, _: &Shared) -> Moment {
+        if self.is_timed_out { self.until + PATIENCE } else { self.until }
+    }
+
+    fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+        if std::mem::replace(&mut self.is_timed_out, true) && self.until + PATIENCE <= cx.now.moment
+        {
+            refuse(cx, &Failure::unavailable(), self.origin.as_deref());
+            return Flow::Finished;
+        }
+        self.ordered.refresh(cx.broker);
+        self.on_wake(cx)
+    }
+
+    fn on_ending(&mut self, cx: &mut Context, _: Ending) -> Flow {
+        self.on_deadline(cx, cx.now.moment)
+    }
+
+    fn release(&mut self, cx: &mut Context) {
+        self.ordered.reader.close(cx.broker);
+    }
+}

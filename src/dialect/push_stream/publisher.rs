@@ -1,0 +1,132 @@
+//! Publishing to, asking about and deleting channels.
+
+use std::sync::Arc;
+
+use super::channels::{channel_list, parse_list};
+use super::headers::Headers;
+use super::report;
+use super::report::Report;
+use crate::broker;
+use crate::broker::{Content, Kind, Stamp, check_event_name};
+use crate::config::{MountSettings, PublishAccess};
+use crate::session::{Caller, Context, Failure, Handled, Mount, Outcome, replies};
+use crate::wire::http::{Method, Request};
+
+const MAX_HEADER_BYTES: usize = 1024;
+
+/// Unless the settings say so, nobody without the secret can delete.
+pub fn may_delete(settings: &MountSettings) -> bool {
+    settings.admin.unwrap_or(settings.publish == PublishAccess::Secret)
+}
+
+pub fn handle(
+    cx: &mut Context,
+    request: &Request,
+    mount: Mount,
+    rest: &str,
+    headers: Headers,
+) -> Handled {
+    mount.check_publisher(request, [].into_iter())?;
+    let list = channel_list(request, rest);
+    if request.method == Method::Get {
+        return report::channels(cx, request, mount, &list, headers);
+    }
+    let names: Vec<&str> =
+        parse_list(&list, mount.settings)?.iter().map(|item| item.name).collect();
+    if names.iter().any(|name| Some(*name) == mount.settings.events_channel()) {
+        return Err(Failure::new(403, "Only internal routines can change events channel."));
+    }
+    mount.check_publisher(request, names.iter().copied())?;
+    let text = str::from_utf8(request.body).map_err(|_| {
+        Failure::bad_request("The message is not UTF-8; send other encodings as base64.")
+    })?;
+    let is_deletion = request.method == Method::Delete;
+    let content = Arc::new(if is_deletion {
+        deletion(mount, text)?
+    } else {
+        message(mount, text, Some(request), &names)?
+    });
+    Caller::trusted(cx, request, mount.app, false)?.publishing(cx, names.len())?;
+
+    let report = (!is_deletion && mount.settings.channel_info_on_publish != Some(false))
+        .then(|| Report::new(request, mount));
+    for name in &names {
+        cx.ask(broker::Request::Publish(mount.draft(name, content.clone())));
+        if report.is_some() {
+            report::ask_about(cx, mount, name);
+        }
+    }
+    let names: Vec<Arc<str>> = names.into_iter().map(Into::into).collect();
+    Ok(Outcome::after_answers(move |cx, answers| match (replies(answers), report) {
+        (Err(failure), _) => headers.refuse(cx, &failure),
+        (Ok(replies), Some(report)) => {
+            let summaries = replies
+                .skip(1)
+                .step_by(2)
+                .map(|reply| reply.take_detail().summaries.pop().unwrap_or_default());
+            let named =
+                summaries.zip(names).map(|(summary, name)| broker::Summary { name, ..summary });
+            report.of_channels(cx, &headers, &named.collect::<Vec<_>>());
+        }
+        (Ok(_), None) if !is_deletion => headers.add(cx.out.respond(200)).empty(),
+        (Ok(mut replies), None) => {
+            let has_deleted = replies.any(|reply| reply.stamp != Stamp::ZERO);
+            headers.refuse(
+                cx,
+                &if has_deleted {
+                    Failure::new(200, "Channel deleted.")
+                } else {
+                    Failure::new(404, "")
+                },
+            );
+        }
+    }))
+}
+
+pub fn message(
+    mount: Mount,
+    text: &str,
+    request: Option<&Request>,
+    names: &[&str],
+) -> Result<Content, Failure> {
+    if text.is_empty() {
+        return Err(Failure::bad_request("Empty post requests are not allowed."));
+    }
+    let header = |name| {
+        request.and_then(|request| request.header_text(name)).filter(|value| !value.is_empty())
+    };
+    let (id, kind) = (header("event-id"), header("event-type"));
+    if [id, kind].into_iter().flatten().any(|value| value.len() > MAX_HEADER_BYTES) {
+        return Err(Failure::bad_request(format_args!(
+            "Event-Id and Event-Type may have {MAX_HEADER_BYTES} bytes."
+        )));
+    }
+    let mut content = sized(
+        mount,
+        kind.filter(|kind| check_event_name(kind).is_ok()).unwrap_or("message"),
+        text,
+    )?;
+    if id.is_some() || kind.is_some() {
+        let extras = content.extras_mut();
+        (extras.event_id, extras.event_type) = (id.map(Into::into), kind.map(Into::into));
+    }
+    content.note_channels(mount.app, names.iter().copied());
+    Ok(content)
+}
+
+fn deletion(mount: Mount, text: &str) -> Result<Content, Failure> {
+    let default =
+        mount.settings.channel_deleted_message_text.as_deref().unwrap_or("Channel deleted");
+    let mut content = sized(mount, "", if text.is_empty() { default } else { text })?;
+    content.kind = Kind::Deleted;
+    Ok(content)
+}
+
+fn sized(mount: Mount, name: &str, text: &str) -> Result<Content, Failure> {
+    match mount.app.data_limit {
+        limit if text.len() > limit => {
+            Err(Failure::new(413, format_args!("The message is larger than {limit} bytes.")))
+        }
+        _ => Ok(Content::of_text(name, text)),
+    }
+}

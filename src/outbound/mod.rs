@@ -1,0 +1,5 @@
+//! Requests that parkd makes itself, on threads outside the shards.
+
+mod client;
+pub mod webhook;
+pub use client::agent;

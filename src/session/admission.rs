@@ -1,0 +1,125 @@
+//! Whether a subscriber may come in at all. Every dialect asks here, and words the answer itself.
+
+use std::sync::atomic::Ordering;
+
+use super::context::Context;
+use super::credentials::bearer;
+use super::failure::{COMMON_HEADERS, Failure, excerpt};
+use crate::broker::meter::Transport;
+use crate::broker::{Allowance, App, Token, needs_authorization};
+use crate::time::Now;
+use crate::wire::http::Request;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("the app is disabled")]
+    Disabled,
+    #[error("this origin is not allowed")]
+    Origin,
+    #[error("the app is over its rate limit")]
+    Rate(Allowance),
+    #[error("the app has reached its quota of connections")]
+    Quota,
+    #[error("the broker takes no more connections for now")]
+    Capacity,
+    #[error("too many connections from this address")]
+    Address,
+}
+
+impl From<Denial> for Failure {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Disabled | Denial::Origin => Self::new(403, denial),
+            Denial::Rate(allowance) => Self::over_rate(allowance),
+            Denial::Quota | Denial::Address => Self::new(429, denial),
+            Denial::Capacity => Self::new(503, denial),
+        }
+    }
+}
+
+/// Only browsers send an origin, and only they cannot lie about it.
+pub fn check_origin(request: &Request, app: &App) -> Result<(), Denial> {
+    let is_open = app.settings.allowed_origins.is_empty();
+    let is_allowed = |origin| app.settings.allows_origin(&String::from_utf8_lossy(origin));
+    if is_open || request.header("origin").is_none_or(is_allowed) {
+        Ok(())
+    } else {
+        Err(Denial::Origin)
+    }
+}
+
+/// Returns the token, if any of the channels needs one.
+pub fn authorize<'a>(
+    request: &Request,
+    app: &App,
+    channels: impl Iterator<Item = &'a str>,
+    now: Now,
+) -> Result<Option<Token>, Failure> {
+    let mut guarded = channels.filter(|name| needs_authorization(app, name)).peekable();
+    if guarded.peek().is_none() {
+        return Ok(None);
+    }
+    let token = verify_token(request, app, now)?;
+    match guarded.find(|name| !token.allows(name)) {
+        Some(name) => {
+            Err(Failure::new(403, format_args!("the token does not allow `{}`", excerpt(name))))
+        }
+        None => Ok(Some(token)),
+    }
+}
+
+pub fn verify_token(request: &Request, app: &App, now: Now) -> Result<Token, Failure> {
+    let text = request.query.get("auth_token").or(bearer(request).map(Into::into));
+    let text =
+        text.ok_or_else(|| Failure::new(401, "this subscription needs a token in `auth_token`"))?;
+    Token::verify(&text, app, now).map_err(|error| Failure::new(401, error))
+}
+
+/// Counts the connection against the app until its session ends.
+pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Denial> {
+    let settings = &app.settings;
+    if !settings.enabled {
+        return Err(Denial::Disabled);
+    }
+    if let Some(denial) =
+        cx.shed.or(cx.shared.health.is_draining.load(Ordering::Relaxed).then_some(Denial::Capacity))
+    {
+        return Err(denial);
+    }
+    let allowance =
+        settings.rates.subscribes.map(|rate| app.usage.subscribes.take(rate, 1, cx.now.moment));
+    if let Some(allowance) = allowance.filter(|allowance| allowance.retry_in.is_some()) {
+        return Err(Denial::Rate(allowance));
+    }
+    let quota = settings.quotas.connections.map(|quota| quota.0);
+    if !app.usage.connect(cx.broker.mailbox.shard(), quota) {
+        return Err(Denial::Quota);
+    }
+    *cx.admitted = Some((app.id, transport));
+    cx.broker.meter().subscribers[transport as usize].add(1);
+    Ok(())
+}
+
+/// A browser's `EventSource` gives up for good on any status but 200, so one that should come back
+/// gets an empty stream. Returns whether this failure is such.
+pub fn defer_event_source(cx: &mut Context, failure: &Failure) -> bool {
+    let is_passing = matches!(failure.status, 429 | 503);
+    if is_passing {
+        cx.broker.meter().refuse(failure.status);
+        // Spread over four seconds, so that those sent away together do not return together.
+        let body = format!(": {}\nretry: {}\n\n", failure.cause, 1000 + cx.now.unix_micros % 4000);
+        cx.out
+            .respond(200)
+            .lines(COMMON_HEADERS)
+            .lines("Content-Type: text/event-stream\r\n")
+            .body(body);
+    }
+    is_passing
+}
+
+pub fn dismiss(cx: &mut Context) {
+    if let Some((app, transport)) = cx.admitted.take() {
+        cx.broker.meter().subscribers[transport as usize].decrement();
+        cx.shared.apps[app].usage.disconnect(cx.broker.mailbox.shard());
+    }
+}

@@ -1,0 +1,111 @@
+//! Who a backend is, and whether it is within its rates.
+
+use super::context::Context;
+use super::credentials::shows_secret;
+use super::failure::{Failure, respond, with_allowance};
+use super::handler::Outcome;
+use super::signature;
+use crate::broker::{Allowance, Answer, App, Bucket};
+use crate::config::Rate;
+use crate::wire::http::Request;
+
+pub struct Caller<'a> {
+    pub app: &'a App,
+    pub request: &'a Request<'a>,
+    /// It signed as Pusher's SDKs do, and so expects Pusher's rules and replies.
+    pub is_pusher: bool,
+    /// Of the tightest rate so far.
+    pub allowance: Option<Allowance>,
+}
+
+impl<'a> Caller<'a> {
+    pub fn identify(cx: &Context, request: &'a Request<'a>, app: &'a App) -> Result<Self, Failure> {
+        let is_pusher = signature::is_signed(request);
+        if is_pusher {
+            let prefix = &cx.shared.settings.path_prefix.0;
+            signature::check_request(request, prefix, app, cx.now)
+                .map_err(|error| Failure::new(401, error))?;
+        } else if !shows_secret(request, app) {
+            return Err(Failure::new(
+                401,
+                match request.header("authorization") {
+                    Some(_) => "the credential is not this app's secret",
+                    None => {
+                        "send `Authorization: Bearer {secret}`, or sign the request as Pusher's SDKs do"
+                    }
+                },
+            ));
+        }
+        Self::trusted(cx, request, app, is_pusher)
+    }
+
+    pub fn trusted(
+        cx: &Context,
+        request: &'a Request<'a>,
+        app: &'a App,
+        is_pusher: bool,
+    ) -> Result<Self, Failure> {
+        if !app.settings.enabled {
+            return Err(Failure::new(403, "the app is disabled"));
+        }
+        Self { app, request, is_pusher, allowance: None }.charge(
+            cx,
+            &app.usage.requests,
+            app.settings.rates.requests,
+            1,
+        )
+    }
+
+    pub fn reading(self, cx: &Context) -> Result<Self, Failure> {
+        let app = self.app;
+        self.charge(cx, &app.usage.reads, app.settings.rates.reads, 1)
+    }
+
+    pub fn publishing(self, cx: &Context, events: usize) -> Result<Self, Failure> {
+        let app = self.app;
+        self.charge(cx, &app.usage.events, app.settings.rates.events, events)
+    }
+
+    pub fn respond(&self, cx: &mut Context, body: &[u8]) {
+        send(cx, 200, self.allowance, body);
+    }
+
+    /// Responds with the JSON that `body` writes, once the owners have answered.
+    pub fn after_answers(
+        &self,
+        status: u16,
+        body: impl FnOnce(&Context, &mut [Answer], &mut Vec<u8>) -> Result<(), Failure> + 'static,
+    ) -> Outcome {
+        let allowance = self.allowance;
+        Outcome::after_answers(move |cx, answers| {
+            let mut buffer = std::mem::take(&mut cx.scratch.body);
+            buffer.clear();
+            match body(cx, answers, &mut buffer) {
+                Ok(()) => send(cx, status, allowance, &buffer),
+                Err(failure) => failure.respond(cx),
+            }
+            cx.scratch.keep_body(buffer);
+        })
+    }
+
+    fn charge(
+        mut self,
+        cx: &Context,
+        bucket: &Bucket,
+        rate: Option<Rate>,
+        tokens: usize,
+    ) -> Result<Self, Failure> {
+        let Some(rate) = rate else { return Ok(self) };
+        let allowance = bucket.take(rate, tokens, cx.now.moment);
+        if allowance.retry_in.is_some() {
+            return Err(Failure::over_rate(allowance));
+        }
+        self.allowance = self.allowance.into_iter().chain([allowance]).min_by_key(|a| a.remaining);
+        Ok(self)
+    }
+}
+
+pub fn send(cx: &mut Context, status: u16, allowance: Option<Allowance>, body: &[u8]) {
+    let now = cx.now.unix_micros;
+    with_allowance(respond(cx, status), allowance, now).json(body);
+}

@@ -1,0 +1,134 @@
+//! A request that outlives the call that parsed it.
+
+use std::time::Duration;
+
+use super::context::{Context, Line};
+use crate::broker::{Answer, Parcel, Shared};
+use crate::dialect::native::Poll;
+use crate::time::Moment;
+use crate::wire::ws;
+
+/// How long past its time a poll waits for channels that have not answered.
+pub const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Flow {
+    Continue,
+    /// The response is complete, or the WebSocket has been sent its close frame.
+    Finished,
+}
+
+/// Why the broker ends a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Ending {
+    #[error("the broker is shutting down; reconnect")]
+    Shutdown,
+    #[error("slow consumer: the client has fallen too far behind; reconnect")]
+    SlowConsumer,
+    #[error("the app has been removed or disabled")]
+    AppRemoved,
+}
+
+pub trait Session {
+    /// A feed may have news, or the session asked to be woken.
+    fn on_wake(&mut self, _: &mut Context) -> Flow {
+        Flow::Continue
+    }
+
+    fn on_answers(&mut self, _: &mut Context, _: &mut [Answer]) -> Flow {
+        Flow::Continue
+    }
+
+    fn on_parcel(&mut self, _: &mut Context, _: Parcel) -> Flow {
+        Flow::Continue
+    }
+
+    /// A WebSocket text message.
+    fn on_text(&mut self, _: &mut Context, _: &str) -> Flow {
+        Flow::Continue
+    }
+
+    fn on_binary(&mut self, cx: &mut Context, _: &[u8]) -> Flow {
+        ws::put_close(
+            cx.out.buffer(),
+            Some(ws::close::UNSUPPORTED_DATA),
+            "only text is understood",
+        );
+        Flow::Finished
+    }
+
+    /// Asked after every other call. [`Self::on_deadline`] must move it, or finish.
+    fn deadline(&self, _: &Line, _: &Shared) -> Moment {
+        Moment::NEVER
+    }
+
+    fn on_deadline(&mut self, _: &mut Context, _: Moment) -> Flow {
+        Flow::Continue
+    }
+
+    /// Writes a farewell. Only a response that is about to be complete may continue.
+    fn on_ending(&mut self, _: &mut Context, _: Ending) -> Flow {
+        Flow::Continue
+    }
+
+    /// Whether it only waits for events, and so is pointless once the client stops sending.
+    fn is_parked(&self) -> bool {
+        true
+    }
+
+    /// Called once, however the session ends.
+    fn release(&mut self, _: &mut Context) {}
+}
+
+/// What became of a request.
+pub enum Outcome {
+    Responded,
+    /// Kept apart from the boxed kinds, since a poller makes a new request for each delivery.
+    Poll(Poll),
+    /// The response comes later, and another request may follow it.
+    Pending(Box<dyn Session>),
+    /// The response is the connection's last, and further input is ignored.
+    Streaming(Box<dyn Session>),
+    Upgraded(Box<dyn Session>),
+}
+
+impl Outcome {
+    /// Responds with `respond` once the requests just sent with [`Context::ask`] are answered.
+    pub fn after_answers(respond: impl FnOnce(&mut Context, &mut [Answer]) + 'static) -> Self {
+        Self::Pending(Box::new(AfterAnswers(Some(respond))))
+    }
+
+    pub fn session(&self) -> Option<&dyn Session> {
+        match self {
+            Self::Responded => None,
+            Self::Poll(poll) => Some(poll),
+            Self::Pending(boxed) | Self::Streaming(boxed) | Self::Upgraded(boxed) => Some(&**boxed),
+        }
+    }
+
+    pub fn session_mut(&mut self) -> Option<&mut dyn Session> {
+        match self {
+            Self::Responded => None,
+            Self::Poll(poll) => Some(poll),
+            Self::Pending(boxed) | Self::Streaming(boxed) | Self::Upgraded(boxed) => {
+                Some(&mut **boxed)
+            }
+        }
+    }
+}
+
+struct AfterAnswers<F>(Option<F>);
+
+impl<F: FnOnce(&mut Context, &mut [Answer])> Session for AfterAnswers<F> {
+    fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
+        if let Some(respond) = self.0.take() {
+            respond(cx, answers);
+        }
+        Flow::Finished
+    }
+
+    fn is_parked(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,40 @@
+//! What a dialect is written against.
+//!
+//! A request that cannot be answered on the spot becomes a [`Session`], which is called as
+//! answers, events and deadlines come. Each call gets a [`Context`], its only way to the broker and
+//! to the client. Whatever two dialects have in common lives here as well.
+//!
+//! Nothing here touches a socket, a thread or a clock.
+
+mod admission;
+mod body;
+mod caller;
+mod content;
+mod context;
+mod credentials;
+mod failure;
+mod handler;
+mod mount;
+mod output;
+mod record;
+mod routing;
+pub mod signature;
+pub use admission::{
+    Denial, admit, authorize, check_origin, defer_event_source, dismiss, verify_token,
+};
+pub use body::{Fields, Text, body_text};
+pub use caller::{Caller, send};
+pub use content::content_of;
+pub use context::{Context, Line, Services, Wake};
+pub use credentials::shows_secret;
+pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
+pub use handler::{Ending, Flow, Outcome, PATIENCE, Session};
+pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, allowed_origin, is_valid_name};
+pub use output::{Buffers, Format, Output, ShareKey};
+pub use record::{put_members, put_open_event};
+pub use routing::{
+    Handled, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
+};
+
+#[cfg(feature = "internals")]
+pub use body::BodyParser;

@@ -1,0 +1,68 @@
+//! What the shards' threads have in common, and what each starts with.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crossbeam_channel::Receiver;
+
+use super::doorbell::Doorbell;
+use super::listener::Listener;
+use super::mesh::Link;
+use crate::broker::{Fact, Health, ShardId, Shared};
+use crate::session::{Context, Outcome};
+use crate::store::journal::Directory;
+use crate::store::redis::Port;
+use crate::time::{Moment, Now, wall_clock};
+
+/// Work from another thread.
+pub type Job = Box<dyn FnOnce(&mut Context) -> Outcome + Send>;
+
+/// What the shards' drivers have in common.
+pub struct Control {
+    pub doorbells: Arc<[Doorbell]>,
+    pub health: Arc<Health>,
+    pub stop_by: OnceLock<Moment>,
+    /// Shards that may still have connections, and so still need the others as owners.
+    pub undrained: AtomicUsize,
+}
+
+impl Control {
+    pub fn new(shard_count: usize, health: Arc<Health>) -> io::Result<Self> {
+        Ok(Self {
+            doorbells: (0..shard_count).map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
+            health,
+            stop_by: OnceLock::new(),
+            undrained: AtomicUsize::new(shard_count),
+        })
+    }
+
+    pub fn now(&self) -> Now {
+        Now { moment: self.health.moment(), ..wall_clock() }
+    }
+
+    pub fn request_stop(&self, patience: Duration) {
+        self.health.is_draining.store(true, Ordering::Relaxed);
+        self.stop_by.get_or_init(|| self.now().moment + patience);
+        self.doorbells.iter().for_each(Doorbell::ring);
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.undrained.load(Ordering::Acquire) == 0
+    }
+}
+
+/// What a shard's thread starts with.
+pub struct Wiring {
+    pub shard: ShardId,
+    pub cpu: Option<usize>,
+    pub shared: Arc<Shared>,
+    pub control: Arc<Control>,
+    pub listeners: Vec<Listener>,
+    pub links: Vec<Link>,
+    pub jobs: Receiver<Job>,
+    pub facts: Vec<Fact>,
+    pub directory: Option<Arc<Directory>>,
+    pub backend: Option<Port>,
+}

@@ -1,0 +1,360 @@
+//! A shard's sockets, on an io_uring of their own.
+//!
+//! glommio's streams wait through io_uring, but make a system call for each read and write and
+//! need a task for each connection. Multishot receives into shared buffers and batched sends
+//! measured 15 to 30% faster, in a quarter of the memory. That is what the `unsafe` here buys.
+
+use super::buffers;
+use std::collections::VecDeque;
+use std::io;
+use std::net::TcpStream;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue, types};
+use rustix::net::{Shutdown, shutdown};
+use slab::Slab;
+
+use super::buffers::ReceiveBuffers;
+use super::enter::retry_later;
+use super::sender::Sender;
+use crate::broker::{ConnectionId, ShardId};
+use crate::connection::{Arrival, Intake};
+use crate::shard::doorbell::Doorbell;
+use crate::shard::engine::Engine;
+use crate::shard::listener::Listener;
+use crate::shard::network::{Network, SocketHandle};
+use crate::time::Moment;
+
+const SUBMISSION_DEPTH: u32 = 256;
+const COMPLETION_DEPTH: u32 = 4096;
+/// Completions after which the engine gets its turn, however much more input is ready.
+const INPUT_BUDGET: usize = 512;
+/// Receives started in one go. Each may want a buffer at once, and there are only so many.
+const RECEIVES_PER_ROUND: usize = 128;
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// Out of descriptors, new arrivals wait in the backlog for this long.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// What a submission was for. It shares the completion's tag with the socket's index.
+#[derive(Clone, Copy)]
+enum Operation {
+    Accept,
+    Receive,
+    AwaitRoom,
+    Cancel,
+    Doorbell,
+}
+
+impl Operation {
+    const ALL: [Self; 5] =
+        [Self::Accept, Self::Receive, Self::AwaitRoom, Self::Cancel, Self::Doorbell];
+
+    fn tag(self, index: usize) -> u64 {
+        (index as u64) << 3 | self as u64
+    }
+
+    fn untag(tag: u64) -> (Self, usize) {
+        (Self::ALL[tag as usize & 7], (tag >> 3) as usize)
+    }
+}
+
+/// Stays until the kernel is done with it, so a late completion cannot reach a newer socket.
+struct Socket {
+    fd: TcpStream,
+    connection: ConnectionId,
+    intake: Intake,
+    /// A receive is in the kernel, or waits in `to_receive`.
+    is_receiving: bool,
+    awaits_room: bool,
+    input_ended: bool,
+}
+
+pub struct Sockets {
+    // Declared before the buffers, so that it is dropped first.
+    ring: IoUring,
+    buffers: ReceiveBuffers,
+    sender: Sender,
+    sockets: Slab<Socket>,
+    /// Each with when to start accepting on it again.
+    listeners: Vec<(Listener, Moment)>,
+    next_warning: Moment,
+    to_receive: VecDeque<usize>,
+    completions: Vec<cqueue::Entry>,
+    batch: Vec<(usize, usize)>,
+    doorbells: Arc<[Doorbell]>,
+}
+
+impl Sockets {
+    pub fn new(
+        listeners: Vec<Listener>,
+        doorbells: Arc<[Doorbell]>,
+        shard: ShardId,
+    ) -> io::Result<Self> {
+        let ring: IoUring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETION_DEPTH)
+            .build(SUBMISSION_DEPTH)?;
+        let sender = Sender::new()?;
+        let mut sockets = Self {
+            // SAFETY: the ring defers its work to this thread, and is dropped before the buffers.
+            buffers: unsafe { ReceiveBuffers::register(&ring) }?,
+            ring,
+            sender,
+            sockets: Slab::new(),
+            listeners: listeners.into_iter().map(|listener| (listener, Moment(0))).collect(),
+            next_warning: Moment(0),
+            to_receive: VecDeque::new(),
+            completions: Vec::new(),
+            batch: Vec::new(),
+            doorbells,
+        };
+        sockets.listen_for_doorbell(shard.index());
+        Ok(sockets)
+    }
+
+    /// Sleeps until a socket is ready, the doorbell rings or `span` has passed.
+    pub fn wait(&mut self, span: Duration) {
+        let timeout = types::Timespec::from(span);
+        // Otherwise `top` and monitoring show an idle shard as a core that waits for the disk.
+        let mut flags = EnterFlags::empty();
+        flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+        let arguments = types::SubmitArgs::new().timespec(&timeout);
+        retry_later(self.ring.submitter().submit_with_args_and_flags(1, &arguments, flags));
+    }
+
+    fn listen_for_doorbell(&mut self, shard: usize) {
+        let poll =
+            opcode::PollAdd::new(types::Fd(self.doorbells[shard].as_raw_fd()), libc::POLLIN as u32);
+        self.submit(poll.multi(true).build(), Operation::Doorbell, shard);
+    }
+
+    /// Reports to the engine whatever is ready. Never blocks.
+    pub fn poll(&mut self, engine: &mut Engine, now: Moment) {
+        self.start_accepting(now);
+        let mut handled = 0;
+        while handled < INPUT_BUDGET && self.has_work() {
+            self.start_receives();
+            // A wait has already collected what woke it.
+            if self.ring.completion().is_empty() {
+                retry_later(self.ring.submit());
+            }
+            let mut completions = std::mem::take(&mut self.completions);
+            completions.extend(self.ring.completion());
+            handled += completions.len().max(1);
+            for completion in completions.drain(..) {
+                self.complete(&completion, engine, now);
+            }
+            self.completions = completions;
+        }
+    }
+
+    pub fn has_work(&mut self) -> bool {
+        let queue = self.ring.submission();
+        let is_pending = queue.taskrun() || queue.cq_overflow() || !queue.is_empty();
+        drop(queue);
+        is_pending || !self.to_receive.is_empty() || !self.ring.completion().is_empty()
+    }
+
+    pub fn next_deadline(&self) -> Moment {
+        self.listeners.iter().map(|&(_, at)| at).min().unwrap_or(Moment::NEVER)
+    }
+
+    pub fn stop_accepting(&mut self) {
+        // The pending accept holds the socket open, so closing alone would not free the port.
+        for (listener, _) in self.listeners.drain(..) {
+            _ = shutdown(&listener.socket, Shutdown::Read);
+        }
+    }
+
+    fn start_accepting(&mut self, now: Moment) {
+        for index in 0..self.listeners.len() {
+            let (listener, at) = &mut self.listeners[index];
+            if *at <= now {
+                *at = Moment::NEVER;
+                let accept = opcode::AcceptMulti::new(types::Fd(listener.socket.as_raw_fd()));
+                self.submit(accept.flags(libc::SOCK_CLOEXEC).build(), Operation::Accept, index);
+            }
+        }
+    }
+
+    fn start_receives(&mut self) {
+        for _ in 0..RECEIVES_PER_ROUND {
+            let Some(index) = self.to_receive.pop_front() else { return };
+            let socket = &mut self.sockets[index];
+            if matches!(socket.intake, Intake::Open | Intake::Lingering) {
+                let receive =
+                    opcode::RecvMulti::new(types::Fd(socket.fd.as_raw_fd()), buffers::GROUP);
+                self.submit(receive.build(), Operation::Receive, index);
+            } else {
+                socket.is_receiving = false;
+                self.review(index);
+            }
+        }
+    }
+
+    fn complete(&mut self, completion: &cqueue::Entry, engine: &mut Engine, now: Moment) {
+        let (result, is_last) = (completion.result(), !cqueue::more(completion.flags()));
+        match Operation::untag(completion.user_data()) {
+            (Operation::Accept, index) => self.accepted(index, result, is_last, engine, now),
+            (Operation::Receive, index) => {
+                let socket = &mut self.sockets[index];
+                let id = socket.connection;
+                if let Some(buffer) = cqueue::buffer_select(completion.flags()) {
+                    let read = |input: &mut [u8]| engine.handle_input(id, input);
+                    // SAFETY: both values are this completion's, and it is seen only here.
+                    unsafe { self.buffers.take(buffer, result.max(0) as usize, read) };
+                }
+                match -result {
+                    ..0 | libc::ENOBUFS | libc::ECANCELED => {}
+                    0 => {
+                        socket.input_ended = true;
+                        engine.handle_end_of_input(id);
+                    }
+                    _ => {
+                        socket.input_ended = true;
+                        engine.remove(id);
+                    }
+                }
+                if is_last {
+                    socket.is_receiving = false;
+                    self.review(index);
+                }
+            }
+            (Operation::AwaitRoom, index) => {
+                self.sockets[index].awaits_room = false;
+                engine.handle_writable(self.sockets[index].connection);
+                self.review(index);
+            }
+            (Operation::Doorbell, shard) if is_last => self.listen_for_doorbell(shard),
+            (Operation::Cancel | Operation::Doorbell, _) => {}
+        }
+    }
+
+    fn accepted(
+        &mut self,
+        listener: usize,
+        result: i32,
+        is_last: bool,
+        engine: &mut Engine,
+        now: Moment,
+    ) {
+        // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
+        let fd = (result >= 0).then(|| unsafe { TcpStream::from_raw_fd(result) });
+        let Some((listener, accept_at)) = self.listeners.get_mut(listener) else { return };
+        if is_last {
+            *accept_at = if result < 0 { now + ACCEPT_PAUSE } else { now };
+        }
+        let Some(fd) = fd else {
+            if self.next_warning <= now {
+                self.next_warning = now + WARNING_INTERVAL;
+                tracing::warn!(
+                    "cannot accept: {}; `parkd doctor` shows the limits",
+                    io::Error::from_raw_os_error(-result)
+                );
+            }
+            return;
+        };
+        let peer =
+            engine.shared().settings.needs_peer_address().then(|| fd.peer_addr().ok()).flatten();
+        let arrival =
+            Arrival { is_tls: listener.endpoint.is_tls, peer: peer.map(|address| address.ip()) };
+        let connection = engine.accept(SocketHandle(self.sockets.vacant_key() as u32), arrival);
+        let socket = Socket {
+            fd,
+            connection,
+            intake: Intake::Open,
+            is_receiving: false,
+            awaits_room: false,
+            input_ended: false,
+        };
+        let index = self.sockets.insert(socket);
+        self.review(index);
+    }
+
+    /// Starts a receive if one is wanted, or lets go of a socket that is closed and quiet.
+    fn review(&mut self, index: usize) {
+        let socket = &mut self.sockets[index];
+        match socket.intake {
+            _ if socket.is_receiving => {}
+            Intake::Closed if !socket.awaits_room => _ = self.sockets.remove(index),
+            Intake::Open | Intake::Lingering if !socket.input_ended => {
+                socket.is_receiving = true;
+                self.to_receive.push_back(index);
+            }
+            _ => {}
+        }
+    }
+
+    fn submit(&mut self, entry: squeue::Entry, operation: Operation, index: usize) {
+        let entry = entry.user_data(operation.tag(index));
+        // SAFETY: none of these operations points to memory, and a socket's descriptor stays open
+        // until its operations have completed.
+        while unsafe { self.ring.submission().push(&entry) }.is_err() {
+            retry_later(self.ring.submit());
+        }
+    }
+}
+
+impl Network for Sockets {
+    fn send<'a>(
+        &mut self,
+        writes: impl Iterator<Item = (SocketHandle, &'a [u8])>,
+        sent: &mut Vec<io::Result<usize>>,
+    ) {
+        let mut batch = std::mem::take(&mut self.batch);
+        let writes = writes.map(|(SocketHandle(index), bytes)| {
+            batch.push((index as usize, bytes.len()));
+            (self.sockets[index as usize].fd.as_raw_fd(), bytes)
+        });
+        let first = sent.len();
+        self.sender.send(writes, sent);
+        for ((index, length), result) in batch.drain(..).zip(&sent[first..]) {
+            if result.as_ref().is_ok_and(|&count| count < length) {
+                let socket = &mut self.sockets[index];
+                socket.awaits_room = true;
+                let poll =
+                    opcode::PollAdd::new(types::Fd(socket.fd.as_raw_fd()), libc::POLLOUT as u32);
+                self.submit(poll.build(), Operation::AwaitRoom, index);
+            }
+        }
+        self.batch = batch;
+    }
+
+    fn set_intake(&mut self, SocketHandle(index): SocketHandle, intake: Intake) {
+        let index = index as usize;
+        let socket = &mut self.sockets[index];
+        socket.intake = intake;
+        match intake {
+            Intake::Lingering => _ = shutdown(&socket.fd, Shutdown::Write),
+            // This ends the pending operations, without the search that cancelling them needs.
+            Intake::Closed if socket.is_receiving || socket.awaits_room => {
+                _ = shutdown(&socket.fd, Shutdown::Both);
+            }
+            Intake::Paused => {
+                let cancel = opcode::AsyncCancel::new(Operation::Receive.tag(index));
+                self.submit(cancel.build(), Operation::Cancel, index);
+            }
+            _ => {}
+        }
+        self.review(index);
+    }
+
+    fn wake(&mut self, shard: ShardId) {
+        self.doorbells[shard.index()].ring();
+    }
+}
+
+impl Drop for Sockets {
+    fn drop(&mut self) {
+        // The ring is torn down in the background, and holds the sockets open until then.
+        self.stop_accepting();
+        for (_, socket) in &self.sockets {
+            _ = shutdown(&socket.fd, Shutdown::Both);
+        }
+    }
+}
