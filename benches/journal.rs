@@ -20,7 +20,9 @@ fn start(data: Option<&Path>, config: &str) -> Parkd {
 
 /// What the disk allows if every sync covers all publishers.
 fn disk_limit() -> f64 {
-    let (mut file, started, mut count) = (tempfile::tempfile().unwrap(), Instant::now(), 0);
+    let mut file = tempfile::tempfile().unwrap();
+    let started = Instant::now();
+    let mut count = 0;
     while started.elapsed() < PERIOD {
         file.write_all(&[1; 180 * PUBLISHERS]).unwrap();
         file.sync_data().unwrap();
@@ -31,10 +33,13 @@ fn disk_limit() -> f64 {
 
 fn load_time(events: u64) -> Duration {
     let folder = tempfile::tempdir().unwrap();
-    let (source, data) = (folder.path().join("events"), folder.path().join("data"));
+    let source = folder.path().join("events");
+    let data = folder.path().join("data");
     let mut file = std::io::BufWriter::new(File::create(&source).unwrap());
     for n in 0..events {
-        let (millis, category, text) = (1_700_000_000_000 + n, n % 10_000, "x".repeat(100));
+        let millis = 1_700_000_000_000 + n;
+        let category = n % 10_000;
+        let text = "x".repeat(100);
         writeln!(
             file,
             r#"{{"timestamp":{millis},"category":"c{category}","data":"{text}","id":"{n:032x}"}}"#

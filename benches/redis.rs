@@ -18,8 +18,8 @@ fn start(url: Option<String>) -> Parkd {
 
 /// The median and the 99th percentile from publish to receipt.
 fn latency(publisher: &Parkd, subscriber: &Parkd) -> [Duration; 2] {
-    let (mut stream, mut connection) =
-        (subscriber.subscribe("ws", "channel=a"), publisher.connect());
+    let mut stream = subscriber.subscribe("ws", "channel=a");
+    let mut connection = publisher.connect();
     let request = support::http::publish(&support::http::event("a", "x".repeat(100)));
     let mut times = [(); 2000].map(|()| {
         let started = Instant::now();
@@ -88,7 +88,9 @@ fn main() {
         "redis-benchmark, one pipeline   {} calls/s",
         script_rate(&redis, &PUBLISHERS.to_string(), 1)
     );
-    let (alone, first, second) = (start(None), start(Some(redis.url())), start(Some(redis.url())));
+    let alone = start(None);
+    let first = start(Some(redis.url()));
+    let second = start(Some(redis.url()));
     println!("parkd, {PUBLISHERS} publishers            {:.0} publishes/s", publish_rate(&first));
     println!(
         "p50 and p99 on one node {:.0?}, across two {:.0?}",

@@ -53,7 +53,8 @@ fn time<T>(
 ) {
     let once = |_| {
         let mut sim = Simulation::new(1, "");
-        let (prepared, started) = (prepare(&mut sim), Instant::now());
+        let prepared = prepare(&mut sim);
+        let started = Instant::now();
         act(&mut sim, &prepared);
         let elapsed = started.elapsed();
         check(&mut sim, prepared);

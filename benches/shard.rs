@@ -18,7 +18,8 @@ fn ring(criterion: &mut Criterion) {
     group.throughput(Throughput::Elements(BATCH)).bench_function("across threads", |bencher| {
         bencher.iter_custom(|batches| {
             let mut ends = mesh::connect(2, 512).into_iter().flatten();
-            let (mut sender, mut receiver) = (ends.next().unwrap(), ends.next().unwrap());
+            let mut sender = ends.next().unwrap();
+            let mut receiver = ends.next().unwrap();
             let start = Instant::now();
             let receiving = std::thread::spawn(move || {
                 let messages = std::iter::repeat_with(|| receiver.receive()).flatten();
@@ -48,7 +49,8 @@ fn fan_out(criterion: &mut Criterion) {
         let mut open =
             || if transport == "pusher" { sim.pusher(0, "a") } else { sim.open(0, &subscribe) };
         let subscribers: Vec<_> = (0..SUBSCRIBERS).map(|_| open()).collect();
-        let (publisher, request) = (sim.connect(0), publish(&event("a", "x".repeat(100))));
+        let publisher = sim.connect(0);
+        let request = publish(&event("a", "x".repeat(100)));
         group.bench_function(transport, |bencher| {
             bencher.iter(|| {
                 sim.write(publisher, &request);
@@ -75,7 +77,8 @@ fn unicast(criterion: &mut Criterion) {
         (sim.pusher(0, &channel), signed_at(START_SECONDS, "POST", "/apps/app-id/events", &body))
     };
     let subscribers: Vec<_> = (0..1000).map(&mut subscribe).collect();
-    let (publisher, mut turns) = (sim.connect(0), subscribers.iter().cycle());
+    let publisher = sim.connect(0);
+    let mut turns = subscribers.iter().cycle();
     criterion.bench_function("unicast (simulated sockets)", |bencher| {
         bencher.iter(|| {
             let (subscriber, request) = turns.next().unwrap();

@@ -70,11 +70,14 @@ fn main() {
             mount("golongpoll", "")
         ),
     );
-    let (files, mut publisher, mut buffer) =
-        (parkd.open_files(), parkd.connect(), vec![0; 1 << 16]);
+    let files = parkd.open_files();
+    let mut publisher = parkd.connect();
+    let mut buffer = vec![0; 1 << 16];
     let mut clients: std::collections::VecDeque<_> =
         (0..CONNECTIONS).map(|n| (n, connect(&parkd, n))).collect();
-    let (started, mut next, mut samples) = (Instant::now(), CONNECTIONS, Vec::new());
+    let started = Instant::now();
+    let mut next = CONNECTIONS;
+    let mut samples = Vec::new();
     for second in 1..=seconds {
         for _ in 0..REPLACED_EACH_SECOND {
             clients.pop_front();

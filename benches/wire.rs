@@ -43,7 +43,8 @@ fn websocket_framing(criterion: &mut Criterion) {
     for size in [100, 16_384] {
         let payload = vec![b'x'; size];
         // Unmasking in place flips the payload between two texts, both of them ASCII.
-        let (mut input, mut output) = (frame(0x81, &payload), Vec::new());
+        let mut input = frame(0x81, &payload);
+        let mut output = Vec::new();
         group.throughput(Throughput::Bytes(size as u64));
         group.bench_function(format!("decode {size}"), |bencher| {
             let inspect = |message: ws::Message| _ = black_box(message);

@@ -97,7 +97,8 @@ impl Runner {
                 }
                 let Some((channel, event)) = next else { return add_on.on_shutdown() };
                 shared = shared.latest();
-                let (app_id, content) = (shared.apps[channel.app].settings.id(), &event.content);
+                let app_id = shared.apps[channel.app].settings.id();
+                let content = &event.content;
                 add_on.on_publish(&Event::new(
                     event.stamp.0,
                     app_id,

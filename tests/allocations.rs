@@ -76,7 +76,8 @@ fn parsing_allocates_nothing() {
 fn fan_out(count: usize) -> usize {
     let mut sim = Simulation::new(2, "history.events = 4");
     let poll = get("/app/app-key/poll?channel=a&wait=60");
-    let (mut streams, mut pollers) = (Vec::<Client>::new(), Vec::<Client>::new());
+    let mut streams = Vec::<Client>::new();
+    let mut pollers = Vec::<Client>::new();
     for shard in (0..count).map(|n| n % 2) {
         streams.push(sim.pusher(shard, "a"));
         streams.push(sim.open(shard, get("/app/app-key/sse?channel=a")));

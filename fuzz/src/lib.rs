@@ -27,7 +27,8 @@ pub struct Parsed {
 
 /// The first request of `input`, which arrives `step` bytes at a time.
 pub fn parse_request(input: &[u8], step: usize) -> Result<Option<Parsed>, wire::Error> {
-    let (mut decoder, mut buffer) = (wire::Decoder::default(), Vec::new());
+    let mut decoder = wire::Decoder::default();
+    let mut buffer = Vec::new();
     for piece in input.chunks(step) {
         buffer.extend_from_slice(piece);
         let copy = |request: &wire::Request| {

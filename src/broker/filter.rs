@@ -179,8 +179,8 @@ mod tests {
 
     #[test]
     fn branches_and_event_names() {
-        let (yes, no) =
-            (r#"{"key":"n","cmp":"in","vals":[1,10]}"#, r#"{"key":"n","cmp":"nin","vals":["10"]}"#);
+        let yes = r#"{"key":"n","cmp":"in","vals":[1,10]}"#;
+        let no = r#"{"key":"n","cmp":"nin","vals":["10"]}"#;
         assert!(passes(&format!(r#"{{"op":"or","nodes":[{no},{yes}]}}"#)));
         assert!(!passes(&format!(r#"{{"op":"and","nodes":[{no},{yes}]}}"#)));
         assert!(passes(&format!(r#"{{"events":["goal"],"tags":{{"op":"not","nodes":[{no}]}}}}"#)));

@@ -97,7 +97,8 @@ mod tests {
 
     #[test]
     fn an_acknowledgement_waits_for_earlier_mail_only() {
-        let (publisher, listener) = (ShardId(1), ShardId(2));
+        let publisher = ShardId(1);
+        let listener = ShardId(2);
         let mut mailbox = Mailbox::new(ShardId(0), 3);
         mailbox.send(listener, Message::Sync);
         mailbox.acknowledge(publisher, Message::Evict);

@@ -115,7 +115,8 @@ impl Broker {
     }
 
     pub fn adopt(&mut self, shared: Arc<Shared>) {
-        (self.owner.shared, self.shared) = (shared.clone(), shared);
+        self.owner.shared = shared.clone();
+        self.shared = shared;
     }
 
     pub fn meter(&self) -> &Meter {
@@ -124,8 +125,8 @@ impl Broker {
 
     /// To be called after a turn's writes, with the time that they have taken included.
     pub fn update_meter(&mut self) {
-        let (now, meter) =
-            (self.log_time(), &self.shared.health.meters[self.mailbox.shard().index()]);
+        let now = self.log_time();
+        let meter = &self.shared.health.meters[self.mailbox.shard().index()];
         meter.deliveries.add(self.feeds.deliveries.take());
         meter.gaps.add(self.feeds.gaps.take());
         meter.feeds.set(self.feeds.len());

@@ -39,7 +39,8 @@ pub enum MemberError {
 
 impl Member {
     pub fn new(id: &RawValue, info: Option<&RawValue>) -> Result<Self, MemberError> {
-        let (id, info) = (Self::read_id(id)?, info.map_or("null", RawValue::get));
+        let id = Self::read_id(id)?;
+        let info = info.map_or("null", RawValue::get);
         if info.len() > MAX_INFO_BYTES {
             return Err(MemberError::Info);
         }

@@ -72,7 +72,9 @@ impl Shared {
         losses: Losses,
         started: Stamp,
     ) {
-        (self.origin, self.earlier_runs, self.losses) = (origin, earlier_runs, losses);
+        self.origin = origin;
+        self.earlier_runs = earlier_runs;
+        self.losses = losses;
         self.started = Stamp(started.0 + 1);
         self.stay_after(self.started);
     }

@@ -40,7 +40,8 @@ impl Watermark {
     /// An owner answers behind every event up to the stamp that it names.
     pub fn begin_round(&mut self, now: Moment, mailbox: &mut Mailbox) {
         self.rounds_begun = self.rounds_begun.wrapping_add(1);
-        (self.proposed, self.next_round) = (Stamp::MAX, now + INTERVAL);
+        self.proposed = Stamp::MAX;
+        self.next_round = now + INTERVAL;
         self.unconfirmed = mailbox.all_shards().len();
         mailbox.all_shards().for_each(|shard| mailbox.send(shard, Message::Sync));
     }

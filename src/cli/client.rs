@@ -78,8 +78,8 @@ fn expiry(ttl: Duration) -> u64 {
 
 /// The body, or the cause that the broker gave.
 fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
-    let (status, body) =
-        (response.status(), response.body_mut().with_config().limit(1 << 30).read_to_string()?);
+    let status = response.status();
+    let body = response.body_mut().with_config().limit(1 << 30).read_to_string()?;
     let cause = || {
         serde_json::from_str::<Value>(&body).ok()?["error"]
             .as_str()
@@ -95,7 +95,8 @@ fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
 impl Publish {
     pub fn run(mut self) -> Exit {
         let shared = self.target.source.shared()?;
-        let (app, url) = (&self.target.source.app(&shared)?.settings, self.target.url(&shared));
+        let app = &self.target.source.app(&shared)?.settings;
+        let url = self.target.url(&shared);
         if self.data == "-" {
             let mut bytes = Vec::new();
             io::stdin().read_to_end(&mut bytes)?;
@@ -126,12 +127,11 @@ impl Publish {
 impl Tail {
     pub fn run(self) -> Exit {
         let shared = self.target.source.shared()?;
-        let (app, url, agent) = (
-            self.target.source.app(&shared)?,
-            self.target.url(&shared),
-            agent(Duration::from_secs(40)),
-        );
-        let (mut cursor, mut pause) = (String::new(), Duration::ZERO);
+        let app = self.target.source.app(&shared)?;
+        let url = self.target.url(&shared);
+        let agent = agent(Duration::from_secs(40));
+        let mut cursor = String::new();
+        let mut pause = Duration::ZERO;
         loop {
             let token =
                 sign(app, &json!({"exp": expiry(Duration::from_secs(3600)), "channels": ["*"]}));
@@ -168,7 +168,8 @@ impl Tail {
                         .iter()
                         .for_each(|event| _ = lines.put_one_line(event.get()).put("\n"));
                     io::stdout().write_all(&lines)?;
-                    (cursor, pause) = (page.cursor, Duration::ZERO);
+                    cursor = page.cursor;
+                    pause = Duration::ZERO;
                 }
                 Err(error) if is_final => return Err(error),
                 Err(error) => {

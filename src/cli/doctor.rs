@@ -48,8 +48,9 @@ fn sysctl(name: &str) -> Option<u64> {
 }
 
 pub fn run(arguments: &Arguments) -> Exit {
-    let (settings, wanted, mut out) =
-        (source::load(arguments.config.as_ref())?.0, arguments.connections, io::stdout());
+    let settings = source::load(arguments.config.as_ref())?.0;
+    let wanted = arguments.connections;
+    let mut out = io::stdout();
     let shards = settings.shards.map_or_else(host::default_shard_count, |count| count.0);
     let conditions = conditions(&settings, shards, wanted);
     for (name, finding) in &conditions {
@@ -87,18 +88,16 @@ fn conditions(
     let ring = ring.map(|_| {
         format!("works, on Linux {}", rustix::system::uname().release().to_string_lossy())
     });
-    let (locked, needed) = (
-        getrlimit(Resource::Memlock).maximum.unwrap_or(u64::MAX),
-        shards as u64 * LOCKED_BYTES_EACH_SHARD,
-    );
+    let locked = getrlimit(Resource::Memlock).maximum.unwrap_or(u64::MAX);
+    let needed = shards as u64 * LOCKED_BYTES_EACH_SHARD;
     let locked = if locked >= needed {
         Ok(format!("enough for {shards} shards"))
     } else {
         Err(format!("{} KiB; set LimitMEMLOCK={needed}", locked >> 10))
     };
     // All of them reconnecting over ten seconds, with a second's worth waiting.
-    let (backlog, needed) =
-        (sysctl("net.core.somaxconn").unwrap_or(0), (wanted / 10 / shards as u64).min(65_535));
+    let backlog = sysctl("net.core.somaxconn").unwrap_or(0);
+    let needed = (wanted / 10 / shards as u64).min(65_535);
     let backlog = if backlog >= needed {
         Ok(format!("{backlog} for each shard"))
     } else {

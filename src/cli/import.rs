@@ -59,7 +59,10 @@ pub fn run(arguments: Arguments) -> Exit {
         .map_err(|error| format!("cannot read {}: {error}", arguments.file.display()))?;
     let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}")?;
     let progress = ProgressBar::new(file.metadata()?.len()).with_style(style);
-    let (mut per_millisecond, mut imported, mut skipped, mut expired) = (HashMap::new(), 0, 0, 0);
+    let mut per_millisecond = HashMap::new();
+    let mut imported = 0;
+    let mut skipped = 0;
+    let mut expired = 0;
     let facts = BufReader::new(progress.wrap_read(file)).split(b'\n').zip(1..).filter_map(|(line, number)| {
         let converted = line.map(|line| (!line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii().is_empty()).then(|| convert(&line, mount, &mut per_millisecond)));
         match converted.transpose()? {

@@ -46,10 +46,11 @@ pub fn run(arguments: Arguments) -> Exit {
         return measure(url, arguments.max.0);
     }
     let mut mount = MountSettings::of(Preset::Probe);
-    (mount.hold, mount.status, mount.payload) =
-        (arguments.hold, arguments.status, arguments.payload);
-    (mount.early_headers, mount.keepalive_interval) =
-        (arguments.early_headers, arguments.keepalive_interval);
+    mount.hold = arguments.hold;
+    mount.status = arguments.status;
+    mount.payload = arguments.payload;
+    mount.early_headers = arguments.early_headers;
+    mount.keepalive_interval = arguments.keepalive_interval;
     mount.keepalive_payload = arguments.keepalive_payload;
     let config = Config(Settings::only(mount)?).listen(arguments.listen.0).shards(1)?;
     serve::until_signal(
@@ -80,7 +81,8 @@ fn measure(url: &str, longest: Duration) -> Exit {
 }
 
 fn attempt(url: &str, hold: Duration) -> Result<(), Box<dyn Error>> {
-    let (started, millis) = (Instant::now(), hold.as_millis());
+    let started = Instant::now();
+    let millis = hold.as_millis();
     let request =
         agent(hold + Duration::from_secs(10)).get(url).query("hold", format!("{millis}ms"));
     let mut response = request.call()?;

@@ -81,10 +81,12 @@ pub fn until_signal(
 }
 
 fn greeting(server: &Server) -> String {
-    let (address, shared) = (server.local_addr(), &server.pool.shared);
+    let address = server.local_addr();
+    let shared = &server.pool.shared;
     let reachable = super::source::reachable(address);
     let app = &shared.settings.apps()[0];
-    let (id, key) = (app.id(), app.key());
+    let id = app.id();
+    let key = app.key();
     let secret = if app.has_public_secret() { &app.secret.0 } else { "YOUR_APP_SECRET" };
     let shards = shared.shard_count;
     let others = server.pool.endpoints[1..].iter().map(|other| {

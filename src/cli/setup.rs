@@ -26,12 +26,10 @@ pub struct Check {
 
 impl Init {
     pub fn run(self) -> Exit {
-        let (key, secret) =
-            (format!("{:020x}", random()? >> 48), format!("{:032x}{:032x}", random()?, random()?));
-        let (text, name) = (
-            include_str!("parkd.toml").replace("{key}", &key).replace("{secret}", &secret),
-            self.file.display(),
-        );
+        let key = format!("{:020x}", random()? >> 48);
+        let secret = format!("{:032x}{:032x}", random()?, random()?);
+        let text = include_str!("parkd.toml").replace("{key}", &key).replace("{secret}", &secret);
+        let name = self.file.display();
         if self.file.as_os_str() == "-" {
             return Ok(io::stdout().write_all(text.as_bytes())?);
         }

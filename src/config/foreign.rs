@@ -76,7 +76,8 @@ impl Source<'_> {
             app.authorize_within = is_on.then_some(Span::seconds(30));
         })?;
         self.set("WEBHOOKS", |SoketiWebhooks(webhooks)| app.webhooks = webhooks)?;
-        let (quotas, rates) = (&mut app.quotas, &mut app.rates);
+        let quotas = &mut app.quotas;
+        let rates = &mut app.rates;
         quotas.connections = self.limit("MAX_CONNS")?.map(Count).or(quotas.connections);
         rates.events = self.rate("MAX_BACKEND_EVENTS_PER_SEC")?.or(rates.events);
         rates.reads = self.rate("MAX_READ_REQ_PER_SEC")?.or(rates.reads);
@@ -86,7 +87,8 @@ impl Source<'_> {
 
     fn soketi_limits(&self, settings: &mut Settings) -> Result<(), ConfigError> {
         let millis = |count: Count<1, 86_400_000>| Span(Duration::from_millis(count.0 as u64));
-        let (app, limits) = (&mut settings.default_app, &mut settings.limits);
+        let app = &mut settings.default_app;
+        let limits = &mut settings.limits;
         self.set("USER_AUTHENTICATION_TIMEOUT", |timeout| {
             app.authorize_within = app.authorize_within.map(|_| millis(timeout));
         })?;

@@ -83,7 +83,8 @@ impl FromStr for Span {
 fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
     let text = text.trim();
     let digits = text.bytes().take_while(|byte| byte.is_ascii_digit() || *byte == b'.').count();
-    let (number, unit) = (text[..digits].parse::<f64>().ok()?, text[digits..].trim_start());
+    let number = text[..digits].parse::<f64>().ok()?;
+    let unit = text[digits..].trim_start();
     let is_unit = |name: &&str| name.eq_ignore_ascii_case(unit);
     units.iter().find(|(names, _)| names.iter().any(is_unit)).map(|(_, scale)| number * scale)
 }

@@ -29,7 +29,8 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(Arrival { is_tls, peer }: Arrival, shared: &Shared) -> Option<Box<Self>> {
-        let (proxy, client) = (&shared.settings.proxy, peer.map(|peer| peer.to_canonical()));
+        let proxy = &shared.settings.proxy;
+        let client = peer.map(|peer| peer.to_canonical());
         let is_forwarder = client.is_some_and(|peer| proxy.trusted.contains(peer));
         let header = (is_forwarder && proxy.protocol).then(Vec::new);
         (is_tls || peer.is_some()).then(|| {
@@ -64,8 +65,8 @@ impl Gate {
                 return Ok(());
             };
             if let Some(client) = client.map(|client| client.to_canonical()) {
-                (self.client, self.is_forwarder) =
-                    (Some(client), shared.settings.proxy.trusted.contains(client));
+                self.client = Some(client);
+                self.is_forwarder = shared.settings.proxy.trusted.contains(client);
             }
             return self.receive(&header[length..], plaintext, shared);
         }

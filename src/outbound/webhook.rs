@@ -57,7 +57,8 @@ struct Courier {
 impl Courier {
     fn run(&self, lane: &Receiver<Vec<u8>>) {
         while let Ok(first) = lane.recv() {
-            let (mut bytes, mut events) = (first.len(), vec![first]);
+            let mut bytes = first.len();
+            let mut events = vec![first];
             if let Some(window) = self.settings.batch {
                 let deadline = Instant::now() + window.0;
                 while bytes < BATCH_BYTES
@@ -75,8 +76,10 @@ impl Courier {
     }
 
     fn deliver(&self, events: &[u8]) -> bool {
-        let (started, mut pause) = (Instant::now(), FIRST_RETRY);
-        let (label, host) = (&self.label, &self.settings.url);
+        let started = Instant::now();
+        let mut pause = FIRST_RETRY;
+        let label = &self.label;
+        let host = &self.settings.url;
         while let Err(cause) = self.post(events) {
             if started.elapsed() + pause > GIVE_UP_AFTER {
                 tracing::error!("giving up on {label} to {host:?}: {cause}");

@@ -142,13 +142,18 @@ fn replace_data_with_source<'a>(
     offsets: &[u32],
 ) -> Option<()> {
     let byte = |token: usize| json.as_bytes().get(*offsets.get(token)? as usize).copied();
-    let (mut token, mut read, mut written, mut tags_end) = (0, 0, 0, 0);
+    let mut token = 0;
+    let mut read = 0;
+    let mut written = 0;
+    let mut tags_end = 0;
     while let Some(&node) = tape.get(read) {
         while matches!(byte(token)?, b',' | b':' | b'}' | b']') {
             token += 1;
         }
         tape[written] = node;
-        (token, read, written) = (token + 1, read + 1, written + 1);
+        token = token + 1;
+        read = read + 1;
+        written = written + 1;
         let (Node::String(key), Some(b':')) = (node, byte(token)) else { continue };
         let value_nodes = match tape.get(read)? {
             Node::Array { count, .. } | Node::Object { count, .. } => 1 + count,
@@ -158,7 +163,8 @@ fn replace_data_with_source<'a>(
             _ if read < tags_end => {}
             "tags" => tags_end = read + value_nodes,
             "data" => {
-                let (start, mut depth) = (*offsets.get(token + 1)? as usize, 0);
+                let start = *offsets.get(token + 1)? as usize;
+                let mut depth = 0;
                 loop {
                     token += 1;
                     match byte(token)? {
@@ -170,7 +176,8 @@ fn replace_data_with_source<'a>(
                 }
                 let source = json.get(start..offsets[token] as usize)?;
                 tape[written] = Node::String(source.trim_ascii_end());
-                (read, written) = (read + value_nodes, written + 1);
+                read = read + value_nodes;
+                written = written + 1;
             }
             _ => {}
         }
@@ -192,7 +199,10 @@ fn parse_thoroughly<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, BodyErro
 
 /// The deepest nesting in valid JSON.
 fn depth(json: &str) -> usize {
-    let (mut bytes, mut in_string, mut depth, mut deepest) = (json.bytes(), false, 0, 0);
+    let mut bytes = json.bytes();
+    let mut in_string = false;
+    let mut depth = 0;
+    let mut deepest = 0;
     while let Some(byte) = bytes.next() {
         match byte {
             b'\\' => _ = bytes.next(),
@@ -253,7 +263,8 @@ mod tests {
     fn the_fast_parser_agrees_with_the_thorough_one() {
         let sample = r#"{"channels":["a"],"tags":{"k":"v"},"data":{"a":[1.5e3,true,null,"x\n"]},"event":"e"}"#;
         let mut random = fastrand::Rng::with_seed(2);
-        let (mut parser, mut accepted) = (BodyParser::default(), 0);
+        let mut parser = BodyParser::default();
+        let mut accepted = 0;
         for _ in 0..50_000 {
             let mut json = sample.to_owned();
             for _ in 0..random.usize(1..3) {

@@ -160,7 +160,8 @@ impl Context<'_> {
     /// Like [`Self::ask`], with one answer from each shard.
     pub fn survey(&mut self, app: AppId, subject: &Subject) {
         for shard in self.broker.mailbox.all_shards() {
-            let (ticket, survey) = (self.next_ticket(), Survey { app, subject: subject.clone() });
+            let ticket = self.next_ticket();
+            let survey = Survey { app, subject: subject.clone() };
             self.broker.mailbox.send(shard, Message::Survey { ticket, survey });
         }
     }

@@ -44,7 +44,8 @@ impl Mount<'_> {
     }
 
     pub fn draft(self, name: &str, content: Arc<Content>) -> Box<Draft> {
-        let (mut draft, settings) = (Draft::new(self.app, name, content), self.settings);
+        let mut draft = Draft::new(self.app, name, content);
+        let settings = self.settings;
         let stored = settings.buffer_size.map_or(draft.retention.events, |count| count.0);
         draft.retention = Retention {
             events: if settings.store_messages == Some(false) { 0 } else { stored },

@@ -160,7 +160,8 @@ impl Outgoing {
         if self.own.capacity() == 0 {
             let mut own = buffers.take();
             own.extend_from_slice(self.bytes(buffers));
-            (self.own, self.unsent) = (own, Unsent::default());
+            self.own = own;
+            self.unsent = Unsent::default();
         }
         &mut self.own
     }
@@ -183,7 +184,8 @@ impl Output<'_> {
     }
 
     pub fn respond(&mut self, status: u16) -> Response<'_> {
-        let (style, date) = (*self.style, self.date);
+        let style = *self.style;
+        let date = self.date;
         Response::start(self.buffer(), status, style, date)
     }
 

@@ -150,7 +150,8 @@ mod tests {
             body.len()
         )
         .into_bytes();
-        let (shared, now) = (shared(), Now { unix_micros: seconds * 1_000_000, ..Now::default() });
+        let shared = shared();
+        let now = Now { unix_micros: seconds * 1_000_000, ..Now::default() };
         let app = shared.apps.by_id("3").unwrap();
         match Decoder::default()
             .decode(&mut input, 999, |request| check_request(request, "", app, now))

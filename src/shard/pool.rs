@@ -46,11 +46,14 @@ impl Pool {
         settings.warn_of_risks();
         host::raise_limits()?;
         let count = settings.shards.map_or_else(host::default_shard_count, |count| count.0);
-        let (tls, listeners) = (settings.tls.load()?, listener::bind_all(&settings, count)?);
+        let tls = settings.tls.load()?;
+        let listeners = listener::bind_all(&settings, count)?;
         let endpoints = listeners[0].iter().map(|listener| listener.endpoint).collect();
         let mut shared = Shared::new(settings, count, host::random()?, wall_clock());
         let control = Arc::new(Control::new(count, shared.health.clone())?);
-        (shared.tap, shared.tls, shared.file_limit) = (tap, tls, host::file_limit());
+        shared.tap = tap;
+        shared.tls = tls;
+        shared.file_limit = host::file_limit();
         let mut piles = Piles::new(count);
         for event in preloaded {
             piles.add(event.to_fact(&shared)?);
@@ -60,7 +63,8 @@ impl Pool {
             directory.begin_run(&mut shared, &mut piles)?;
         }
         shared.stay_after(piles.newest);
-        let (shared, directory) = (Arc::new(shared), directory.map(Arc::new));
+        let shared = Arc::new(shared);
+        let directory = directory.map(Arc::new);
         let mut pool = Self {
             endpoints,
             shared,
@@ -88,7 +92,8 @@ impl Pool {
             let (all, thread) = redis::start(url, self.shared.clone(), move |shard| {
                 doorbells[shard.index()].ring()
             })?;
-            (ports, self.link) = (all.into_iter(), Some(thread));
+            ports = all.into_iter();
+            self.link = Some(thread);
         }
         let cpus = host::cpus_for(count);
         for (index, (listeners, links)) in listeners.into_iter().zip(links).enumerate() {

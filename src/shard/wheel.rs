@@ -98,7 +98,9 @@ impl<T> Wheel<T> {
     fn link(&mut self, id: TimerId, list: usize) {
         let next = std::mem::replace(&mut self.heads[list], id);
         let timer = self.timer(id);
-        (timer.list, timer.previous, timer.next) = (list as u16, NONE, next);
+        timer.list = list as u16;
+        timer.previous = NONE;
+        timer.next = next;
         if next != NONE {
             self.timer(next).previous = id;
         }
@@ -131,7 +133,9 @@ mod tests {
     #[test]
     fn timers_fire_on_time_and_only_once() {
         let mut random = fastrand::Rng::with_seed(3);
-        let (mut now, mut wheel, mut model) = (0, Wheel::new(Moment(0)), HashMap::new());
+        let mut now = 0;
+        let mut wheel = Wheel::new(Moment(0));
+        let mut model = HashMap::new();
         for serial in 0..5000 {
             let deadline = now + random.u64(..1 << random.clone().u32(1..20));
             model.insert(serial, (deadline, wheel.insert(Moment(deadline), serial)));

@@ -71,8 +71,8 @@ impl<'a> Input<'a> {
 
     pub fn content(&mut self) -> Option<Content> {
         let kind = *KINDS.get(usize::from(self.bytes::<1>()?[0]))?;
-        let (name, data) =
-            (self.text().filter(|name| name.len() <= u16::MAX.into())?, self.text()?);
+        let name = self.text().filter(|name| name.len() <= u16::MAX.into())?;
+        let data = self.text()?;
         let mut content = Content::new(name, data);
         content.kind = kind;
         content.except = self

@@ -70,7 +70,8 @@ impl Tls {
     }
 
     fn drive(&mut self, wish: Wish, plaintext: &mut Vec<u8>) {
-        let (mut used, mut has_failed) = (0, false);
+        let mut used = 0;
+        let mut has_failed = false;
         while !self.is_closed {
             let UnbufferedStatus { mut discard, state } =
                 self.connection.process_tls_records(&mut self.partial[used..]);
@@ -126,7 +127,9 @@ impl Tls {
         }
         self.partial = self.partial.split_off(used);
         if has_failed || self.partial.len() > MAX_PARTIAL_BYTES {
-            (self.partial, self.has_peer_closed, self.is_closed) = (Vec::new(), true, true);
+            self.partial = Vec::new();
+            self.has_peer_closed = true;
+            self.is_closed = true;
         }
     }
 }

@@ -93,8 +93,8 @@ fn check(url: String, trouble: impl FnOnce(&Balancer)) -> usize {
         .build()
         .into();
     let nodes = Mutex::new((0..3).map(|_| node(&url, CONFIG)).collect());
-    let (balancer, is_over) =
-        (&Balancer { url, nodes, agent, acknowledged: 0.into() }, &AtomicBool::new(false));
+    let balancer = &Balancer { url, nodes, agent, acknowledged: 0.into() };
+    let is_over = &AtomicBool::new(false);
     thread::scope(|scope| {
         let subscribers = CHANNELS.map(|channel| {
             let cursor =

@@ -9,7 +9,8 @@ use crate::support::redis::{Redis, node};
 
 /// Runs on two nodes of one server, and of a cluster.
 fn on_both(config: &str, test: impl Fn(&Parkd, &Parkd)) {
-    let (single, cluster) = (Redis::start(""), Redis::cluster());
+    let single = Redis::start("");
+    let cluster = Redis::cluster();
     for url in [single.url(), cluster[1].url()] {
         test(&node(&url, config), &node(&url, config));
     }
@@ -25,7 +26,8 @@ fn history_and_cursors_are_the_same_on_every_node() {
     );
     on_both(&config, |a, b| {
         let query: String = (0..6).map(|n| format!("channel=c{n}&")).collect();
-        let (cursor, first) = (a.cursor(&query), a.get("/poll/c0/c1/c2/c3/c4/c5"));
+        let cursor = a.cursor(&query);
+        let first = a.get("/poll/c0/c1/c2/c3/c4/c5");
         let mut stream = b.subscribe("ws", &query);
         let ids: Vec<_> = (0..6).map(|n| [a, b][n % 2].publish(&format!("c{n}"), n)).collect();
         let mut seen: Vec<_> = (0..6).map(|_| text(&stream.next()["id"]).to_owned()).collect();
@@ -80,7 +82,9 @@ fn presence_users_and_webhooks_span_the_nodes() {
     let config = app("client_events = true\nsubscription_count = true\nquotas.members = 2")
         + &endpoint.config("channel_prefix = 'presence'");
     on_both(&config, |a, b| {
-        let (mut first, mut twin, mut second) = (a.pusher(), b.pusher(), b.pusher());
+        let mut first = a.pusher();
+        let mut twin = b.pusher();
+        let mut second = b.pusher();
         first.join("presence-a", 1);
         twin.join("presence-a", 1);
         assert_eq!(inner(&second.join("presence-a", 2))["presence"]["ids"], json!(["1", "2"]));
@@ -103,7 +107,8 @@ fn presence_users_and_webhooks_span_the_nodes() {
         let expected = "channel_occupied channel_vacated client_event member_added member_added member_removed member_removed";
         assert_eq!(hooks.join(" "), expected);
 
-        let (mut watcher, mut user) = (a.pusher(), b.pusher());
+        let mut watcher = a.pusher();
+        let mut user = b.pusher();
         watcher.sign_in(json!({"id": "w", "watchlist": ["u"]}));
         watcher.next();
         user.sign_in(json!({"id": "u"}));
@@ -120,8 +125,10 @@ fn presence_users_and_webhooks_span_the_nodes() {
 
 #[test]
 fn quotas_and_rates_are_shared() {
-    let (redis, config) = (Redis::start(""), app("quotas.connections = 2\nrates.events = '10/h'"));
-    let (a, b) = (node(&redis.url(), &config), node(&redis.url(), &config));
+    let redis = Redis::start("");
+    let config = app("quotas.connections = 2\nrates.events = '10/h'");
+    let a = node(&redis.url(), &config);
+    let b = node(&redis.url(), &config);
     let connections = || b.api("GET", "/connections", "").ok()["connections"].clone();
     let mut clients = vec![a.pusher()];
     eventually(|| connections() == 1);
@@ -195,12 +202,11 @@ fn the_nodes_clocks_do_not_matter() {
 fn a_routine_refresh_loses_nothing_on_a_channel_without_history() {
     let redis = Redis::start("");
     let [reader, writer] = [(); 2].map(|()| node(&redis.url(), "history.events = 0"));
-    let (mut stream, mut connection) = (reader.subscribe("ws", "channel=a"), writer.connect());
+    let mut stream = reader.subscribe("ws", "channel=a");
+    let mut connection = writer.connect();
     let batch = json!({"batch": vec![json!({"channel": "a", "event": "e", "data": 1}); 10]});
-    let (batch, started) = (
-        request("POST", "/apps/app-id/batch_events", &[BEARER], &batch.to_string()),
-        std::time::Instant::now(),
-    );
+    let batch = request("POST", "/apps/app-id/batch_events", &[BEARER], &batch.to_string());
+    let started = std::time::Instant::now();
     while started.elapsed().as_secs() < 42 {
         connection.call(&batch).ok();
         (0..10).for_each(|_| assert_eq!(stream.next()["event"], "e"));

@@ -11,7 +11,8 @@ use crate::support::redis::{Redis, free_port, node};
 
 #[test]
 fn a_dead_nodes_members_leave_once_and_a_paused_nodes_come_back() {
-    let (redis, endpoint) = (Redis::start(""), Endpoint::start(0));
+    let redis = Redis::start("");
+    let endpoint = Endpoint::start(0);
     let config = app("") + &endpoint.config("events = ['member_removed']");
     let [killed, paused, survivor, _another] = [(); 4].map(|()| node(&redis.url(), &config));
     let mut clients = [&killed, &paused, &survivor].map(Parkd::pusher);
@@ -41,7 +42,8 @@ fn a_dead_nodes_members_leave_once_and_a_paused_nodes_come_back() {
 fn while_redis_is_away_connections_stay_and_publishes_are_refused() {
     let mut redis = Redis::start("");
     let parkd = node(&redis.url(), "");
-    let (mut stream, mut member) = (parkd.subscribe("sse", "channel=a"), parkd.pusher());
+    let mut stream = parkd.subscribe("sse", "channel=a");
+    let mut member = parkd.pusher();
     member.join("presence-a", 1);
     let assert_away = || {
         let refusal = parkd.call(publish(&event("b", 0)));
@@ -80,7 +82,8 @@ fn while_redis_is_away_connections_stay_and_publishes_are_refused() {
 fn an_evicted_log_is_a_gap() {
     let redis = Redis::start("");
     let parkd = node(&redis.url(), "");
-    let (mut stream, cursor) = (parkd.subscribe("sse", "channel=a"), parkd.cursor("channel=a"));
+    let mut stream = parkd.subscribe("sse", "channel=a");
+    let cursor = parkd.cursor("channel=a");
     assert_eq!(redis.cli("DEL parkd:1:{app-id/a}:log"), "1");
     parkd.publish("a", 1);
     assert_eq!(
@@ -122,7 +125,8 @@ fn a_node_that_is_behind_does_not_replay_an_old_log_to_a_newer_cursor() {
 
 #[test]
 fn a_cursor_from_a_server_whose_clock_was_ahead_hides_nothing() {
-    let (redis, key) = (Redis::start(""), "parkd:1:{app-id/a}:log");
+    let redis = Redis::start("");
+    let key = "parkd:1:{app-id/a}:log";
     let parkd = node(&redis.url(), "");
     parkd.publish("a", 0);
     let in_2096 = "struct.pack('<dddddddd',4e15,4e15,4e15,1,1,0,250,3e8)";
@@ -140,7 +144,8 @@ fn a_cursor_from_a_server_whose_clock_was_ahead_hides_nothing() {
 
 #[test]
 fn a_password_and_tls_work_and_the_password_is_never_shown() {
-    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+    let folder = tempfile::tempdir().unwrap();
+    let port = free_port();
     let (certificate, key) = crate::support::credentials::certificate(folder.path());
     let files = format!("tls-cert-file {}\ntls-key-file {}", certificate.display(), key.display());
     let _redis = Redis::start(&format!(
@@ -158,8 +163,8 @@ fn a_password_and_tls_work_and_the_password_is_never_shown() {
         )
         .unwrap()
     };
-    let (both, malformed) =
-        (refusal(command(), &url), refusal(command(), "redis://:hunter2@host?what=1"));
+    let both = refusal(command(), &url);
+    let malformed = refusal(command(), "redis://:hunter2@host?what=1");
     assert!(
         both.contains("--redis and --data-dir") && malformed.contains("expected redis://"),
         "{both}{malformed}"

@@ -173,7 +173,8 @@ fn history_comes_in_pages() {
             .collect();
         (numbers, body["meta"].clone())
     };
-    let (mut query, mut all) = (String::new(), Vec::new());
+    let mut query = String::new();
+    let mut all = Vec::new();
     for length in [20, 20, 5] {
         let (numbers, meta) = page(&query);
         assert_eq!((numbers.len(), meta["next_before_position"].is_null()), (length, length == 5));

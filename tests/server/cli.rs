@@ -21,14 +21,16 @@ fn run(command: &mut Command) -> (bool, String) {
 
 #[test]
 fn tail_resumes_across_a_restart_what_publish_sends() {
-    let (data, port) = (tempfile::tempdir().unwrap(), crate::support::redis::free_port());
+    let data = tempfile::tempdir().unwrap();
+    let port = crate::support::redis::free_port();
     let start = || {
         let mut serve =
             parkd(&format!("serve --listen 127.0.0.1:{port} --data-dir {}", data.path().display()));
         serve.stderr(Stdio::null());
         Parkd::spawn(serve, tempfile::tempdir().unwrap())
     };
-    let (broker, url) = (start(), format!("--url http://127.0.0.1:{port}/"));
+    let broker = start();
+    let url = format!("--url http://127.0.0.1:{port}/");
     assert!(run(&mut parkd(&format!("publish private-a 1.10 {url}"))).0);
     let mut tail = parkd(&format!("tail private-a b --last 1 {url}"))
         .stdout(Stdio::piped())
@@ -58,9 +60,8 @@ fn tail_resumes_across_a_restart_what_publish_sends() {
 #[test]
 fn init_writes_a_file_that_works_with_every_example_in_it() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, here) = (folder.path().join("parkd.toml"), |arguments: &str| {
-        run(parkd(arguments).current_dir(&folder))
-    });
+    let path = folder.path().join("parkd.toml");
+    let here = |arguments: &str| run(parkd(arguments).current_dir(&folder));
     assert!(here("init").0 && !here("init").0 && here("check parkd.toml").0);
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let text = std::fs::read_to_string(&path).unwrap();

@@ -28,7 +28,8 @@ fn next(socket: &mut Http) -> (u8, Vec<u8>) {
     } else {
         head[1].into()
     };
-    let (payload, mut inflated) = (take(length.into()), Vec::with_capacity(1 << 16));
+    let payload = take(length.into());
+    let mut inflated = Vec::with_capacity(1 << 16);
     if head[0] & 0x40 == 0 {
         return (head[0], payload);
     }
@@ -65,7 +66,8 @@ fn only_those_who_agreed_get_compressed_events() {
     next(plain.send(frame(0x81, subscribe.as_bytes())));
     for _ in 0..2 {
         parkd.publish("a", "x".repeat(5000));
-        let ((flags, inflated), (plain_flags, text)) = (next(&mut packed), next(&mut plain));
+        let (flags, inflated) = next(&mut packed);
+        let (plain_flags, text) = next(&mut plain);
         assert_eq!((flags, plain_flags, inflated), (0xc1, 0x81, text));
     }
     assert_eq!(next(plain.send(compressed(subscribe))).1[..2], 1002u16.to_be_bytes());
@@ -75,7 +77,8 @@ fn only_those_who_agreed_get_compressed_events() {
 #[test]
 fn inflation_is_bounded() {
     let parkd = Parkd::start(1, "compression = true");
-    let (mut socket, limit) = (connect(&parkd, "permessage-deflate").0, 2 * 65_536 + 16_384);
+    let mut socket = connect(&parkd, "permessage-deflate").0;
+    let limit = 2 * 65_536 + 16_384;
     let ping = |length: usize| {
         compressed(&(r#"{"event":"pusher:ping"}"#.to_owned() + &" ".repeat(length - 23)))
     };

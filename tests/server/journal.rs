@@ -43,7 +43,9 @@ fn copy(from: &Path) -> tempfile::TempDir {
 
 /// The events after a cursor, and whether there was a gap.
 fn read_all(parkd: &Parkd, query: &str, cursor: &str) -> (Vec<Value>, bool) {
-    let (mut cursor, mut events, mut has_gap) = (cursor.to_owned(), Vec::new(), false);
+    let mut cursor = cursor.to_owned();
+    let mut events = Vec::new();
+    let mut has_gap = false;
     loop {
         let page = parkd.short_poll(&format!("{query}&cursor={cursor}"));
         has_gap |= page["gaps"] != json!([]);
@@ -77,7 +79,8 @@ fn publish_until_cut(mut connection: Http, channel: &str) -> Vec<String> {
 
 #[test]
 fn every_acknowledged_event_survives_kills_and_changes_of_shard_count() {
-    let (data, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(5));
+    let data = tempfile::tempdir().unwrap();
+    let mut random = fastrand::Rng::with_seed(5);
     let channels: Vec<_> = (0..6).map(|n| format!("c{n}")).collect();
     let query: String = channels.iter().map(|name| format!("channel={name}&")).collect();
     let cursor = start(data.path(), 2, FOR_EVER).cursor(&query);
@@ -176,10 +179,12 @@ fn assert_everything(parkd: &Parkd, cursor_before_all: &str) {
 fn every_kind_of_state_is_restored_from_segments_and_from_checkpoints() {
     let data = tempfile::tempdir().unwrap();
     let parkd = start(data.path(), 4, &everything());
-    let (before, before_deleted) = (parkd.cursor("channel=a"), parkd.cursor("channel=deleted"));
+    let before = parkd.cursor("channel=a");
+    let before_deleted = parkd.cursor("channel=deleted");
     store_everything(&parkd);
     let keyed = r#"{"channel":"k","event":"e","data":1,"idempotency_key":"once"}"#;
-    let (first, after) = (parkd.api("POST", "/events", keyed).ok(), parkd.cursor("channel=a"));
+    let first = parkd.api("POST", "/events", keyed).ok();
+    let after = parkd.cursor("channel=a");
     drop(parkd);
     for shards in [1, 3, 2] {
         let old = files(data.path(), ".journal");
@@ -239,9 +244,11 @@ fn a_final_record_may_be_cut_at_any_byte() {
 #[test]
 fn damage_costs_its_record_shows_as_a_gap_and_is_kept() {
     let (data, cursor, name) = three_events(false);
-    let (path, log) = (data.path().join(name), data.path().join("log"));
+    let path = data.path().join(name);
+    let log = data.path().join("log");
     let mut bytes = fs::read(&path).unwrap();
-    let (middle, second) = (bytes.len() / 2, 16 + (bytes.len() - 16) / 3);
+    let middle = bytes.len() / 2;
+    let second = 16 + (bytes.len() - 16) / 3;
     bytes[middle] ^= 1;
     fs::write(&path, &bytes).unwrap();
     for _ in 0..2 {
@@ -263,17 +270,19 @@ fn damage_costs_its_record_shows_as_a_gap_and_is_kept() {
 
 #[test]
 fn an_app_that_missed_a_run_gets_a_gap_and_others_do_not() {
-    let (data, other) =
-        (tempfile::tempdir().unwrap(), "[[apps]]\nid = 'o'\nkey = 'o'\nsecret = 'o'\n");
+    let data = tempfile::tempdir().unwrap();
+    let other = "[[apps]]\nid = 'o'\nkey = 'o'\nsecret = 'o'\n";
     let both = app("") + other;
     let parkd = start(data.path(), 1, &both);
     let poll_other = |parkd: &Parkd, cursor: &str| {
         parkd.get(&format!("/app/o/poll?channel=a&wait=0&cursor={cursor}")).ok()
     };
-    let (cursor, others) = (parkd.cursor("channel=a"), poll_other(&parkd, ""));
+    let cursor = parkd.cursor("channel=a");
+    let others = poll_other(&parkd, "");
     parkd.publish("a", 1);
     stop(parkd);
-    let (old, parkd) = (files(data.path(), ".journal"), start(data.path(), 1, other));
+    let old = files(data.path(), ".journal");
+    let parkd = start(data.path(), 1, other);
     eventually(|| old.iter().all(|file| !file.exists()));
     stop(parkd);
     let parkd = start(data.path(), 1, &both);
@@ -283,8 +292,8 @@ fn an_app_that_missed_a_run_gets_a_gap_and_others_do_not() {
 
 #[test]
 fn a_take_that_is_replayed_over_a_checkpoint_takes_no_more() {
-    let (data, config) =
-        (tempfile::tempdir().unwrap(), mount("golongpoll", "delete_after_first_retrieval = true"));
+    let data = tempfile::tempdir().unwrap();
+    let config = mount("golongpoll", "delete_after_first_retrieval = true");
     let take = |parkd: &Parkd| {
         parkd.get("/events?category=a&since_time=0&timeout=1").ok()["events"]
             .as_array()
@@ -295,7 +304,8 @@ fn a_take_that_is_replayed_over_a_checkpoint_takes_no_more() {
     (0..8).for_each(|_| _ = parkd.publish("a", "x".repeat(60_000)));
     assert_eq!(take(&parkd), 5);
     stop(parkd);
-    let (old, kept) = (files(data.path(), ".journal"), copy(data.path()));
+    let old = files(data.path(), ".journal");
+    let kept = copy(data.path());
     let parkd = start(data.path(), 1, &config);
     eventually(|| old.iter().all(|file| !file.exists()));
     stop(parkd);
@@ -306,8 +316,8 @@ fn a_take_that_is_replayed_over_a_checkpoint_takes_no_more() {
 
 #[test]
 fn in_interval_mode_only_a_crash_is_a_gap() {
-    let (data, config) =
-        (tempfile::tempdir().unwrap(), "journal = { sync = 'interval', interval = '1h' }");
+    let data = tempfile::tempdir().unwrap();
+    let config = "journal = { sync = 'interval', interval = '1h' }";
     let parkd = start(data.path(), 2, config);
     let cursor = parkd.cursor("channel=a");
     parkd.publish("a", 1);
@@ -345,7 +355,8 @@ fn disk_use_follows_retention() {
     let data = tempfile::tempdir().unwrap();
     let parkd = start(data.path(), 1, "history.events = 2");
     parkd.publish("cache-old", "pinned");
-    let (mut connection, filler) = (parkd.connect(), publish(&event("a", "x".repeat(60_000))));
+    let mut connection = parkd.connect();
+    let filler = publish(&event("a", "x".repeat(60_000)));
     (0..500).for_each(|_| _ = connection.call(&filler).ok());
     eventually(|| {
         files(data.path(), "")
@@ -367,7 +378,8 @@ fn a_full_disk_refuses_publishers_and_keeps_its_word() {
     unshared.args(["-rm", "sh", "-c", script, env!("CARGO_BIN_EXE_parkd")]).arg(data.path());
     let parkd = Parkd::spawn(unshared, tempfile::tempdir().unwrap());
     let inside = PathBuf::from(format!("/proc/{}/root{}", parkd.pid(), data.path().display()));
-    let (cursor, mut stream) = (parkd.cursor("channel=a"), parkd.subscribe("sse", "channel=a"));
+    let cursor = parkd.cursor("channel=a");
+    let mut stream = parkd.subscribe("sse", "channel=a");
     let keyed = |n: u32| -> Response {
         let body = json!({"channel": "a", "event": "e", "data": [n, "x".repeat(9000)], "idempotency_key": n.to_string()});
         parkd.api("POST", "/events", &body.to_string())
@@ -390,7 +402,8 @@ fn a_full_disk_refuses_publishers_and_keeps_its_word() {
 #[test]
 fn an_import_keeps_ids_and_reports_what_it_skips() {
     let folder = tempfile::tempdir().unwrap();
-    let (file, data) = (folder.path().join("events"), folder.path().join("data"));
+    let file = folder.path().join("events");
+    let data = folder.path().join("data");
     // In 2096, so that later stamps have to stay above them although the clock is behind.
     let line = |n: u8| {
         format!(

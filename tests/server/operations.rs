@@ -80,7 +80,8 @@ fn a_reload_changes_apps_secrets_and_limits_and_drops_only_a_removed_apps_client
 #[test]
 fn systemd_hears_of_the_start_and_the_stop_and_ready_fails_meanwhile() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, mut message) = (folder.path().join("notify"), [0; 64]);
+    let path = folder.path().join("notify");
+    let mut message = [0; 64];
     let systemd = UnixDatagram::bind(&path).unwrap();
     let mut parkd = Parkd::start_with("", |command| {
         _ = command
@@ -113,8 +114,9 @@ fn systemd_hears_of_the_start_and_the_stop_and_ready_fails_meanwhile() {
 fn metrics_count_what_happened_and_pass_promtool() {
     let data = tempfile::tempdir().unwrap();
     let parkd = Parkd::start(4, &format!("data_dir = {:?}", data.path()));
-    let (mut stream, mut poll, _pusher) =
-        (parkd.subscribe("sse", "channel=secret-name"), parkd.connect(), parkd.pusher());
+    let mut stream = parkd.subscribe("sse", "channel=secret-name");
+    let mut poll = parkd.connect();
+    let _pusher = parkd.pusher();
     poll.send(get("/app/app-key/poll?channel=b"));
     (0..3).for_each(|n| _ = (parkd.publish("secret-name", n), stream.next()));
     parkd.short_poll("channel=c&cursor=unreadable");

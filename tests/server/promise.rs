@@ -101,8 +101,8 @@ fn race(shards: usize, config: &str) -> usize {
             subscribers.into_iter().map(|s| scope.spawn(|| s.follow(parkd))).collect();
         let publisher = |seed| {
             scope.spawn(move || {
-                let (mut connection, mut random) =
-                    (parkd.connect(), fastrand::Rng::with_seed(seed));
+                let mut connection = parkd.connect();
+                let mut random = fastrand::Rng::with_seed(seed);
                 let mut next =
                     |n| send(&mut connection, random.usize(..CHANNELS), &format!("{seed} {n}"));
                 (0..EVENTS_EACH).map(&mut next).collect::<Vec<_>>()

@@ -109,7 +109,8 @@ fn ordinary_encodings_work_and_others_are_named() {
 #[test]
 fn publishing_needs_the_secret_or_a_signature() {
     let parkd = Parkd::start(1, "");
-    let (path, body) = ("/apps/app-id/events", &event("c", "x"));
+    let path = "/apps/app-id/events";
+    let body = &event("c", "x");
     parkd.call(request("POST", path, &[], body)).assert_error(401, "Bearer");
     parkd
         .call(request("POST", path, &["Authorization: Bearer app-key"], body))

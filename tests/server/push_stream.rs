@@ -153,8 +153,8 @@ fn polls_resume_by_headers_arguments_or_event_id() {
     let third = resume(&second, "/poll/a/b");
     assert_eq!((third.status, resume_headers(&third)), (304, resume_headers(&second)));
 
-    let (time, tag) =
-        (first.header("last-modified").unwrap().replace(' ', "%20"), first.header("etag").unwrap());
+    let time = first.header("last-modified").unwrap().replace(' ', "%20");
+    let tag = first.header("etag").unwrap();
     assert_eq!(
         parkd.get(&format!("/lp/a?time={time}&tag={}&callback=a.b_1", &tag[2..])).body,
         "a.b_1([2;]);"
@@ -264,8 +264,8 @@ fn a_websocket_may_publish_and_old_browsers_get_padding() {
     let parkd = start(
         "websocket_allow_publish = true\nheader_template = 'H'\nuser_agent = '$arg_ua'\npadding_by_user_agent = 'x{1,2},9,9:[Oo]ld,250,50'",
     );
-    let (mut padded, mut plain) =
-        (open(&parkd, "/sub/a?ua=Old", &[]), open(&parkd, "/sub/a", &["User-Agent: Old"]));
+    let mut padded = open(&parkd, "/sub/a?ua=Old", &[]);
+    let mut plain = open(&parkd, "/sub/a", &["User-Agent: Old"]);
     let mut socket = Socket::connect(parkd.address, "/ws/a/b");
     socket.send(json!(1));
     assert_eq!([(); 3].map(|()| socket.text()), ["H", "1", "1"]);
@@ -329,8 +329,8 @@ fn every_interface_hears_every_other_and_keeps_private_channels_closed() {
     let parkd = Parkd::start(4, &["push-stream", "golongpoll", "rts"].map(open_mount).concat());
     let mut pusher = parkd.pusher();
     pusher.subscribe("a");
-    let (mut native, mut raw) =
-        (parkd.subscribe("sse", "channel=a"), Socket::connect(parkd.address, "/ws/a"));
+    let mut native = parkd.subscribe("sse", "channel=a");
+    let mut raw = Socket::connect(parkd.address, "/ws/a");
     let mut rts =
         Socket::connect(parkd.address, &format!("/websocket/a?auth_token={}", token(&["a"])));
     parkd.publish("a", "native");

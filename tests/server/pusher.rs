@@ -48,7 +48,8 @@ fn subscribing_twice_delivers_once_and_unsubscribing_stops() {
 #[test]
 fn a_private_channel_needs_this_sockets_signature() {
     let parkd = Parkd::start(4, "");
-    let (mut client, other) = (parkd.pusher(), parkd.pusher());
+    let mut client = parkd.pusher();
+    let other = parkd.pusher();
     for auth in [
         String::new(),
         format!("app-key:{}", "0".repeat(64)),
@@ -147,7 +148,8 @@ fn a_cache_channel_greets_with_its_latest_event_or_a_miss() {
 #[test]
 fn client_events_reach_the_others_with_their_type_and_true_sender() {
     let parkd = Parkd::start(4, &app("client_events = true"));
-    let (mut sender, mut other) = (parkd.pusher(), parkd.pusher());
+    let mut sender = parkd.pusher();
+    let mut other = parkd.pusher();
     sender.join("presence-a", 7);
     other.join("presence-a", 8);
     sender.next();
@@ -189,12 +191,14 @@ fn subscription_counts_follow_joins_and_leaves() {
 #[test]
 fn a_filter_holds_events_back_from_its_own_subscriber_only() {
     let parkd = Parkd::start(1, "");
-    let (mut choosy, mut plain) = (parkd.pusher(), parkd.pusher());
+    let mut choosy = parkd.pusher();
+    let mut plain = parkd.pusher();
     let filter = json!({"key": "k", "cmp": "eq", "val": "yes"});
     choosy.call("pusher:subscribe", json!({"channel": "a", "filter": filter}));
     plain.subscribe("a");
     let query = format!("channel=a&filter={}", filter.to_string().replace('"', "%22"));
-    let (mut stream, mut poll) = (parkd.subscribe("ws", &query), parkd.connect());
+    let mut stream = parkd.subscribe("ws", &query);
+    let mut poll = parkd.connect();
     poll.send(get(&format!("/app/app-key/poll?{query}&cursor={}", parkd.cursor(&query))));
     for tag in ["no", "yes"] {
         parkd

@@ -26,7 +26,8 @@ fn the_connection_quota_holds_over_all_shards_and_transports() {
 #[test]
 fn channels_members_and_payloads_have_quotas() {
     let parkd = Parkd::start(4, &app("quotas = { channels = 2, members = 1, data = 10 }"));
-    let (mut first, mut second) = (parkd.pusher(), parkd.pusher());
+    let mut first = parkd.pusher();
+    let mut second = parkd.pusher();
     first.subscribe("a").join("presence-a", 1);
     assert_eq!(
         first.call("pusher:subscribe", json!({"channel": "b"}))["data"]["type"],
@@ -63,7 +64,8 @@ fn a_rate_limit_holds_over_all_shards() {
 #[test]
 fn client_events_over_the_rate_are_refused_and_the_socket_stays() {
     let parkd = Parkd::start(1, &app("client_events = true\nrates.client_events = '2/h'"));
-    let (mut sender, mut other) = (parkd.pusher(), parkd.pusher());
+    let mut sender = parkd.pusher();
+    let mut other = parkd.pusher();
     other.subscribe("private-a");
     sender.subscribe("private-a");
     (0..3).for_each(|n| sender.trigger("private-a", json!(n)));

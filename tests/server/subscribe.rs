@@ -128,7 +128,8 @@ fn a_long_backlog_comes_in_pages() {
     for (data, channel) in sent.iter().zip(["a", "b", "b"].iter().cycle()) {
         parkd.publish(channel, data.clone());
     }
-    let (mut cursor, mut received) = (start.clone(), Vec::new());
+    let mut cursor = start.clone();
+    let mut received = Vec::new();
     while received.len() < sent.len() {
         let page = parkd.short_poll(&format!("channel=a&channel=b&cursor={cursor}"));
         assert!((1..=6).contains(&data_of(&page).len()));

@@ -7,7 +7,8 @@ use crate::support::process::Parkd;
 #[test]
 fn only_the_signed_in_user_gets_what_is_sent_to_it() {
     let parkd = Parkd::start(4, "");
-    let (mut user, mut other) = (parkd.pusher(), parkd.pusher());
+    let mut user = parkd.pusher();
+    let mut other = parkd.pusher();
     assert_eq!(
         user.sign_in(json!({"id": "7"})),
         json!({"event": "pusher:signin_success", "data": {"user_data": r#"{"id":"7"}"#}})

@@ -39,8 +39,9 @@ fn every_kind_arrives_in_order_and_a_brief_absence_is_passed_over() {
 
 #[test]
 fn endpoints_are_filtered_retried_and_independent() {
-    let (flaky, choosy, silent) =
-        (Endpoint::start(2), Endpoint::start(0), TcpListener::bind("127.0.0.1:0").unwrap());
+    let flaky = Endpoint::start(2);
+    let choosy = Endpoint::start(0);
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let config = [
         app("subscription_count = true"),
         format!("[[apps.webhooks]]\nurl = 'http://{}'\n", silent.local_addr().unwrap()),
@@ -63,7 +64,8 @@ fn endpoints_are_filtered_retried_and_independent() {
 
 #[test]
 fn events_are_batched_and_an_overflow_is_counted() {
-    let (endpoint, silent) = (Endpoint::start(0), TcpListener::bind("127.0.0.1:0").unwrap());
+    let endpoint = Endpoint::start(0);
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let dead = format!("[[apps.webhooks]]\nurl = 'http://{}'\n", silent.local_addr().unwrap());
     let config = app("client_events = true")
         + &endpoint.config("events = ['client_event']\nbatch = '500ms'")
@@ -71,7 +73,8 @@ fn events_are_batched_and_an_overflow_is_counted() {
     let parkd = Parkd::start(1, &config);
     let mut client = parkd.pusher();
     client.subscribe("private-a");
-    let (mut received, mut requests) = (Vec::new(), 0);
+    let mut received = Vec::new();
+    let mut requests = 0;
     for round in 0..5 {
         (0..1000).for_each(|n| client.trigger("private-a", json!(1000 * round + n)));
         while received.len() < 1000 * (round + 1) {

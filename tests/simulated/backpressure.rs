@@ -35,7 +35,8 @@ fn events_that_arrive_together_take_one_write_even_without_history() {
 fn a_quiet_channel_does_not_wait_for_a_broadcast() {
     let mut sim = Simulation::new(1, "");
     let crowd: Vec<_> = (0..2000).map(|_| sim.pusher(0, "crowd")).collect();
-    let (loner, publisher) = (sim.pusher(0, "quiet"), sim.connect(0));
+    let loner = sim.pusher(0, "quiet");
+    let publisher = sim.connect(0);
     sim.write(publisher, publish(&event("crowd", 1)));
     sim.step(0);
     sim.write(publisher, publish(&event("quiet", 1)));

@@ -177,8 +177,8 @@ impl Subscriber {
 
     fn see(&mut self, data: &str) {
         let (channel, number) = data.split_once(':').unwrap();
-        let (expected, number) =
-            (&mut self.expected[channel.parse::<usize>().unwrap()], number.parse::<u32>().unwrap());
+        let expected = &mut self.expected[channel.parse::<usize>().unwrap()];
+        let number = number.parse::<u32>().unwrap();
         assert!(
             number == expected.next || (number > expected.next && expected.may_skip),
             "{:?} got {data}, not {}",
@@ -198,8 +198,8 @@ impl Subscriber {
 impl World {
     fn step(&mut self) {
         let Self { sim, random, publishers, subscribers } = self;
-        let (subscriber, channel) =
-            (random.choice(subscribers.iter_mut()).unwrap(), random.usize(..CHANNELS));
+        let subscriber = random.choice(subscribers.iter_mut()).unwrap();
+        let channel = random.usize(..CHANNELS);
         match random.u32(..1000) {
             0..150 => {
                 let (client, sent) = &mut publishers[channel];
@@ -219,8 +219,8 @@ impl World {
             950..975 => subscriber.disconnect(sim),
             975..993 => {
                 let span = Duration::from_millis(random.u64(..150));
-                (sim.now.moment, sim.now.unix_micros) =
-                    (sim.now.moment + span, sim.now.unix_micros + span.as_micros() as u64);
+                sim.now.moment = sim.now.moment + span;
+                sim.now.unix_micros = sim.now.unix_micros + span.as_micros() as u64;
             }
             993..997 => sim.now.unix_micros -= random.u64(..2_000_000),
             _ => sim.advance_seconds(random.u64(..8)),
@@ -240,10 +240,9 @@ fn run(seed: u64) -> usize {
             "memory = '4KiB'",
         ])
         .unwrap();
-    let (rings, push_stream) = (
-        random.choice([1, 2, 512]).unwrap(),
-        mount("push-stream", "message_template = '~text~ '\nlongpolling_connection_ttl = 2"),
-    );
+    let rings = random.choice([1, 2, 512]).unwrap();
+    let push_stream =
+        mount("push-stream", "message_template = '~text~ '\nlongpolling_connection_ttl = 2");
     let mut sim = Simulation::new(
         random.usize(1..=8),
         &format!("ring_capacity = {rings}\n[history]\n{history}\n{push_stream}"),

@@ -45,8 +45,8 @@ fn rts_times_out_pings_and_limits() {
     let mut sim = Simulation::new(4, &(app("rates.subscribes = '2/h'") + &mount("rts", "")));
     let token = jwt("HS256", "app-secret", json!({"exp": 4e9, "channels": ["a"]}));
     let upgrade = upgrade(&format!("/websocket/a?auth_token={token}"));
-    let (poll, socket) =
-        (sim.open(0, get(&format!("/longpoll/a?auth_token={token}"))), sim.open(1, &upgrade));
+    let poll = sim.open(0, get(&format!("/longpoll/a?auth_token={token}")));
+    let socket = sim.open(1, &upgrade);
     sim.read(socket);
     sim.advance_seconds(24);
     let frame = sim.read_text(socket);
@@ -87,8 +87,8 @@ fn golongpoll_keeps_events_by_its_own_limits() {
 fn the_probe_holds_as_told() {
     let timed = "prefix = '/timed'\nhold = 25\nstatus = 202\npayload = 'done'\nearly_headers = true\nkeepalive_interval = 10";
     let mut sim = Simulation::new(1, &(mount("probe", "") + &mount("probe", timed)));
-    let (endless, timed) =
-        (sim.open(0, request("PUT", "/any/path", &[], "x")), sim.open(0, get("/timed/x?hold=1h")));
+    let endless = sim.open(0, request("PUT", "/any/path", &[], "x"));
+    let timed = sim.open(0, get("/timed/x?hold=1h"));
     assert!(sim.read_text(timed).starts_with("HTTP/1.1 202"));
     sim.advance_seconds(86_400);
     assert_eq!(sim.read_text(timed), "1\r\n \r\n1\r\n \r\n4\r\ndone\r\n0\r\n\r\n");

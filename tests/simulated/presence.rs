@@ -81,7 +81,8 @@ fn a_cached_event_outlives_history_until_its_own_time_is_up() {
 #[test]
 fn a_connection_that_shows_no_signature_is_closed_if_the_app_says_so() {
     let mut sim = Simulation::new(1, &app("authorize_within = '30s'"));
-    let (idle, public) = (sim.open(0, upgrade("/app/app-key")), sim.pusher(0, "a"));
+    let idle = sim.open(0, upgrade("/app/app-key"));
+    let public = sim.pusher(0, "a");
     sim.advance_seconds(29);
     assert!(!sim.is_closed(idle));
     sim.advance_seconds(2);

@@ -62,7 +62,8 @@ fn a_stream_ends_with_its_token() {
 #[test]
 fn slow_requests_and_idle_connections_are_closed() {
     let mut sim = Simulation::new(1, "");
-    let (slow, idle) = (sim.open(0, "GET /health HT"), sim.open(0, get("/health")));
+    let slow = sim.open(0, "GET /health HT");
+    let idle = sim.open(0, get("/health"));
     for _ in 0..31 {
         assert!(!sim.is_closed(slow));
         sim.write(slow, "T");
@@ -78,7 +79,8 @@ fn slow_requests_and_idle_connections_are_closed() {
 #[test]
 fn a_pusher_client_is_pinged_and_closed_if_it_stays_silent() {
     let mut sim = Simulation::new(1, "");
-    let (alive, dead) = (sim.pusher(0, "a"), sim.pusher(0, "a"));
+    let alive = sim.pusher(0, "a");
+    let dead = sim.pusher(0, "a");
     sim.advance_seconds(121);
     assert_eq!(sim.read(alive), [0x89, 0]);
     sim.write(alive, frame(0x8a, b""));

@@ -20,8 +20,8 @@ impl Endpoint {
     /// Answers the first `failures` requests with a 500.
     pub fn start(failures: usize) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (url, (sender, requests)) =
-            (format!("http://{}/hook", listener.local_addr().unwrap()), channel());
+        let url = format!("http://{}/hook", listener.local_addr().unwrap());
+        let (sender, requests) = channel();
         thread::spawn(move || {
             for (index, stream) in listener.incoming().enumerate() {
                 let mut stream = BufReader::new(stream.unwrap());

@@ -17,7 +17,8 @@ pub fn publish_rate(parkd: &Parkd) -> f64 {
         .iter_mut()
         .zip(&requests)
         .for_each(|(connection, request)| _ = connection.send(request));
-    let (started, mut count) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut count = 0;
     while started.elapsed() < PERIOD {
         for (connection, request) in connections.iter_mut().zip(&requests) {
             assert_eq!(connection.response().status, 200);

@@ -21,7 +21,8 @@ pub struct Redis {
 
 impl Redis {
     pub fn start(config: &str) -> Self {
-        let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
+        let port = free_port();
+        let folder = tempfile::tempdir().unwrap();
         let is_sentinel = config.contains("sentinel monitor");
         let storage = if is_sentinel { "" } else { "save ''\nrepl-diskless-sync-delay 0" };
         std::fs::write(

@@ -26,8 +26,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     if facts.is_empty() {
         return;
     }
-    let (mut broker, mut file) =
-        (Broker::new(SHARED.clone(), ShardId(0), Now::default()), Vec::new());
+    let mut broker = Broker::new(SHARED.clone(), ShardId(0), Now::default());
+    let mut file = Vec::new();
     broker.restore(facts);
     parkd::internals::Ledger(&mut broker)
         .snapshot()

@@ -11,8 +11,10 @@ const MAX_MESSAGE: usize = 1024;
 
 /// Up to the first close or fault, and whether that was a control frame with an extended length.
 fn ours(input: &[u8], step: usize, mut deflate: Option<ws::Deflate>) -> (Vec<Message>, bool) {
-    let (mut decoder, mut buffer, mut messages, mut is_closed) =
-        (ws::Decoder::default(), Vec::new(), Vec::new(), false);
+    let mut decoder = ws::Decoder::default();
+    let mut buffer = Vec::new();
+    let mut messages = Vec::new();
+    let mut is_closed = false;
     for piece in input.chunks(step) {
         buffer.extend_from_slice(piece);
         loop {
@@ -65,7 +67,8 @@ impl Write for Socket<'_> {
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let [step, input @ ..] = data else { return };
-    let (step, whole) = (usize::from(*step) + 1, ours(input, usize::MAX, None));
+    let step = usize::from(*step) + 1;
+    let whole = ours(input, usize::MAX, None);
     assert_eq!(whole, ours(input, step, None));
     assert_eq!(
         ours(input, usize::MAX, Some(ws::Deflate::default())),

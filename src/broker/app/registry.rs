@@ -107,7 +107,8 @@ impl Apps {
         let mut all = Self { apps: Vec::new(), by_id: AHashMap::new(), by_key: AHashMap::new() };
         for old in before.iter().flat_map(|apps| &apps.apps) {
             let mut retired = old.settings.clone();
-            (retired.enabled, retired.webhooks) = (false, Vec::new());
+            retired.enabled = false;
+            retired.webhooks = Vec::new();
             all.apps.push(App::new(old.id, &retired, settings, old.usage.clone()));
         }
         let places: AHashMap<_, _> =

@@ -124,7 +124,8 @@ pub struct Allowance {
 impl Bucket {
     /// A request for more than the bucket holds takes a full one, and leaves a debt.
     pub fn take(&self, rate: Rate, tokens: usize, now: Moment) -> Allowance {
-        let (now, each) = (now.0 * 1_000_000, rate.nanos_each());
+        let now = now.0 * 1_000_000;
+        let each = rate.nanos_each();
         let capacity = each * u64::from(rate.count);
         let cost = each.saturating_mul(tokens as u64);
         let wait = |full_at: u64| {
@@ -156,7 +157,8 @@ mod tests {
 
     #[test]
     fn a_bucket_allows_a_burst_and_then_its_rate() {
-        let (bucket, rate) = (Bucket::default(), Rate::new(4, 1));
+        let bucket = Bucket::default();
+        let rate = Rate::new(4, 1);
         let remaining: Vec<_> = (0..4).map(|_| bucket.take(rate, 1, Moment(0)).remaining).collect();
         assert_eq!(remaining, [3, 2, 1, 0]);
         assert_eq!(bucket.take(rate, 1, Moment(100)).retry_in, Some(Duration::from_millis(150)));

@@ -78,7 +78,8 @@ impl Endpoint {
     }
 
     fn enqueue(&self, lane: usize, event: Vec<u8>) {
-        let (tally, length) = (&self.tally, event.len());
+        let tally = &self.tally;
+        let length = event.len();
         let has_room = tally.queued_bytes.fetch_add(length, Relaxed) < MAX_QUEUED_BYTES;
         if !has_room || self.lanes[lane].0.try_send(event).is_err() {
             tally.queued_bytes.fetch_sub(length, Relaxed);

@@ -26,7 +26,9 @@ struct Entry {
 
 impl Default for Tail {
     fn default() -> Self {
-        let (floor, head, dropped) = (Stamp::MAX, Stamp::ZERO, Stamp::ZERO);
+        let floor = Stamp::MAX;
+        let head = Stamp::ZERO;
+        let dropped = Stamp::ZERO;
         Self { entries: VecDeque::new(), floor, head, dropped, version: 0, generation: 0 }
     }
 }

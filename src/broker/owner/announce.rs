@@ -108,7 +108,8 @@ impl Owner {
             }
             return;
         }
-        (announced.count, announced.next_count) = (count, now + COUNT_INTERVAL);
+        announced.count = count;
+        announced.next_count = now + COUNT_INTERVAL;
         owned.tell_listeners(mailbox, |feed| Message::Count { feed, count });
         self.raise(id, &Hook::SubscriptionCount(count));
     }

@@ -23,7 +23,8 @@ impl Log {
 
     /// For a log that is being restored, and is still empty.
     pub fn begin_at(&mut self, dropped: Stamp, serial: u32) {
-        (self.dropped, self.serial) = (dropped, serial);
+        self.dropped = dropped;
+        self.serial = serial;
     }
 
     pub fn newest(&self) -> Stamp {

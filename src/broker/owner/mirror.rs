@@ -126,7 +126,8 @@ impl Owner {
     }
 
     fn fill(&mut self, id: OwnedId, extent: Extent, events: Vec<Event>, mailbox: &mut Mailbox) {
-        let (owned, generation) = (&self.channels[id], extent.generation as u32 & 0xff_ffff | 1);
+        let owned = &self.channels[id];
+        let generation = extent.generation as u32 & 0xff_ffff | 1;
         if owned.generation != generation || owned.log.newest() < extent.dropped {
             self.clear_log(id);
             let owned = &mut self.channels[id];

@@ -138,8 +138,10 @@ impl Owner {
         now: Now,
         mailbox: &mut Mailbox,
     ) {
-        let (id, head, shard, feed) =
-            (self.open(channel), self.present(now), listener.shard, listener.feed);
+        let id = self.open(channel);
+        let head = self.present(now);
+        let shard = listener.shard;
+        let feed = listener.feed;
         let owned = &mut self.channels[id];
         if self.mirror.is_none() || owned.generation != 0 {
             let head = if self.mirror.is_some() { owned.log.newest() } else { head };

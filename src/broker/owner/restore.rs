@@ -89,7 +89,8 @@ impl Owner {
 
 impl Owned {
     fn facts(&self) -> impl Iterator<Item = Fact> + use<> {
-        let (channel, retention) = (self.channel.clone(), self.retention);
+        let channel = self.channel.clone();
+        let retention = self.retention;
         let events: Vec<_> = self.log.around(Stamp::ZERO, usize::MAX).cloned().collect();
         let serial = events.first().map_or(self.log.serial, |event| event.serial - 1);
         let floor = Fact::Floor { channel: channel.clone(), dropped: self.log.dropped(), serial };

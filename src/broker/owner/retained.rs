@@ -53,7 +53,8 @@ impl Owner {
     }
 
     pub(super) fn retain(&mut self, id: OwnedId, retained: Option<Retained>) {
-        let (slot, shelf) = (&mut self.channels[id].retained, &mut self.shelf);
+        let slot = &mut self.channels[id].retained;
+        let shelf = &mut self.shelf;
         if let Some(old) = std::mem::replace(slot, retained.map(Box::new)) {
             shelf.by_expiry.remove(&(old.expiry, id));
             shelf.bytes -= weight(&old);

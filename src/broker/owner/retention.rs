@@ -66,7 +66,8 @@ impl Ledger {
 impl Owner {
     /// Brings a channel's place in the ledger up to date. Returns whether it moved.
     pub(super) fn refile(&mut self, id: OwnedId) -> bool {
-        let (owned, ledger) = (&mut self.channels[id], &mut self.ledger);
+        let owned = &mut self.channels[id];
+        let ledger = &mut self.ledger;
         let ttl = owned.retention.ttl;
         let filing = owned.log.oldest().map(|oldest| Filing { oldest, expiry: oldest.plus(ttl) });
         if filing == owned.filing {
@@ -111,9 +112,11 @@ impl Owner {
     /// While the process is over its limit, drops this shard's events for as long as they are the
     /// oldest anywhere, or until `out_of_turn` bytes are gone. Then passes the job on.
     fn evict(&mut self, out_of_turn: usize, mailbox: &mut Mailbox) {
-        let (mut elsewhere, mut rival) = (0, (Stamp::MAX, self.shard));
+        let mut elsewhere = 0;
+        let mut rival = (Stamp::MAX, self.shard);
         for (shard, holdings) in (0..).map(ShardId).zip(self.shared.holdings.iter()) {
-            let (bytes, oldest) = (holdings.bytes.load(Relaxed), holdings.oldest.load(Relaxed));
+            let bytes = holdings.bytes.load(Relaxed);
+            let oldest = holdings.oldest.load(Relaxed);
             if shard != self.shard && bytes > 0 {
                 elsewhere += bytes;
                 if Stamp(oldest) < rival.0 {

@@ -204,7 +204,8 @@ mod tests {
     #[test]
     fn format_1_does_not_change() {
         let shared = Shared::new(Settings::default(), 1, 7, Now::default());
-        let (app, mut text) = (shared.apps.by_id("app-id").unwrap(), Vec::new());
+        let app = shared.apps.by_id("app-id").unwrap();
+        let mut text = Vec::new();
         put(
             &mut text,
             app,
@@ -221,7 +222,8 @@ mod tests {
         const FORMAT_2: &str = "2AAAAAAN-xVH1FXGRj9n47JAAABB1Bl4";
         let settings = crate::Config::from_toml("redis = 'redis://localhost'").unwrap().0;
         let shared = Arc::new(Shared::new(settings, 1, 7, Now::default()));
-        let (app, mut text) = (shared.apps.by_id("app-id").unwrap(), Vec::new());
+        let app = shared.apps.by_id("app-id").unwrap();
+        let mut text = Vec::new();
         put(
             &mut text,
             app,
@@ -246,7 +248,8 @@ mod tests {
 
     #[test]
     fn a_cursor_from_a_restored_run_holds_although_the_clock_has_stepped_back() {
-        let (now, ended) = (Now { unix_micros: 100, ..Now::default() }, Stamp(200));
+        let now = Now { unix_micros: 100, ..Now::default() };
+        let ended = Stamp(200);
         let mut shared = Shared::new(Settings::default(), 1, 8, now);
         shared.continue_from(
             Stamp::ZERO,
@@ -255,8 +258,8 @@ mod tests {
             ended,
         );
         let shared = Arc::new(shared);
-        let (app, broker) =
-            (shared.apps.by_id("app-id").unwrap(), Broker::new(shared.clone(), ShardId(0), now));
+        let app = shared.apps.by_id("app-id").unwrap();
+        let broker = Broker::new(shared.clone(), ShardId(0), now);
         assert_eq!(
             Cursor::read(FORMAT_1.as_bytes(), app, &broker).position(app, "chat"),
             Some(ended)

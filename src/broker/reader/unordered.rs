@@ -178,7 +178,8 @@ impl<T> Reader<T> {
     pub fn resume_in(&mut self, broker: &Broker, index: usize, generation: u32) {
         if generation != 0 {
             let phase = Phase::Resumed(broker.watermark.rounds_begun);
-            (self.0[index].generation, self.0[index].phase) = (generation, phase);
+            self.0[index].generation = generation;
+            self.0[index].phase = phase;
         }
     }
 
@@ -223,8 +224,8 @@ impl<T> Reader<T> {
             let has_gap = subscription.has_gap(feeds);
             if has_gap {
                 feeds.gaps.update(|count| count + 1);
-                (subscription.position, subscription.has_hole) =
-                    (subscription.position.max(tail.floor()), false);
+                subscription.position = subscription.position.max(tail.floor());
+                subscription.has_hole = false;
                 subscription.generation = tail.generation();
             }
             has_gap
@@ -265,7 +266,8 @@ impl<T> Reader<T> {
         if budget.is_spent() {
             return None;
         }
-        let (mut earliest, mut runner_up) = (None::<(Stamp, usize, usize)>, Stamp::MAX);
+        let mut earliest = None::<(Stamp, usize, usize)>;
+        let mut runner_up = Stamp::MAX;
         for (index, subscription) in self.0.iter().enumerate() {
             let tail = &feeds[subscription.feed].tail;
             let Some(start) = subscription.next_index(tail) else { continue };
@@ -367,7 +369,8 @@ impl<T> Subscription<T> {
             }
         }
         if self.phase != Phase::Placed {
-            (self.phase, self.generation) = (Phase::Placed, tail.generation());
+            self.phase = Phase::Placed;
+            self.generation = tail.generation();
         }
         self.position >= tail.floor() || tail.is_complete()
     }

@@ -69,7 +69,8 @@ struct Requests {
 
 impl Tally {
     fn add(&mut self, number: u64) {
-        (self.count, self.sum) = (self.count + 1, self.sum.wrapping_add(number));
+        self.count = self.count + 1;
+        self.sum = self.sum.wrapping_add(number);
     }
 }
 
@@ -114,8 +115,8 @@ impl<'a> Load<'a> {
             outcome: Outcome::default(),
             buffer: vec![0; 1 << 18],
         };
-        let (progress, subscribers) =
-            (ProgressBar::new(arguments.subscribers.into()), arguments.subscribers as usize);
+        let progress = ProgressBar::new(arguments.subscribers.into());
+        let subscribers = arguments.subscribers as usize;
         for index in progress.wrap_iter(0..subscribers) {
             load.dial(address)?;
             load.subscribe(index, "&wait=0")?;
@@ -132,7 +133,8 @@ impl<'a> Load<'a> {
     }
 
     pub fn run(&mut self) -> io::Result<Outcome> {
-        let (started, duration) = (Instant::now(), self.arguments.duration.0);
+        let started = Instant::now();
+        let duration = self.arguments.duration.0;
         let progress = ProgressBar::new(duration.as_millis() as u64);
         while started.elapsed() < duration {
             let due = |published: u64| {
@@ -208,8 +210,8 @@ impl<'a> Load<'a> {
 
     fn subscribe(&mut self, index: usize, query: &str) -> io::Result<()> {
         const UPGRADE: &str = "Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: cGFya2QgYmVuY2htYXJrIQ==\r\n";
-        let (Requests { subscribe, host, .. }, channel) =
-            (&self.requests, index % self.channels.len());
+        let Requests { subscribe, host, .. } = &self.requests;
+        let channel = index % self.channels.len();
         let upgrade = if self.arguments.transport == Transport::Ws { UPGRADE } else { "" };
         self.peers[index].socket.write_all(
             format!("{subscribe}{channel}{query} HTTP/1.1\r\nHost: {host}\r\n{upgrade}\r\n")
@@ -219,7 +221,8 @@ impl<'a> Load<'a> {
 
     fn publish(&mut self) -> io::Result<()> {
         let Some(publisher) = self.idle_publishers.pop() else { return Ok(()) };
-        let (number, count) = (self.outcome.published, self.channels.len() as u32);
+        let number = self.outcome.published;
+        let count = self.channels.len() as u32;
         let channel = (number % u64::from(count)) as u32;
         let filler = "x".repeat(self.arguments.size.saturating_sub(MARK.len() + DIGITS));
         let body = format!(
@@ -238,8 +241,8 @@ impl<'a> Load<'a> {
     }
 
     fn pump(&mut self, wait: Duration) -> io::Result<()> {
-        let (mut events, timeout) =
-            (Vec::with_capacity(512), Timespec::try_from(wait).map_err(io::Error::other)?);
+        let mut events = Vec::with_capacity(512);
+        let timeout = Timespec::try_from(wait).map_err(io::Error::other)?;
         match epoll::wait(&self.epoll, rustix::buffer::spare_capacity(&mut events), Some(&timeout))
         {
             Err(rustix::io::Errno::INTR) | Ok(_) => {}
@@ -249,8 +252,8 @@ impl<'a> Load<'a> {
     }
 
     fn read(&mut self, index: usize) -> io::Result<()> {
-        let (peer, is_subscriber) =
-            (&mut self.peers[index], index < self.arguments.subscribers as usize);
+        let peer = &mut self.peers[index];
+        let is_subscriber = index < self.arguments.subscribers as usize;
         let count = peer.socket.read(&mut self.buffer)?;
         let mut input = std::mem::take(&mut peer.unread);
         input.extend_from_slice(&self.buffer[..count]);
@@ -328,7 +331,8 @@ impl<'a> Load<'a> {
             self.outcome.delivered += 1;
             let Some((sent, waiting)) = self.under_way.get_mut(&number) else { continue };
             // Ever sparser samples keep the memory bounded, however long the run.
-            let (samples, delivered) = (&mut self.outcome.latencies, self.outcome.delivered);
+            let samples = &mut self.outcome.latencies;
+            let delivered = self.outcome.delivered;
             if delivered % (delivered / MAX_SAMPLES as u64 + 1) == 0 {
                 samples.push(sent.elapsed());
             }

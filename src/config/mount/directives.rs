@@ -43,7 +43,8 @@ impl From<String> for Template {
             ("~event-id~", Piece::EventId),
             ("~event-type~", Piece::EventType),
         ];
-        let (mut pieces, mut rest) = (Vec::new(), &*text);
+        let mut pieces = Vec::new();
+        let mut rest = &*text;
         while let Some(first) = rest.chars().next() {
             let starts_with = |word: &str| {
                 rest.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word))

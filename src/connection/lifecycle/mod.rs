@@ -57,7 +57,8 @@ pub enum Intake {
 impl Connection {
     pub fn new(now: Moment) -> Self {
         let mut line = Line::default();
-        (line.last_heard, line.outgoing.last_active) = (now, now);
+        line.last_heard = now;
+        line.outgoing.last_active = now;
         Self {
             line,
             work: Outcome::Responded,
@@ -329,7 +330,8 @@ impl Connection {
         if self.end_if_too_slow(services, id) {
             return Some(input.len());
         }
-        let (session, mut flow) = (self.work.session_mut()?, Flow::Continue);
+        let session = self.work.session_mut()?;
+        let mut flow = Flow::Continue;
         let mut deflate =
             self.line.outgoing.is_compressed.then(|| std::mem::take(&mut services.inflater));
         let mut cx = services.context(id, &mut self.line);

@@ -70,8 +70,9 @@ impl Attributes {
 pub fn list(cx: &mut Context, caller: Caller) -> Handled {
     let query = caller.request.query;
     let prefix: Arc<str> = query.get("filter_by_prefix").unwrap_or_default().into();
-    let (wanted, is_pusher, app) =
-        (Attributes::read(&caller, &prefix)?, caller.is_pusher, caller.app.id);
+    let wanted = Attributes::read(&caller, &prefix)?;
+    let is_pusher = caller.is_pusher;
+    let app = caller.app.id;
     let is_paged = !is_pusher && Pagination::<String>::is_asked_for(query);
     let pagination = is_paged.then(|| Pagination::<String>::read(query, 20)).transpose()?;
     cx.survey(app, &Subject::Channels { prefix });
@@ -101,7 +102,8 @@ pub fn list(cx: &mut Context, caller: Caller) -> Handled {
 }
 
 pub fn show(cx: &mut Context, caller: Caller, name: &str) -> Handled {
-    let (wanted, is_pusher) = (Attributes::read(&caller, name)?, caller.is_pusher);
+    let wanted = Attributes::read(&caller, name)?;
+    let is_pusher = caller.is_pusher;
     let channel = inspect(cx, &caller, name, Aspect::Summary);
     Ok(caller.after_answers(200, move |cx, answers, body| {
         let mut detail = only_detail(answers)?;

@@ -21,7 +21,8 @@ pub type Drafts = SmallVec<[Box<Draft>; 1]>;
 
 /// One draft for each distinct channel.
 pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
-    let (names, app) = (channel_names(fields)?, caller.app);
+    let names = channel_names(fields)?;
+    let app = caller.app;
     let name = fields.event.as_deref().or(fields.name.as_deref());
     let name = name.ok_or_else(|| Failure::bad_request("`event` is missing"))?;
     let data = fields.data.ok_or_else(|| Failure::bad_request("`data` is missing"))?;

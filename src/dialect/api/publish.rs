@@ -61,7 +61,8 @@ pub fn batch(cx: &mut Context, caller: Caller, limit: usize) -> Handled {
     if !(1..=limit).contains(&events.len()) {
         return Err(Failure::bad_request(format_args!("a batch must hold 1 to {limit} events")));
     }
-    let (mut all, mut attributes) = (Drafts::new(), Vec::new());
+    let mut all = Drafts::new();
+    let mut attributes = Vec::new();
     for (index, fields) in events.iter().enumerate() {
         let drafts = drafts(fields, &caller).map_err(|failure| {
             Failure::new(
@@ -84,7 +85,8 @@ pub fn batch(cx: &mut Context, caller: Caller, limit: usize) -> Handled {
 /// Pusher's oldest route, on which the body is the data.
 pub fn raw(cx: &mut Context, caller: Caller, channel: &str) -> Handled {
     let data = quote(&body_text(caller.request)?);
-    let (channel, data) = (Some(Text(channel.into())), Some(&*data));
+    let channel = Some(Text(channel.into()));
+    let data = Some(&*data);
     let fields = Fields { channel, channels: None, data, ..fields_in_query(caller.request) };
     let drafts = drafts(&fields, &caller)?;
     send(cx, caller, drafts, 202, Receipt::Empty)
@@ -93,7 +95,8 @@ pub fn raw(cx: &mut Context, caller: Caller, channel: &str) -> Handled {
 /// Zokai's route, on which `data` may be left out.
 pub fn publish_by_key(cx: &mut Context, request: &Request, app: &App) -> Handled {
     expect_post(request)?;
-    let (caller, json) = (Caller::identify(cx, request, app)?, body_text(request)?);
+    let caller = Caller::identify(cx, request, app)?;
+    let json = body_text(request)?;
     let mut fields = cx.scratch.parser.parse(&json).map_err(Failure::bad_request)?;
     fields.data.get_or_insert("null");
     let drafts = drafts(&fields, &caller)?;

@@ -44,8 +44,8 @@ fn subscribe(
 ) -> Handled {
     // Its clients expect even these with a 200.
     let invalid = |cause: &str| Failure::new(200, cause);
-    let (query, longest) =
-        (request.query, mount.settings.max_timeout.map_or(110, |seconds| seconds.0));
+    let query = request.query;
+    let longest = mount.settings.max_timeout.map_or(110, |seconds| seconds.0);
     let seconds = query
         .get("timeout")
         .and_then(|text| text.parse().ok())

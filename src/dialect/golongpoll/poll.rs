@@ -117,7 +117,9 @@ impl Session for Poll {
             return Flow::Continue;
         }
         self.pass_foreign_id(cx);
-        let (feeds, mut budget, mut body) = (&cx.broker.feeds, Budget::PAGE, Vec::new());
+        let feeds = &cx.broker.feeds;
+        let mut budget = Budget::PAGE;
+        let mut body = Vec::new();
         self.gaps.take_from(&mut self.ordered.reader, feeds);
         self.ordered.reader.skip(feeds, |_, event| !event.content.kind.is_message());
         while let Some(run) = self.ordered.next_run(feeds, cx.broker.settled(), &mut budget) {
@@ -164,7 +166,8 @@ impl Session for Poll {
             self.received.extend(taken.into_iter().map(|(_, event)| event));
         }
         if self.received.is_empty() {
-            (self.ordered.reader.subscriptions_mut()[0].position, *cx.wake) = (stamp, Wake::Soon);
+            self.ordered.reader.subscriptions_mut()[0].position = stamp;
+            *cx.wake = Wake::Soon;
             return Flow::Continue;
         }
         let mut body = Vec::new();

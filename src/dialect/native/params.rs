@@ -28,7 +28,10 @@ pub struct Params<'a> {
 impl<'a> Params<'a> {
     pub fn read(request: &Request<'a>, app: &App, now: Now) -> Result<Self, Failure> {
         let mut channels = SmallVec::<[Cow<str>; 8]>::new();
-        let (mut cursor, mut last, mut wait, mut filter) = (None, None, None, None);
+        let mut cursor = None;
+        let mut last = None;
+        let mut wait = None;
+        let mut filter = None;
         for (name, value) in request.query.pairs() {
             match &*name {
                 "channel" | "channel[]" => add_channel(&mut channels, value, app)?,

@@ -64,7 +64,8 @@ impl Poll {
         if !self.is_parked {
             return Flow::Continue;
         }
-        let (broker, subscriber) = (&*cx.broker, &mut self.subscriber);
+        let broker = &*cx.broker;
+        let subscriber = &mut self.subscriber;
         let feeds = &broker.feeds;
         let gaps: Vec<_> = std::iter::from_fn(|| subscriber.take_gap(feeds)).collect();
         let lists = subscriber.take_lists(feeds);
@@ -77,13 +78,15 @@ impl Poll {
             return Flow::Continue;
         }
 
-        let (style, applied_wait) = (*cx.out.style, self.applied_wait);
+        let style = *cx.out.style;
+        let applied_wait = self.applied_wait;
         let is_common = |run: &&_| is_plain && subscriber.is_like_others(run);
         let format = Format::Poll { style, applied_wait };
         let key = run.as_ref().filter(is_common).map(|run| ShareKey::of(run, format));
         let status = if self.is_conditional && !has_news { 304 } else { 200 };
         let cursors = CursorWriter::new(&cx.shared.apps[self.app], broker);
-        let (body, date) = (&mut cx.scratch.body, cx.out.date);
+        let body = &mut cx.scratch.body;
+        let date = cx.out.date;
         cx.out.put(key, |buffer| {
             body.clear();
             body.put(r#"{"events":["#);

@@ -93,7 +93,8 @@ impl Stream {
     }
 
     fn new(cx: &mut Context, app: &App, params: Params, encoding: Encoding) -> Box<Self> {
-        let (expiry, subscriber) = (params.expiry, Subscriber::open(cx, app, params, true));
+        let expiry = params.expiry;
+        let subscriber = Subscriber::open(cx, app, params, true);
         Box::new(Self { subscriber, app: app.id, encoding, phase: Phase::Subscribing, expiry })
     }
 

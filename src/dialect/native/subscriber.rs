@@ -50,8 +50,8 @@ impl Subscriber {
                 reader.resume_in(cx.broker, index, cursor.generation(app, name));
             }
             if is_presence(name) {
-                let (channel, member) =
-                    (cx.broker.feeds[feed].channel.clone(), params.member.clone());
+                let channel = cx.broker.feeds[feed].channel.clone();
+                let member = params.member.clone();
                 let membership =
                     member.as_ref().map(|member| cx.broker.attendance.enter(&channel, member));
                 let has_followed = matches!(start, Start::After(at) if at >= cx.shared.started || cx.shared.is_clustered());
@@ -98,7 +98,8 @@ impl Subscriber {
             let reply = answer.as_mut().map_err(|refusal| refusal.clone())?;
             room.is_asked = false;
             if let Some(members) = reply.take_detail().members {
-                (room.members, room.listed_at) = (Some(members), reply.stamp);
+                room.members = Some(members);
+                room.listed_at = reply.stamp;
             }
         }
         Ok(())

@@ -27,7 +27,8 @@ struct Hold {
 pub fn hold(cx: &mut Context, request: &Request, settings: &Arc<MountSettings>) -> Handled {
     let asked = request.query.get("hold").map(|text| text.parse::<Span>()).transpose();
     let asked = asked.map_err(|problem| Failure::bad_request(format_args!("`hold`: {problem}")))?;
-    let (since, number) = (cx.now.moment, REQUESTS.fetch_add(1, Ordering::Relaxed));
+    let since = cx.now.moment;
+    let number = REQUESTS.fetch_add(1, Ordering::Relaxed);
     let until = asked
         .into_iter()
         .chain(settings.hold)

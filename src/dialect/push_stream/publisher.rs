@@ -95,7 +95,8 @@ pub fn message(
     let header = |name| {
         request.and_then(|request| request.header_text(name)).filter(|value| !value.is_empty())
     };
-    let (id, kind) = (header("event-id"), header("event-type"));
+    let id = header("event-id");
+    let kind = header("event-type");
     if [id, kind].into_iter().flatten().any(|value| value.len() > MAX_HEADER_BYTES) {
         return Err(Failure::bad_request(format_args!(
             "Event-Id and Event-Type may have {MAX_HEADER_BYTES} bytes."
@@ -108,7 +109,8 @@ pub fn message(
     )?;
     if id.is_some() || kind.is_some() {
         let extras = content.extras_mut();
-        (extras.event_id, extras.event_type) = (id.map(Into::into), kind.map(Into::into));
+        extras.event_id = id.map(Into::into);
+        extras.event_type = kind.map(Into::into);
     }
     content.note_channels(mount.app, names.iter().copied());
     Ok(content)

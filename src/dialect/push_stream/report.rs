@@ -34,7 +34,8 @@ pub fn statistics(
         None => return channels(cx, request, mount, &list, headers),
     };
     Caller::trusted(cx, request, mount.app, false)?.reading(cx)?;
-    let (report, shows_private) = (Report::new(request, mount), shows_secret(request, mount.app));
+    let report = Report::new(request, mount);
+    let shows_private = shows_secret(request, mount.app);
     cx.survey(mount.app.id, &Subject::Channels { prefix: "".into() });
     Ok(Outcome::after_answers(move |cx, answers| {
         let mut all: Vec<Summary> = match replies(answers) {

@@ -104,7 +104,8 @@ fn screen<'a>(
     route: Route,
     list: &'a str,
 ) -> Result<(Vec<Item<'a>>, Moment), Failure> {
-    let (Mount { settings, app }, mut items) = (mount, parse_list(list, mount.settings)?);
+    let Mount { settings, app } = mount;
+    let mut items = parse_list(list, mount.settings)?;
     let is_events = |name: &str| Some(name) == settings.events_channel();
     if items.iter().any(|item| is_events(item.name))
         && !settings.allow_connections_to_events_channel

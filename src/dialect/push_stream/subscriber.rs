@@ -66,7 +66,8 @@ impl Subscriber {
         mode: Mode,
         headers: Headers,
     ) -> Self {
-        let (settings, mut reader) = (mount.settings, Reader::default());
+        let settings = mount.settings;
+        let mut reader = Reader::default();
         for item in items {
             // A client that keeps `.b5` in its URL would otherwise get those five for ever.
             let start = match resume.position {
@@ -99,7 +100,8 @@ impl Subscriber {
 
     pub fn limit(&mut self, route: Route, ttl: Moment, token_expiry: Moment) {
         self.is_plain_poll = route == Route::Polling;
-        (self.until, self.is_until_token_expires) = (ttl.min(token_expiry), token_expiry < ttl);
+        self.until = ttl.min(token_expiry);
+        self.is_until_token_expires = token_expiry < ttl;
     }
 
     fn names<'a>(&self, cx: &'a Context) -> impl Iterator<Item = &'a Arc<str>> {
@@ -132,7 +134,8 @@ impl Subscriber {
     /// An id that is not found gives way to the time, or else is a gap.
     fn seek_event_id(&mut self, cx: &Context) {
         let Some(id) = self.resume.event_id.take() else { return };
-        let (reader, feeds) = (&mut self.ordered.reader, &cx.broker.feeds);
+        let reader = &mut self.ordered.reader;
+        let feeds = &cx.broker.feeds;
         if Resume::seek(&id, reader, feeds) {
             self.resume.position = None;
             return;
@@ -168,7 +171,8 @@ impl Subscriber {
     }
 
     fn poll(&mut self, cx: &mut Context, callback: Option<&str>) -> Flow {
-        let (settings, feeds) = (self.settings.clone(), &cx.broker.feeds);
+        let settings = self.settings.clone();
+        let feeds = &cx.broker.feeds;
         let separator = if callback.is_some() {
             ","
         } else if settings.is_rts() {
@@ -176,7 +180,9 @@ impl Subscriber {
         } else {
             ""
         };
-        let (mut budget, mut messages, mut last) = (Budget::PAGE, Vec::new(), None);
+        let mut budget = Budget::PAGE;
+        let mut messages = Vec::new();
+        let mut last = None;
         self.ordered.reader.skip(feeds, |_, event| !Message::is_shown(event));
         while let Some(run) = self.ordered.next_run(feeds, cx.broker.settled(), &mut budget) {
             for event in run.events().filter(|event| Message::is_shown(event)) {
@@ -223,7 +229,8 @@ impl Subscriber {
 
     fn begin_stream(&mut self, cx: &mut Context) {
         let Mode::Stream { wrapping, head, header_padding } = &mut self.mode else { return };
-        let (out, header) = (cx.out.buffer(), &self.settings.header_template);
+        let out = cx.out.buffer();
+        let header = &self.settings.header_template;
         out.put(&head[..head.len() - 2]);
         if let Some(channels) = std::mem::take(&mut self.gaps).value() {
             out.put("X-Parkd-Gap: ").put(&*channels).put("\r\n");
@@ -232,7 +239,8 @@ impl Subscriber {
         if !header.is_empty() || wrapping.route == Route::Eventsource {
             wrapping.put_fixed(out, header, *header_padding, &self.settings);
         }
-        (*head, self.phase) = (Vec::new(), Phase::CatchingUp);
+        *head = Vec::new();
+        self.phase = Phase::CatchingUp;
         self.announce(cx, true);
     }
 
@@ -375,7 +383,8 @@ impl Session for Subscriber {
         if names.is_empty() {
             return self.finish(cx, Some(&Failure::new(403, "Publishing here needs the secret.")));
         }
-        let (usage, rate) = (&mount.app.usage, mount.app.settings.rates.events);
+        let usage = &mount.app.usage;
+        let rate = mount.app.settings.rates.events;
         let allowance = rate.map(|rate| usage.events.take(rate, names.len(), cx.now.moment));
         let content = match allowance.filter(|allowance| allowance.retry_in.is_some()) {
             Some(allowance) => Err(Failure::over_rate(allowance)),
@@ -412,7 +421,8 @@ impl Session for Subscriber {
             let failure = has_expired.then(|| Failure::new(401, "The token has expired."));
             return self.finish(cx, failure.as_ref());
         }
-        let (position, out) = (self.ordered.position(cx.broker), cx.out.buffer());
+        let position = self.ordered.position(cx.broker);
+        let out = cx.out.buffer();
         match wrapping.route {
             Route::Eventsource => wrapping.put_fixed(out, "-1", 0, &self.settings),
             Route::Websocket if !self.settings.is_rts() => {

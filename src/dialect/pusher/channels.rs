@@ -97,7 +97,8 @@ impl Client {
     }
 
     fn try_subscribe(&mut self, cx: &mut Context, request: &Subscribe) -> Result<(), Rejection> {
-        let (app, name) = (&cx.shared.apps[self.app], &*request.channel);
+        let app = &cx.shared.apps[self.app];
+        let name = &*request.channel;
         check_name(name).map_err(invalid)?;
         check_signable_name(name).map_err(invalid)?;
         let data = request.channel_data.as_ref().map(|json| unquoted(json.get()));
@@ -146,8 +147,8 @@ impl Client {
         if !needs_authorization(app, name) {
             return Ok(());
         }
-        let (auth, socket) =
-            (request.auth.as_deref().unwrap_or_default(), self.socket_id.to_string());
+        let auth = request.auth.as_deref().unwrap_or_default();
+        let socket = self.socket_id.to_string();
         let covers_data =
             data.is_some_and(|data| is_granted(app, auth, &[&socket, ":", name, ":", data]));
         // On a presence channel the data names the member, so it has to be signed.

@@ -92,7 +92,8 @@ impl Client {
             protocol: settings.protocol,
             pinged: Moment::default(),
         };
-        let (id, seconds) = (client.socket_id, settings.activity_timeout.0.as_secs().max(1));
+        let id = client.socket_id;
+        let seconds = settings.activity_timeout.0.as_secs().max(1);
         let data = format!(r#"{{"socket_id":"{id}","activity_timeout":{seconds}}}"#);
         client.writer(cx).system("connection_established", None, &data);
         Ok(client)

@@ -42,8 +42,8 @@ impl Client {
     }
 
     fn draft(&self, cx: &Context, message: &Incoming) -> Result<Box<Draft>, String> {
-        let (app, name) =
-            (&cx.shared.apps[self.app], message.channel.as_deref().unwrap_or_default());
+        let app = &cx.shared.apps[self.app];
+        let name = message.channel.as_deref().unwrap_or_default();
         if !app.settings.client_events {
             return Err("this app does not have `client_events` on".into());
         }
@@ -58,7 +58,8 @@ impl Client {
         {
             return Err("over the rate limit".into());
         }
-        (content.kind, content.except) = (Kind::FromClient, Some(self.socket_id));
+        content.kind = Kind::FromClient;
+        content.except = Some(self.socket_id);
         if let Some(membership) = self.reader.subscriptions()[index].extra.membership() {
             content.extras_mut().user_id = Some(membership.user.clone());
         }

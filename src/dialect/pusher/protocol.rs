@@ -178,7 +178,8 @@ impl<'a> Writer<'a> {
     }
 
     fn member(&mut self, event: &str, channel: &str, member: &Content) {
-        let (mut data, is_relay) = (b"{".to_vec(), self.protocol == Protocol::Relay);
+        let mut data = b"{".to_vec();
+        let is_relay = self.protocol == Protocol::Relay;
         data.put_field("user_id", member.name());
         if is_relay {
             data.put_field("id", member.name());

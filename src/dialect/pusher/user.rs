@@ -89,7 +89,8 @@ impl Client {
             self.join(cx, &format!("{USER_PREFIX}{id}"), interest(Role::Watcher), None);
         }
         self.user = Some(Box::new(User { member, channel_count: 1 + request.watched.len() }));
-        (self.awaiting, self.authorize_by) = (Awaiting::SignIn(Box::new(request)), Moment::NEVER);
+        self.awaiting = Awaiting::SignIn(Box::new(request));
+        self.authorize_by = Moment::NEVER;
         Ok(())
     }
 

@@ -214,7 +214,8 @@ impl Engine {
         self.services.broker.meter().ring_depth.set(self.links.iter().map(Link::waiting).sum());
         for offset in 0..self.links.len() {
             let index = (first + offset) % self.links.len();
-            let (peer, waiting) = (self.links[index].peer, self.links[index].waiting());
+            let peer = self.links[index].peer;
+            let waiting = self.links[index].waiting();
             for _ in 0..waiting {
                 if self.is_lagging() {
                     break;
@@ -272,7 +273,8 @@ impl Engine {
         for _ in 0..SLICE {
             let Some(id) = self.wheel.pop_due(now) else { return };
             let entry = &mut self.connections[id];
-            (entry.timer, entry.timer_deadline) = (None, Moment::NEVER);
+            entry.timer = None;
+            entry.timer_deadline = Moment::NEVER;
             self.with(id, |connection, services| {
                 if connection.deadline(&services.broker.shared) <= now {
                     connection.handle_deadline(services, id);
@@ -327,7 +329,8 @@ impl Engine {
         for id in batch.drain(..) {
             self.with(id, |connection, services| connection.proceed(services, id));
         }
-        (self.sent, self.writing) = (sent, batch);
+        self.sent = sent;
+        self.writing = batch;
     }
 
     fn insert(&mut self, connection: Connection, socket: Option<SocketHandle>) -> ConnectionId {

@@ -40,7 +40,8 @@ impl Wake for Progress {
 
 impl Journaling {
     pub fn new(writer: Writer, always_writable: PollableFd<RawFd>) -> Self {
-        let (progress, last_look) = (Arc::default(), Instant::now());
+        let progress = Arc::default();
+        let last_look = Instant::now();
         Self { writer, always_writable, progress, pause: SHORTEST_PAUSE, last_look }
     }
 

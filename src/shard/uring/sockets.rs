@@ -198,7 +198,8 @@ impl Sockets {
     }
 
     fn complete(&mut self, completion: &cqueue::Entry, engine: &mut Engine, now: Moment) {
-        let (result, is_last) = (completion.result(), !cqueue::more(completion.flags()));
+        let result = completion.result();
+        let is_last = !cqueue::more(completion.flags());
         match Operation::untag(completion.user_data()) {
             (Operation::Accept, index) => self.accepted(index, result, is_last, engine, now),
             (Operation::Receive, index) => {

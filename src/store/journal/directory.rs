@@ -62,7 +62,8 @@ impl Directory {
             TryLockError::WouldBlock => StoreError::InUse(path.to_owned()),
             TryLockError::Error(error) => at(path)(error),
         })?;
-        let (mut segments, mut highest) = (BTreeMap::new(), 0);
+        let mut segments = BTreeMap::new();
+        let mut highest = 0;
         for entry in fs::read_dir(path).map_err(at(path))? {
             let file = entry.map_err(at(path))?.path();
             let number = file.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok());
@@ -124,8 +125,8 @@ impl Directory {
         let losses = Losses { of_all: Stamp(state.lost_through), by_app: by_app.collect() };
         let earlier_runs = state.begin_run(shared.epoch, started);
         shared.continue_from(Stamp(state.origin), earlier_runs, losses, started);
-        (state.is_strict, state.is_clean) =
-            (shared.settings.journal.sync == SyncMode::Always, false);
+        state.is_strict = shared.settings.journal.sync == SyncMode::Always;
+        state.is_clean = false;
         // The loss is on record before its evidence is cut.
         state.write(&self.path).map_err(at(&self.path))?;
         findings.act().map_err(at(&self.path))?;
@@ -158,7 +159,8 @@ impl Directory {
         }
         let draft = self.path.join("import.new");
         let write = || {
-            let (mut file, mut bytes) = (BufWriter::new(File::create(&draft)?), frame::header());
+            let mut file = BufWriter::new(File::create(&draft)?);
+            let mut bytes = frame::header();
             for fact in facts {
                 record::put(&mut bytes, &fact?, shared);
                 file.write_all(&bytes)?;

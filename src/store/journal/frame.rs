@@ -56,7 +56,8 @@ pub enum Piece<'a> {
 pub fn pieces(file: &[u8]) -> impl Iterator<Item = Piece<'_>> {
     let mut at = if format_of(file).is_some() { HEADER_BYTES } else { 0 };
     std::iter::from_fn(move || {
-        let (offset, rest) = (at, file.get(at..).filter(|rest| !rest.is_empty())?);
+        let offset = at;
+        let rest = file.get(at..).filter(|rest| !rest.is_empty())?;
         if let Some(payload) = payload(rest) {
             at += FRAME_BYTES + payload.len();
             return Some(Piece::Record { offset, payload });

@@ -36,7 +36,8 @@ impl Segment {
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
-            (self.length, bytes) = (self.length + count as u64, &bytes[count..]);
+            self.length = self.length + count as u64;
+            bytes = &bytes[count..];
         }
         Ok(())
     }

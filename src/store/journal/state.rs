@@ -66,7 +66,8 @@ impl State {
     }
 
     pub fn write(&self, directory: &Path) -> io::Result<()> {
-        let (draft, mut bytes) = (directory.join("state.new"), frame::header());
+        let draft = directory.join("state.new");
+        let mut bytes = frame::header();
         frame::put_record(&mut bytes, |out| _ = out.put_value(self));
         let mut file = File::create(&draft)?;
         file.write_all(&bytes)?;

@@ -114,7 +114,8 @@ impl Writer {
         if let Some(Poll::Ready((files, result))) =
             self.write.as_mut().map(|task| task.as_mut().poll(cx))
         {
-            (self.files, self.write) = (Some(files), None);
+            self.files = Some(files);
+            self.write = None;
             let fault = result.err().map(|error| self.note_fault(&error, ledger));
             if fault.is_none() && std::mem::take(&mut self.is_failing) {
                 tracing::info!("the journal can be written again");
@@ -126,14 +127,15 @@ impl Writer {
         if let Some(Poll::Ready((remaining, result))) =
             self.checkpoint.as_mut().map(|task| task.as_mut().poll(cx))
         {
-            (self.older, self.checkpoint) = (remaining, None);
+            self.older = remaining;
+            self.checkpoint = None;
             match result {
                 Ok(()) => self.is_heir = false,
                 Err(error) => {
                     ledger.meter().journal_failures.add(1);
                     tracing::error!("cannot compact the journal: {error}");
-                    (self.stored_bytes, self.no_checkpoint_before) =
-                        (usize::MAX / 2, now + TIDY_INTERVAL);
+                    self.stored_bytes = usize::MAX / 2;
+                    self.no_checkpoint_before = now + TIDY_INTERVAL;
                 }
             }
         }
@@ -149,7 +151,8 @@ impl Writer {
     }
 
     fn begin_write(&mut self, mut files: Files, ledger: &mut Ledger, now: Moment) {
-        let (shared, mut bytes) = (ledger.shared(), Vec::new());
+        let shared = ledger.shared();
+        let mut bytes = Vec::new();
         ledger.seal().iter().for_each(|fact| record::put(&mut bytes, fact, &shared));
         self.stored_bytes += bytes.len();
         ledger.meter().journal_bytes.add(bytes.len() as u64);
@@ -180,8 +183,11 @@ impl Writer {
     fn begin_checkpoint(&mut self, files: &mut Files, ledger: &Ledger) {
         let mut replaced = std::mem::take(&mut self.older);
         replaced.append(&mut files.paths);
-        let (open, facts, shared) = (files.open.take(), ledger.snapshot(), ledger.shared());
-        let (directory, is_heir) = (self.directory.clone(), self.is_heir);
+        let open = files.open.take();
+        let facts = ledger.snapshot();
+        let shared = ledger.shared();
+        let directory = self.directory.clone();
+        let is_heir = self.is_heir;
         let path = directory.new_segment();
         self.stored_bytes = ledger.live_bytes();
         self.checkpoint = Some(Box::pin(async move {
@@ -244,7 +250,8 @@ async fn write_checkpoint(
     facts: impl Iterator<Item = Fact>,
     shared: &Shared,
 ) -> io::Result<()> {
-    let (mut segment, mut bytes) = (Segment::create(path).await?, Vec::new());
+    let mut segment = Segment::create(path).await?;
+    let mut bytes = Vec::new();
     let write = async {
         for fact in facts {
             record::put(&mut bytes, &fact, shared);

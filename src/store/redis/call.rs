@@ -64,10 +64,12 @@ impl Caller {
         key: Option<u128>,
         arguments: impl redis::ToRedisArgs,
     ) -> Call {
-        let (shared, keys, name) = (self.node.shared(), &self.node.keys, &*channel.name);
+        let shared = self.node.shared();
+        let keys = &self.node.keys;
+        let name = &*channel.name;
         let app = &shared.apps[channel.app];
-        let (label, retention) =
-            (Keys::label(app, name), retention.unwrap_or_else(|| retention_of(app, name)));
+        let label = Keys::label(app, name);
+        let retention = retention.unwrap_or_else(|| retention_of(app, name));
         let log = keys.of(&label, "log");
         let server = self.servers.index_for(&log);
         let flags = [
@@ -216,7 +218,8 @@ impl Returned {
         if let Some(refusal) = self.refusal.take() {
             return Ok(Err(refusal));
         }
-        let (mut detail, name) = (Detail::default(), &request.channel().name);
+        let mut detail = Detail::default();
+        let name = &request.channel().name;
         let mut events = Vec::new();
         match request {
             Request::Publish(_) => return Ok(Ok(Reply { stamp: self.stamp, detail: None })),
@@ -256,8 +259,9 @@ pub fn read_number(input: &mut Input) -> Option<u64> {
 }
 
 pub fn read_event(input: &mut Input) -> Option<Event> {
-    let (stamp, serial, is_taken) =
-        (Stamp(read_number(input)?), input.u32()?, input.bytes()? != [0]);
+    let stamp = Stamp(read_number(input)?);
+    let serial = input.u32()?;
+    let is_taken = input.bytes()? != [0];
     Some(Event { stamp, serial, is_taken, content: Arc::new(input.content()?) })
 }
 

@@ -49,7 +49,8 @@ impl Lease {
 
     /// Only ends with a fault.
     pub async fn keep(mut self) -> Result<(), Fault> {
-        let (mut sweeps, mut next_check) = (FuturesUnordered::new(), Instant::now());
+        let mut sweeps = FuturesUnordered::new();
+        let mut next_check = Instant::now();
         loop {
             let is_eager =
                 self.caller.node.shared().apps.iter().any(|app| app.settings.has_shared_limits());
@@ -90,7 +91,8 @@ impl Lease {
 
     /// Returns whether the lease was still running, and the nodes whose leases are not.
     async fn renew(&mut self) -> Result<(bool, Vec<Rc<str>>), Fault> {
-        let (Caller { node, servers, id }, shared) = (&self.caller, self.caller.node.shared());
+        let Caller { node, servers, id } = &self.caller;
+        let shared = self.caller.node.shared();
         let own: Shares = shared
             .apps
             .iter()
@@ -108,7 +110,8 @@ impl Lease {
             call.query_async(&mut servers.connection_for(&key)).await?;
         shared.health.clock_offset.store(now as i64 - wall_clock().unix_micros as i64, Relaxed);
 
-        let (mut lapsed, mut others) = (Vec::new(), HashMap::new());
+        let mut lapsed = Vec::new();
+        let mut others = HashMap::new();
         for (other, entry) in entries.into_iter().filter(|(other, _)| **other != **id) {
             let (end, json) = entry.split_once(' ').unwrap_or_default();
             if end.parse().is_ok_and(|end: u64| end > now) {
@@ -132,15 +135,18 @@ impl Lease {
 /// Takes the caller's node out of every channel. Any number of nodes may do so at once: only the
 /// first to reach a channel finds anything to announce.
 pub async fn sweep(caller: &Caller, awaits_grace: bool) -> Result<(), Fault> {
-    let (Caller { node, servers, id }, shared) = (caller, caller.node.shared());
-    let (set, leases) = (node.keys.channels_of_node(id), node.keys.leases());
+    let Caller { node, servers, id } = caller;
+    let shared = caller.node.shared();
+    let set = node.keys.channels_of_node(id);
+    let leases = node.keys.leases();
     let labels: Vec<String> =
         cmd("SMEMBERS").arg(&set).query_async(&mut servers.connection_for(&set)).await?;
     let mut channels: Vec<_> =
         labels.iter().filter_map(|label| Keys::channel_of(label, &shared)).collect();
     // The second round sends the webhooks whose grace period the first began.
     for is_first in [true, false] {
-        let (mut again, mut wait) = (Vec::new(), Duration::ZERO);
+        let mut again = Vec::new();
+        let mut wait = Duration::ZERO;
         for some in channels.chunks(SWEPT_AT_ONCE) {
             let calls = some
                 .iter()

@@ -127,8 +127,10 @@ async fn run(
     mut inbox: UnboundedReceiver<Vec<Command>>,
     tried: mpsc::Sender<()>,
 ) {
-    let (mut watches, mut tried, mut seeds, mut last_fault) =
-        (Watches::default(), Some(tried), url.seeds.clone(), String::new());
+    let mut watches = Watches::default();
+    let mut tried = Some(tried);
+    let mut seeds = url.seeds.clone();
+    let mut last_fault = String::new();
     let mut former_ids = Vec::new();
     loop {
         let connect = async {
@@ -165,7 +167,8 @@ async fn while_away<T>(
     inbox: &mut UnboundedReceiver<Vec<Command>>,
     until: impl Future<Output = T>,
 ) -> Option<T> {
-    let (mut until, mut syncs) = (std::pin::pin!(until), Vec::new());
+    let mut until = std::pin::pin!(until);
+    let mut syncs = Vec::new();
     // A shard asks again as soon as it has its answer, so these are answered at a slow pace.
     let mut pace = tokio::time::interval(Duration::from_millis(100));
     loop {

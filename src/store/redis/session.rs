@@ -196,9 +196,11 @@ impl<'a> Session<'a> {
 
     /// Changes this node's subscription, and its list of channels for whoever has to sweep it.
     fn register(&mut self, (subscribe, then): (&str, Then), list: &str, channel: &Channel) {
-        let (label, keys, servers) =
-            (self.caller.label(channel), &self.caller.node.keys, self.caller.servers.clone());
-        let (topic, set) = (keys.topic(&label), keys.channels_of_node(&self.caller.id));
+        let label = self.caller.label(channel);
+        let keys = &self.caller.node.keys;
+        let servers = self.caller.servers.clone();
+        let topic = keys.topic(&label);
+        let set = keys.channels_of_node(&self.caller.id);
         self.queue(
             (servers.index_for(&set), cmd(list).arg(&set).arg(label).clone()),
             Then::Nothing,
@@ -239,7 +241,8 @@ impl<'a> Session<'a> {
                 .zip(&self.caller.servers.all)
                 .filter(|(queue, _)| !queue.is_empty())
             {
-                let (mut pipeline, mut connection) = (Pipeline::new(), server.connection.clone());
+                let mut pipeline = Pipeline::new();
+                let mut connection = server.connection.clone();
                 let mut count = 0;
                 while count < BATCH
                     && let Some((command, then)) = queue.pop_front()
@@ -299,8 +302,8 @@ impl<'a> Session<'a> {
                 let (seconds, micros): (u64, u64) = redis::from_redis_value(value)?;
                 let key = (asker.via.0, asker.shard.0);
                 let (_, earliest, left) = self.syncs.get_mut(&key).ok_or("a sync is unknown")?;
-                (*earliest, *left) =
-                    (Stamp(seconds * 1_000_000 + micros).previous().min(*earliest), *left - 1);
+                *earliest = Stamp(seconds * 1_000_000 + micros).previous().min(*earliest);
+                *left = *left - 1;
                 if *left == 0 {
                     node.report(
                         asker.via,
@@ -347,8 +350,10 @@ impl<'a> Session<'a> {
         let joins: Vec<_> =
             missing.map(|member| self.caller.join(channel, Some(member), false, false)).collect();
         if !is_routine {
-            let (count, events) = (reply.next()?, reply.next_events()?);
-            (watch.generation, watch.head) = (extent.generation, reply.stamp);
+            let count = reply.next()?;
+            let events = reply.next_events()?;
+            watch.generation = extent.generation;
+            watch.head = reply.stamp;
             let held = watch.held.take().unwrap_or_default();
             self.behind.remove(channel);
             self.report(channel, Report::Fill { id, extent, events });

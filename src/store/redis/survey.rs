@@ -42,9 +42,11 @@ pub fn answer(
 }
 
 async fn gather(caller: &Caller, Survey { app, subject }: Survey) -> Result<Answer, Fault> {
-    let (shared, keys) = (caller.node.shared(), &caller.node.keys);
+    let shared = caller.node.shared();
+    let keys = &caller.node.keys;
     let prefix = if let Subject::Channels { prefix } = &subject { prefix } else { "" };
-    let (pattern, mut labels) = (keys.logs_pattern(&shared.apps[app], prefix), BTreeSet::new());
+    let pattern = keys.logs_pattern(&shared.apps[app], prefix);
+    let mut labels = BTreeSet::new();
     for server in &caller.servers.all {
         let mut cursor = 0u64;
         loop {

@@ -103,7 +103,8 @@ impl Decoder {
         if !chunks.advance(body, max_body)? {
             return Ok(interim);
         }
-        let (body, total) = (&body[..chunks.decoded], *head_length + chunks.read);
+        let body = &body[..chunks.decoded];
+        let total = *head_length + chunks.read;
         let (head, _) = parse_head(head)?.ok_or(Error::RequestLine)?;
         self.0 = Progress::Start;
         Ok(Decoded::Complete(handle(&Request { head, body }), total))

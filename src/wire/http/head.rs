@@ -219,7 +219,8 @@ fn origin_form(path: &str) -> Option<&str> {
 
 pub(super) fn checked_field(line: &[u8]) -> Result<(&[u8], &[u8]), Error> {
     let colon = memchr(b':', line).ok_or(Error::Field)?;
-    let (name, value) = (&line[..colon], &line[colon + 1..]);
+    let name = &line[..colon];
+    let value = &line[colon + 1..];
     if !is_token(name) || has_control(value) {
         return Err(Error::Field);
     }

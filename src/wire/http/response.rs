@@ -90,7 +90,8 @@ impl<'a> Response<'a> {
             self.end_head();
             return;
         }
-        let (body, head_only) = (body.as_ref(), self.style.head_only);
+        let body = body.as_ref();
+        let head_only = self.style.head_only;
         let buffer = self.number("Content-Length", body.len()).end_head();
         if !head_only {
             buffer.put(body);

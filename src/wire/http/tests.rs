@@ -4,7 +4,9 @@ const MAX_BODY: usize = 64;
 
 /// Feeds `input` in pieces of `step` bytes and describes each request found.
 fn decode_all(input: &[u8], step: usize) -> Result<Vec<String>, Error> {
-    let (mut decoder, mut held, mut found) = (Decoder::default(), Vec::new(), Vec::new());
+    let mut decoder = Decoder::default();
+    let mut held = Vec::new();
+    let mut found = Vec::new();
     for piece in input.chunks(step) {
         held.extend_from_slice(piece);
         while !held.is_empty() {
@@ -148,8 +150,8 @@ fn damaged_input_reads_the_same_however_it_is_split() {
         }
         // An error in the head may wait for the head's end, so make sure that comes.
         input.extend_from_slice(b"\r\n\r\n\r\n");
-        let (whole, split) =
-            (decode_all(&input, input.len()), decode_all(&input, random.usize(1..9)));
+        let whole = decode_all(&input, input.len());
+        let split = decode_all(&input, random.usize(1..9));
         assert_eq!(whole, split, "{:?}", String::from_utf8_lossy(&input));
     }
 }

@@ -80,7 +80,8 @@ impl Decoder {
                 handle,
             )?,
             (opcode, None) => {
-                let (is_compressed, payload) = (frame.is_compressed, Vec::new());
+                let is_compressed = frame.is_compressed;
+                let payload = Vec::new();
                 let message = Fragments { opcode, is_compressed, count: 0, payload, checked: 0 };
                 self.unfinished.insert(Box::new(message)).add(frame.payload)?;
             }

@@ -40,7 +40,8 @@ pub fn negotiate<'a>(mut offers: impl Iterator<Item = &'a [u8]>) -> Option<Strin
 impl Deflate {
     /// Rewrites the frames from `start` on, where that makes them smaller.
     pub fn compress_frames(&mut self, buffer: &mut Vec<u8>, start: usize) {
-        let (frames, mut packed) = (buffer.split_off(start), Vec::new());
+        let frames = buffer.split_off(start);
+        let mut packed = Vec::new();
         let mut rest = &frames[..];
         while let Some((opcode, payload, after)) = split_own_frame(rest) {
             let is_worth_trying =
@@ -69,7 +70,8 @@ impl Deflate {
     pub fn inflate(&mut self, payload: &[u8], max: usize) -> Result<Vec<u8>, Error> {
         let decompress = self.decompress.get_or_insert_with(|| Decompress::new(false));
         decompress.reset(false);
-        let (input, mut out) = ([payload, &TRAILER].concat(), Vec::new());
+        let input = [payload, &TRAILER].concat();
+        let mut out = Vec::new();
         loop {
             out.reserve_exact((out.len() + 2 * input.len()).min(max + 1 - out.len()));
             let status = decompress.decompress_vec(

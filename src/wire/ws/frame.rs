@@ -60,7 +60,8 @@ impl<'a> Frame<'a> {
         if second & MASKED == 0 {
             return Err(Error::Unmasked);
         }
-        let (is_final, is_control) = (first & FINAL != 0, first & 0x08 != 0);
+        let is_final = first & FINAL != 0;
+        let is_control = first & 0x08 != 0;
         let short_length = second & !MASKED;
         if is_control && (!is_final || usize::from(short_length) > MAX_CONTROL_BYTES) {
             return Err(Error::ControlFrame);

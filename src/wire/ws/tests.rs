@@ -12,7 +12,9 @@ fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
 }
 
 fn decode_all(input: &[u8], step: usize) -> Result<Vec<String>, Error> {
-    let (mut decoder, mut held, mut found) = (Decoder::default(), Vec::new(), Vec::new());
+    let mut decoder = Decoder::default();
+    let mut held = Vec::new();
+    let mut found = Vec::new();
     for piece in input.chunks(step) {
         held.extend_from_slice(piece);
         while let Some(length) = decoder

@@ -53,7 +53,8 @@ fn start(cx: &mut Context, caller: Caller, user: &str, operations: Vec<Operation
     check_name(&name).map_err(|error| {
         Failure::bad_request(format_args!("the user id is part of a channel name, and {error}"))
     })?;
-    let (channel, allowance) = (inspect(cx, &caller, &name, Aspect::Summary), caller.allowance);
+    let channel = inspect(cx, &caller, &name, Aspect::Summary);
+    let allowance = caller.allowance;
     Ok(Outcome::Pending(Box::new(Update {
         channel,
         user: user.to_owned(),

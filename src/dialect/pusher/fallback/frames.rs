@@ -26,7 +26,10 @@ pub fn put_close(out: &mut Vec<u8>, code: u16, reason: &str) {
 /// Rewrites WebSocket frames until `out` is longer than `enough`. Returns how many bytes were
 /// used, and whether they ended with a close.
 pub fn translate(frames: &[u8], out: &mut Vec<u8>, enough: usize) -> (usize, bool) {
-    let (mut rest, mut close, mut is_open, mut is_pinged) = (frames, None, false, false);
+    let mut rest = frames;
+    let mut close = None;
+    let mut is_open = false;
+    let mut is_pinged = false;
     while close.is_none()
         && out.len() <= enough
         && let Some((opcode, payload, after)) = ws::split_own_frame(rest)
@@ -59,7 +62,8 @@ pub fn translate(frames: &[u8], out: &mut Vec<u8>, enough: usize) -> (usize, boo
 
 /// The client measures a response in UTF-16 units. In ASCII those are bytes.
 fn put_ascii_string(out: &mut Vec<u8>, text: &[u8]) {
-    let (start, text) = (out.len(), String::from_utf8_lossy(text));
+    let start = out.len();
+    let text = String::from_utf8_lossy(text);
     out.put_string(&text);
     if !text.is_ascii() {
         for unit in String::from_utf8_lossy(&out.split_off(start)).encode_utf16() {

@@ -122,7 +122,8 @@ impl Session for Receiver {
     }
 
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
-        let (mut bytes, fatal) = (Vec::new(), Fatal::from(ending));
+        let mut bytes = Vec::new();
+        let fatal = Fatal::from(ending);
         frames::put_close(&mut bytes, fatal.code(), &fatal.to_string());
         self.put(cx, &bytes, true)
     }

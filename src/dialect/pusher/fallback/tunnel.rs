@@ -59,7 +59,8 @@ pub fn open(cx: &mut Context, parcel: Parcel) -> Outcome {
             match Client::open(cx, &cx.shared.apps[app], Transport::PusherFallback) {
                 Ok(client) => {
                     cx.tunnels.insert(name.clone(), cx.id);
-                    let (client, inbox) = (Some(client), Inbox::starting_at(serial));
+                    let client = Some(client);
+                    let inbox = Inbox::starting_at(serial);
                     let mut tunnel = Tunnel {
                         name,
                         client,
@@ -163,9 +164,13 @@ impl Session for Tunnel {
                 self.receive(cx, serial, messages);
             }
             (Contents::Pull, Some(outlet)) if outlet.bytes_sent <= STREAM_BYTES => {
-                (outlet.has_room, self.due) = (true, heartbeat);
+                outlet.has_room = true;
+                self.due = heartbeat;
             }
-            (Contents::Detach, Some(_)) => (self.outlet, self.due) = (None, cx.now.moment + GRACE),
+            (Contents::Detach, Some(_)) => {
+                self.outlet = None;
+                self.due = cx.now.moment + GRACE;
+            }
             _ => {}
         }
         self.proceed(cx)
