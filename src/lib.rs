@@ -42,9 +42,9 @@ pub use shard::StartError;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::broker::cursor::{Cursor, checksum as cursor_checksum};
-    pub use crate::broker::{Broker, Ledger};
+    pub use crate::broker::{Broker, JournalSource};
     pub use crate::broker::{ConnectionId, Mailbox, Message, ShardId, Shared};
-    pub use crate::connection::{Arrival, Intake, Router};
+    pub use crate::connection::{Arrival, ReadState, Router};
     pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};
     pub use crate::store::journal;

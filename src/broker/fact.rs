@@ -63,13 +63,13 @@ impl Fact {
     }
 }
 
-/// Facts, sorted into one pile for each shard.
-pub struct Piles {
+/// Facts, sorted by the shard that has to restore them.
+pub struct FactsByShard {
     pub by_shard: Vec<Vec<Fact>>,
     pub newest: Stamp,
 }
 
-impl Piles {
+impl FactsByShard {
     pub fn new(shard_count: usize) -> Self {
         Self { by_shard: vec![Vec::new(); shard_count], newest: Stamp::ZERO }
     }
@@ -78,7 +78,7 @@ impl Piles {
         self.newest = self.newest.max(fact.stamp());
         match fact.owner(self.by_shard.len()) {
             Some(shard) => self.by_shard[shard.index()].push(fact),
-            None => self.by_shard.iter_mut().for_each(|pile| pile.push(fact.clone())),
+            None => self.by_shard.iter_mut().for_each(|facts| facts.push(fact.clone())),
         }
     }
 }

@@ -14,7 +14,7 @@ mod fact;
 mod feed;
 mod filter;
 mod health;
-mod ledger;
+mod journal_source;
 mod mailbox;
 mod message;
 pub mod meter;
@@ -35,15 +35,15 @@ use std::sync::atomic::Ordering;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use app::token::{Token, sign};
-pub use app::{Allowance, App, AppId, Bucket, Hook, Retention, Share, Tally};
+pub use app::{Allowance, App, AppId, Bucket, Hook, Retention, Share, WebhookCounters};
 pub use backend::{Asker, Command, Extent, Report};
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
 pub use event::{Content, Event, Extras, Kind, SocketId, check_event_name};
-pub use fact::{Fact, Piles};
+pub use fact::{Fact, FactsByShard};
 pub use feed::{FeedId, Feeds};
 pub use filter::Filter;
 pub use health::Health;
-pub use ledger::Ledger;
+pub use journal_source::JournalSource;
 pub use mailbox::Mailbox;
 pub use message::{ConnectionId, Delivery, Message, ShardId, Ticket};
 pub use owner::{OwnedId, note};
@@ -52,7 +52,7 @@ pub use presence::{Member, MemberError, Members, Membership};
 pub use reader::cursor::{Cursor, CursorWriter};
 pub use reader::{Budget, OrderedReader, Reader, Run, Start, cursor};
 pub use request::{
-    Answer, Aspect, Detail, Draft, Refusal, Reply, Request, Retained, Subject, Summary, Survey,
+    Answer, Aspect, Detail, Draft, Reply, Request, RequestError, Retained, Subject, Summary, Survey,
 };
 pub use shared::{EarlierRun, Losses, Shared, file_reserve};
 pub use stamp::Stamp;
@@ -61,7 +61,7 @@ pub use tap::Tap;
 use crate::time::{Moment, Now};
 use meter::Meter;
 use owner::{Owner, Step};
-use presence::Attendance;
+use presence::LocalMembers;
 use watermark::Watermark;
 
 /// One shard's part of the broker.
@@ -69,7 +69,7 @@ pub struct Broker {
     pub shared: Arc<Shared>,
     pub feeds: Feeds,
     pub mailbox: Mailbox,
-    pub attendance: Attendance,
+    pub local_members: LocalMembers,
     pub now: Now,
     owner: Owner,
     watermark: Watermark,
@@ -84,7 +84,7 @@ impl Broker {
             feeds,
             mailbox: Mailbox::new(shard, shared.shard_count),
             now,
-            attendance: Attendance::default(),
+            local_members: LocalMembers::default(),
             owner: Owner::new(shared.clone(), shard),
             watermark: Watermark::default(),
             sockets_named: 0,
@@ -216,7 +216,7 @@ impl Broker {
     pub fn maintain(&mut self) {
         self.owner.maintain(self.log_time(), &mut self.mailbox);
         self.owner.publish_lifecycle(&mut self.mailbox);
-        self.attendance.expire(self.now.moment, &mut self.mailbox);
+        self.local_members.expire(self.now.moment, &mut self.mailbox);
         self.feeds.close_idle(self.now.moment, &mut self.mailbox);
         if !self.feeds.is_empty() && self.watermark.next_round() <= self.now.moment {
             self.watermark.begin_round(self.now.moment, &mut self.mailbox);
@@ -225,7 +225,7 @@ impl Broker {
 
     pub fn next_deadline(&self) -> Moment {
         let sync = if self.feeds.is_empty() { Moment::NEVER } else { self.watermark.next_round() };
-        let lingering = self.feeds.next_deadline().min(self.attendance.next_deadline());
+        let lingering = self.feeds.next_deadline().min(self.local_members.next_deadline());
         self.owner.next_deadline(self.log_time()).min(lingering).min(sync)
     }
 

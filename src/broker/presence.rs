@@ -65,7 +65,7 @@ pub struct Membership {
 }
 
 #[derive(Default)]
-pub struct Attendance {
+pub struct LocalMembers {
     holds: AHashMap<Membership, Hold>,
     lingering: VecDeque<(Moment, Membership)>,
 }
@@ -77,7 +77,7 @@ struct Hold {
     lingers_until: Option<Moment>,
 }
 
-impl Attendance {
+impl LocalMembers {
     pub fn enter(&mut self, channel: &Channel, member: &Member) -> Membership {
         let membership = Membership { channel: channel.clone(), user: member.id.clone() };
         self.holds.entry(membership.clone()).or_default().count += 1;

@@ -97,7 +97,7 @@ impl Draft {
     }
 }
 
-pub type Answer = Result<Reply, Refusal>;
+pub type Answer = Result<Reply, RequestError>;
 
 #[derive(Debug, Default)]
 pub struct Reply {
@@ -148,7 +148,7 @@ impl Summary {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum RequestError {
     #[error("too many idempotency keys in the last 5 minutes (see limits.idempotency_keys)")]
     IdempotencyKeys,
     #[error("the channel has reached its quota of {0} members")]

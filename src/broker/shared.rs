@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::app::{App, Apps};
 use super::health::Health;
-use super::owner::Holdings;
+use super::owner::HistoryUsage;
 use super::stamp::{Clock, Stamp};
 use super::tap::Tap;
 use crate::config::Settings;
@@ -36,7 +36,7 @@ pub struct Shared {
     pub tap: Option<Arc<Tap>>,
     pub(super) entropy: u64,
     pub(super) clock: Arc<CachePadded<Clock>>,
-    pub(super) holdings: Arc<[CachePadded<Holdings>]>,
+    pub(super) history_usage: Arc<[CachePadded<HistoryUsage>]>,
 }
 
 /// Descriptors for the shards, for storage, and for telling new arrivals to come back later.
@@ -91,7 +91,7 @@ impl Shared {
             health: self.health.clone(),
             tap: self.tap.clone(),
             clock: self.clock.clone(),
-            holdings: self.holdings.clone(),
+            history_usage: self.history_usage.clone(),
             ..*self
         }
     }
@@ -141,7 +141,7 @@ impl Shared {
             earlier_runs: Vec::new(),
             losses: Losses::default(),
             clock: Arc::new(Clock::starting_at(started).into()),
-            holdings: (0..shard_count).map(|_| CachePadded::default()).collect(),
+            history_usage: (0..shard_count).map(|_| CachePadded::default()).collect(),
         }
     }
 }

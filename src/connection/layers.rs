@@ -16,7 +16,7 @@ pub struct Arrival {
 }
 
 /// Absent from a plain connection whose address does not matter.
-pub struct Gate {
+pub struct SocketLayers {
     pub tls: Option<Box<Tls>>,
     pub client: Option<IpAddr>,
     /// The client is a trusted proxy, so each request says whom it is for.
@@ -27,7 +27,7 @@ pub struct Gate {
     counted: Option<IpAddr>,
 }
 
-impl Gate {
+impl SocketLayers {
     pub fn new(Arrival { is_tls, peer }: Arrival, shared: &Shared) -> Option<Box<Self>> {
         let proxy = &shared.settings.proxy;
         let client = peer.map(|peer| peer.to_canonical());

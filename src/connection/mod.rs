@@ -7,8 +7,8 @@ mod layers;
 mod lifecycle;
 mod router;
 
-pub use layers::{Arrival, Gate};
-pub use lifecycle::{Connection, Intake};
+pub use layers::{Arrival, SocketLayers};
+pub use lifecycle::{Connection, ReadState};
 
 #[cfg(feature = "internals")]
 pub use router::Router;

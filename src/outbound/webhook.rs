@@ -12,7 +12,7 @@ use sha2::Sha256;
 use ureq::Agent;
 
 use super::client::agent;
-use crate::broker::{Shared, Tally};
+use crate::broker::{Shared, WebhookCounters};
 use crate::config::WebhookSettings;
 use crate::wire::Put;
 
@@ -29,32 +29,32 @@ pub fn start(shared: &Shared) -> io::Result<()> {
     for app in shared.apps.iter() {
         for (number, endpoint) in (1..).zip(&app.hooks.endpoints) {
             for lane in endpoint.lanes() {
-                let courier = Courier {
+                let sender = Sender {
                     agent: shared_agent.get_or_insert_with(|| agent(REQUEST_TIMEOUT)).clone(),
                     label: format!("webhook {number} of app `{}`", app.settings.id()),
                     settings: endpoint.settings.clone(),
                     key: app.settings.key().to_owned(),
                     mac: app.mac(),
-                    tally: endpoint.tally.clone(),
+                    counters: endpoint.counters.clone(),
                 };
-                thread::Builder::new().name("webhook".into()).spawn(move || courier.run(&lane))?;
+                thread::Builder::new().name("webhook".into()).spawn(move || sender.run(&lane))?;
             }
         }
     }
     Ok(())
 }
 
-struct Courier {
+struct Sender {
     agent: Agent,
     /// For the log, which must not show the URL's path.
     label: String,
     settings: WebhookSettings,
     key: String,
     mac: Hmac<Sha256>,
-    tally: Arc<Tally>,
+    counters: Arc<WebhookCounters>,
 }
 
-impl Courier {
+impl Sender {
     fn run(&self, lane: &Receiver<Vec<u8>>) {
         while let Ok(first) = lane.recv() {
             let mut bytes = first.len();
@@ -69,9 +69,10 @@ impl Courier {
                 }
             }
             let is_delivered = self.deliver(&events.join(&b','));
-            let outcome = if is_delivered { &self.tally.delivered } else { &self.tally.abandoned };
+            let outcome =
+                if is_delivered { &self.counters.delivered } else { &self.counters.abandoned };
             outcome.fetch_add(events.len() as u64, Relaxed);
-            self.tally.queued_bytes.fetch_sub(bytes, Relaxed);
+            self.counters.queued_bytes.fetch_sub(bytes, Relaxed);
         }
     }
 

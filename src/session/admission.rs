@@ -11,7 +11,7 @@ use crate::time::Now;
 use crate::wire::http::Request;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Denial {
+pub enum AdmissionError {
     #[error("the app is disabled")]
     Disabled,
     #[error("this origin is not allowed")]
@@ -26,25 +26,25 @@ pub enum Denial {
     Address,
 }
 
-impl From<Denial> for Failure {
-    fn from(denial: Denial) -> Self {
+impl From<AdmissionError> for Failure {
+    fn from(denial: AdmissionError) -> Self {
         match denial {
-            Denial::Disabled | Denial::Origin => Self::new(403, denial),
-            Denial::Rate(allowance) => Self::over_rate(allowance),
-            Denial::Quota | Denial::Address => Self::new(429, denial),
-            Denial::Capacity => Self::new(503, denial),
+            AdmissionError::Disabled | AdmissionError::Origin => Self::new(403, denial),
+            AdmissionError::Rate(allowance) => Self::over_rate(allowance),
+            AdmissionError::Quota | AdmissionError::Address => Self::new(429, denial),
+            AdmissionError::Capacity => Self::new(503, denial),
         }
     }
 }
 
 /// Only browsers send an origin, and only they cannot lie about it.
-pub fn check_origin(request: &Request, app: &App) -> Result<(), Denial> {
+pub fn check_origin(request: &Request, app: &App) -> Result<(), AdmissionError> {
     let is_open = app.settings.allowed_origins.is_empty();
     let is_allowed = |origin| app.settings.allows_origin(&String::from_utf8_lossy(origin));
     if is_open || request.header("origin").is_none_or(is_allowed) {
         Ok(())
     } else {
-        Err(Denial::Origin)
+        Err(AdmissionError::Origin)
     }
 }
 
@@ -76,24 +76,28 @@ pub fn verify_token(request: &Request, app: &App, now: Now) -> Result<Token, Fai
 }
 
 /// Counts the connection against the app until its session ends.
-pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Denial> {
+pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), AdmissionError> {
     let settings = &app.settings;
     if !settings.enabled {
-        return Err(Denial::Disabled);
+        return Err(AdmissionError::Disabled);
     }
-    if let Some(denial) =
-        cx.shed.or(cx.shared.health.is_draining.load(Ordering::Relaxed).then_some(Denial::Capacity))
+    if let Some(denial) = cx.shed.or(cx
+        .shared
+        .health
+        .is_draining
+        .load(Ordering::Relaxed)
+        .then_some(AdmissionError::Capacity))
     {
         return Err(denial);
     }
     let allowance =
         settings.rates.subscribes.map(|rate| app.usage.subscribes.take(rate, 1, cx.now.moment));
     if let Some(allowance) = allowance.filter(|allowance| allowance.retry_in.is_some()) {
-        return Err(Denial::Rate(allowance));
+        return Err(AdmissionError::Rate(allowance));
     }
     let quota = settings.quotas.connections.map(|quota| quota.0);
     if !app.usage.connect(cx.broker.mailbox.shard(), quota) {
-        return Err(Denial::Quota);
+        return Err(AdmissionError::Quota);
     }
     *cx.admitted = Some((app.id, transport));
     cx.broker.meter().subscribers[transport as usize].add(1);

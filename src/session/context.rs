@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
-use super::admission::Denial;
+use super::admission::AdmissionError;
 use super::body::BodyParser;
 use super::output::{Buffers, Outgoing, Output};
 use crate::broker::meter::Transport;
@@ -13,7 +13,7 @@ use crate::broker::{
     Address, AppId, Broker, ConnectionId, Contents, Message, Parcel, Peer, Request, ShardId,
     Shared, Subject, Survey, Ticket,
 };
-use crate::connection::Gate;
+use crate::connection::SocketLayers;
 use crate::time::{Moment, Now};
 use crate::wire::http::{Date, Style};
 use crate::wire::ws::Deflate;
@@ -83,7 +83,7 @@ impl Services {
         }
     }
 
-    pub fn context<'a>(&'a mut self, id: ConnectionId, line: &'a mut Line) -> Context<'a> {
+    pub fn context<'a>(&'a mut self, id: ConnectionId, client: &'a mut ClientState) -> Context<'a> {
         let now = self.broker.now;
         Context {
             id,
@@ -91,26 +91,26 @@ impl Services {
             shared: &self.shared,
             broker: &mut self.broker,
             out: Output {
-                outgoing: &mut line.outgoing,
+                outgoing: &mut client.outgoing,
                 buffers: &mut self.buffers,
-                style: &mut line.style,
+                style: &mut client.style,
                 date: &self.date,
                 now: now.moment,
             },
             scratch: &mut self.scratch,
-            wake: &mut line.wake,
+            wake: &mut client.wake,
             tunnels: &mut self.tunnels,
-            admitted: &mut line.admitted,
-            shed: line.shed.as_ref().map(|shed| shed.0),
-            client: None,
-            unanswered: &mut line.unanswered,
+            admitted: &mut client.admitted,
+            shed: client.shed.as_ref().map(|shed| shed.0),
+            address: None,
+            unanswered: &mut client.unanswered,
         }
     }
 }
 
 /// The part of a connection that its session may see.
 #[derive(Default)]
-pub struct Line {
+pub struct ClientState {
     pub outgoing: Outgoing,
     pub last_heard: Moment,
     pub style: Style,
@@ -118,9 +118,9 @@ pub struct Line {
     pub unanswered: u32,
     /// The app whose quota this connection counts against.
     pub admitted: Option<(AppId, Transport)>,
-    pub gate: Option<Box<Gate>>,
+    pub layers: Option<Box<SocketLayers>>,
     /// Why it may not subscribe, and when it is closed whatever it does.
-    pub shed: Option<Box<(Denial, Moment)>>,
+    pub shed: Option<Box<(AdmissionError, Moment)>>,
 }
 
 /// A session's wish to be woken although no feed has news.
@@ -143,8 +143,8 @@ pub struct Context<'a> {
     pub wake: &'a mut Wake,
     pub tunnels: &'a mut Tunnels,
     pub admitted: &'a mut Option<(AppId, Transport)>,
-    pub shed: Option<Denial>,
-    pub client: Option<IpAddr>,
+    pub shed: Option<AdmissionError>,
+    pub address: Option<IpAddr>,
     unanswered: &'a mut u32,
 }
 

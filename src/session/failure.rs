@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::context::Context;
-use crate::broker::{Allowance, Answer, Refusal, Reply};
+use crate::broker::{Allowance, Answer, Reply, RequestError};
 use crate::wire::Put;
 use crate::wire::http::Response;
 use crate::wire::json::PutJson;
@@ -69,14 +69,14 @@ impl Failure {
     }
 }
 
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
+impl From<RequestError> for Failure {
+    fn from(refusal: RequestError) -> Self {
         match refusal {
-            Refusal::Full => Self::new(507, refusal),
-            Refusal::IdempotencyKeys | Refusal::Conflict | Refusal::Unavailable(_) => {
-                Self::new(503, refusal)
-            }
-            Refusal::Members(_) => Self::new(429, refusal),
+            RequestError::Full => Self::new(507, refusal),
+            RequestError::IdempotencyKeys
+            | RequestError::Conflict
+            | RequestError::Unavailable(_) => Self::new(503, refusal),
+            RequestError::Members(_) => Self::new(429, refusal),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::context::{Context, Line};
+use super::context::{ClientState, Context};
 use crate::broker::{Answer, Parcel, Shared};
 use crate::dialect::native::Poll;
 use crate::time::Moment;
@@ -59,7 +59,7 @@ pub trait Session {
     }
 
     /// Asked after every other call. [`Self::on_deadline`] must move it, or finish.
-    fn deadline(&self, _: &Line, _: &Shared) -> Moment {
+    fn deadline(&self, _: &ClientState, _: &Shared) -> Moment {
         Moment::NEVER
     }
 

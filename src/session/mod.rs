@@ -20,12 +20,12 @@ mod record;
 mod routing;
 pub mod signature;
 pub use admission::{
-    Denial, admit, authorize, check_origin, defer_event_source, dismiss, verify_token,
+    AdmissionError, admit, authorize, check_origin, defer_event_source, dismiss, verify_token,
 };
 pub use body::{Fields, Text, body_text};
 pub use caller::{Caller, send};
 pub use content::content_of;
-pub use context::{Context, Line, Services, Wake};
+pub use context::{ClientState, Context, Services, Wake};
 pub use credentials::shows_secret;
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
 pub use handler::{Ending, Flow, Outcome, PATIENCE, Session};

@@ -54,7 +54,7 @@ impl Control {
 }
 
 /// What a shard's thread starts with.
-pub struct Wiring {
+pub struct ShardSetup {
     pub shard: ShardId,
     pub cpu: Option<usize>,
     pub shared: Arc<Shared>,

@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::broker::ShardId;
-use crate::connection::Intake;
+use crate::connection::ReadState;
 
 /// The network's name for a socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,8 +18,8 @@ pub trait Network {
         sent: &mut Vec<io::Result<usize>>,
     );
 
-    /// After [`Intake::Closed`] the handle is not used again.
-    fn set_intake(&mut self, socket: SocketHandle, intake: Intake);
+    /// After [`ReadState::Closed`] the handle is not used again.
+    fn set_read_state(&mut self, socket: SocketHandle, read_state: ReadState);
 
     /// Makes sure that a shard takes another turn.
     fn wake(&mut self, shard: ShardId);

@@ -7,7 +7,7 @@ use std::{io, thread};
 
 use crossbeam_channel::{Sender, bounded};
 
-use super::control::{Control, Job, Wiring};
+use super::control::{Control, Job, ShardSetup};
 use super::doorbell::Doorbell;
 use super::host::StartError;
 use super::listener::{Endpoint, Listener};
@@ -15,7 +15,7 @@ use super::uring::Driver;
 use super::{host, listener, mesh};
 use crate::abort::AbortOnPanic;
 use crate::add_on::Event;
-use crate::broker::{Fact, Piles, ShardId, Shared, Tap};
+use crate::broker::{Fact, FactsByShard, ShardId, Shared, Tap};
 use crate::config::Settings;
 use crate::outbound::webhook;
 use crate::store::journal::Directory;
@@ -54,15 +54,15 @@ impl Pool {
         shared.tap = tap;
         shared.tls = tls;
         shared.file_limit = host::file_limit();
-        let mut piles = Piles::new(count);
+        let mut facts = FactsByShard::new(count);
         for event in preloaded {
-            piles.add(event.to_fact(&shared)?);
+            facts.add(event.to_fact(&shared)?);
         }
         let mut directory = shared.settings.data_dir.as_deref().map(Directory::take).transpose()?;
         if let Some(directory) = &mut directory {
-            directory.begin_run(&mut shared, &mut piles)?;
+            directory.begin_run(&mut shared, &mut facts)?;
         }
-        shared.stay_after(piles.newest);
+        shared.stay_after(facts.newest);
         let shared = Arc::new(shared);
         let directory = directory.map(Arc::new);
         let mut pool = Self {
@@ -74,7 +74,7 @@ impl Pool {
             threads: Vec::new(),
             link: None,
         };
-        pool.spawn(listeners, piles.by_shard)?;
+        pool.spawn(listeners, facts.by_shard)?;
         Ok(pool)
     }
 
@@ -98,7 +98,7 @@ impl Pool {
         let cpus = host::cpus_for(count);
         for (index, (listeners, links)) in listeners.into_iter().zip(links).enumerate() {
             let (job_sender, jobs) = bounded(MAX_WAITING_JOBS);
-            let wiring = Wiring {
+            let setup = ShardSetup {
                 shard: ShardId(index as u16),
                 cpu: cpus.get(index).copied(),
                 shared: self.shared.clone(),
@@ -114,7 +114,7 @@ impl Pool {
             let thread =
                 thread::Builder::new().name(format!("shard-{index}")).spawn(move || {
                     let _guard = AbortOnPanic;
-                    if let Err(error) = Driver::run(wiring, || _ = report.send(Ok(()))) {
+                    if let Err(error) = Driver::run(setup, || _ = report.send(Ok(()))) {
                         _ = report.send(Err(error));
                     }
                 })?;

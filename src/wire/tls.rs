@@ -25,7 +25,7 @@ pub struct Tls {
 
 /// What to do once the connection may carry data.
 #[derive(Clone, Copy)]
-enum Wish<'a> {
+enum Action<'a> {
     Receive,
     Send(&'a [u8]),
     Close,
@@ -47,16 +47,16 @@ impl Tls {
     pub fn receive(&mut self, input: &[u8], plaintext: &mut Vec<u8>) {
         if !self.has_peer_closed {
             self.partial.extend_from_slice(input);
-            self.drive(Wish::Receive, plaintext);
+            self.drive(Action::Receive, plaintext);
         }
     }
 
     pub fn send(&mut self, plaintext: &[u8]) {
-        self.drive(Wish::Send(plaintext), &mut Vec::new());
+        self.drive(Action::Send(plaintext), &mut Vec::new());
     }
 
     pub fn close(&mut self) {
-        self.drive(Wish::Close, &mut Vec::new());
+        self.drive(Action::Close, &mut Vec::new());
         self.is_closed = true;
     }
 
@@ -69,7 +69,7 @@ impl Tls {
         self.partial.len() + self.unsent.len()
     }
 
-    fn drive(&mut self, wish: Wish, plaintext: &mut Vec<u8>) {
+    fn drive(&mut self, action: Action, plaintext: &mut Vec<u8>) {
         let mut used = 0;
         let mut has_failed = false;
         while !self.is_closed {
@@ -101,10 +101,10 @@ impl Tls {
                 }
                 Ok(ConnectionState::WriteTraffic(mut traffic)) => {
                     append(&mut self.unsent, |out| {
-                        let result = match wish {
-                            Wish::Receive => Ok(0),
-                            Wish::Send(bytes) => traffic.encrypt(bytes, out),
-                            Wish::Close => traffic.queue_close_notify(out),
+                        let result = match action {
+                            Action::Receive => Ok(0),
+                            Action::Send(bytes) => traffic.encrypt(bytes, out),
+                            Action::Close => traffic.queue_close_notify(out),
                         };
                         match result {
                             Err(EncryptError::InsufficientSize(error)) => Err(error),

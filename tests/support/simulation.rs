@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parkd::Config;
 use parkd::internals::{
-    Arrival, ConnectionId, Engine, Intake, Moment, Network, Now, ShardId, Shared, SocketHandle,
+    Arrival, ConnectionId, Engine, Moment, Network, Now, ReadState, ShardId, Shared, SocketHandle,
     mesh, settings,
 };
 use serde_json::Value;
@@ -24,7 +24,7 @@ pub struct Socket {
     pub received: Vec<u8>,
     /// The size of the socket's buffer.
     pub capacity: usize,
-    pub intake: Intake,
+    pub read_state: ReadState,
     pub writes: usize,
     awaits_room: bool,
 }
@@ -44,7 +44,8 @@ impl Network for Wires {
         for (SocketHandle(client), bytes) in writes {
             let socket = &mut self.sockets[client as usize];
             assert!(
-                !socket.awaits_room && !matches!(socket.intake, Intake::Closed | Intake::Lingering)
+                !socket.awaits_room
+                    && !matches!(socket.read_state, ReadState::Closed | ReadState::Lingering)
             );
             let count = bytes.len().min(socket.capacity.saturating_sub(socket.received.len()));
             socket.received.extend_from_slice(&bytes[..count]);
@@ -54,8 +55,8 @@ impl Network for Wires {
         }
     }
 
-    fn set_intake(&mut self, SocketHandle(client): SocketHandle, intake: Intake) {
-        self.sockets[client as usize].intake = intake;
+    fn set_read_state(&mut self, SocketHandle(client): SocketHandle, read_state: ReadState) {
+        self.sockets[client as usize].read_state = read_state;
     }
 
     fn wake(&mut self, shard: ShardId) {
@@ -90,7 +91,7 @@ impl Simulation {
             connection,
             received: Vec::new(),
             capacity: usize::MAX,
-            intake: Intake::Open,
+            read_state: ReadState::Open,
             writes: 0,
             awaits_room: false,
         });
@@ -103,7 +104,7 @@ impl Simulation {
 
     /// Whether the server has closed its side.
     pub fn is_closed(&mut self, client: Client) -> bool {
-        matches!(self.socket(client).intake, Intake::Lingering | Intake::Closed)
+        matches!(self.socket(client).read_state, ReadState::Lingering | ReadState::Closed)
     }
 
     /// The shard takes the bytes, but no turn.

@@ -29,7 +29,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut broker = Broker::new(SHARED.clone(), ShardId(0), Now::default());
     let mut file = Vec::new();
     broker.restore(facts);
-    parkd::internals::Ledger(&mut broker)
+    parkd::internals::JournalSource(&mut broker)
         .snapshot()
         .for_each(|fact| record::put(&mut file, &fact, &SHARED));
     assert!(payloads(&file).all(|payload| record::read(payload, &SHARED).is_ok()));

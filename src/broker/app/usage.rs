@@ -14,7 +14,7 @@ use crate::time::Moment;
 #[derive(Default)]
 pub struct Usage {
     /// Each shard writes only its own, so an app without a quota causes no contention.
-    shares: Box<[CachePadded<Slot>]>,
+    shares: Box<[CachePadded<ShardUsage>]>,
     /// Connections on other nodes.
     elsewhere: AtomicUsize,
     pub requests: Bucket,
@@ -24,7 +24,7 @@ pub struct Usage {
 }
 
 #[derive(Default)]
-struct Slot {
+struct ShardUsage {
     connections: AtomicUsize,
     channels: AtomicUsize,
 }

@@ -35,13 +35,13 @@ type Lane = (Sender<Vec<u8>>, Receiver<Vec<u8>>);
 
 pub struct Endpoint {
     pub settings: WebhookSettings,
-    pub tally: Arc<Tally>,
+    pub counters: Arc<WebhookCounters>,
     lanes: [Lane; LANES],
 }
 
 /// All but the first count events.
 #[derive(Default)]
-pub struct Tally {
+pub struct WebhookCounters {
     pub queued_bytes: AtomicUsize,
     pub delivered: AtomicU64,
     pub abandoned: AtomicU64,
@@ -52,7 +52,7 @@ impl Hooks {
     pub fn new(webhooks: &[WebhookSettings]) -> Self {
         let endpoint = |settings: &WebhookSettings| Endpoint {
             settings: settings.clone(),
-            tally: Arc::default(),
+            counters: Arc::default(),
             lanes: std::array::from_fn(|_| bounded(MAX_QUEUED_EVENTS)),
         };
         Self { endpoints: webhooks.iter().map(endpoint).collect() }
@@ -78,12 +78,12 @@ impl Endpoint {
     }
 
     fn enqueue(&self, lane: usize, event: Vec<u8>) {
-        let tally = &self.tally;
+        let counters = &self.counters;
         let length = event.len();
-        let has_room = tally.queued_bytes.fetch_add(length, Relaxed) < MAX_QUEUED_BYTES;
+        let has_room = counters.queued_bytes.fetch_add(length, Relaxed) < MAX_QUEUED_BYTES;
         if !has_room || self.lanes[lane].0.try_send(event).is_err() {
-            tally.queued_bytes.fetch_sub(length, Relaxed);
-            let count = tally.overflowed.fetch_add(1, Relaxed) + 1;
+            counters.queued_bytes.fetch_sub(length, Relaxed);
+            let count = counters.overflowed.fetch_add(1, Relaxed) + 1;
             if count.is_power_of_two() {
                 let host = &self.settings.url;
                 tracing::warn!(

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-pub use subscribers::Seat;
+pub use subscribers::Slot;
 pub use tail::Tail;
 
 use super::app::App;
@@ -22,7 +22,7 @@ use super::message::{Backlog, ConnectionId, Listener, Message};
 use super::stamp::Stamp;
 use super::table::ChannelTable;
 use crate::time::Moment;
-use subscribers::{Roster, Seats};
+use subscribers::{Slots, SubscriberList};
 
 /// How long a feed outlives its last subscriber, so that the next poll is served locally.
 const LINGER: Duration = Duration::from_secs(3);
@@ -44,8 +44,8 @@ pub struct Feed {
     pub last_exclusion: Stamp,
     /// The subscribers on all shards, if the app has them counted.
     pub count: u32,
-    roster: Roster,
-    roster_size: Arc<AtomicU32>,
+    subscribers: SubscriberList,
+    subscriber_count: Arc<AtomicU32>,
     is_counted: bool,
     emptied: Moment,
     awaits_backlog: bool,
@@ -59,7 +59,7 @@ pub struct Feed {
 
 impl Feed {
     fn report_size(&self, mailbox: &mut Mailbox) {
-        self.roster_size.store(self.roster.len() as u32, Ordering::Relaxed);
+        self.subscriber_count.store(self.subscribers.len() as u32, Ordering::Relaxed);
         if self.is_counted {
             mailbox.send(mailbox.owner_of(&self.channel), Message::Recount(self.channel.clone()));
         }
@@ -75,7 +75,7 @@ impl AsRef<Channel> for Feed {
 #[derive(Default)]
 pub struct Feeds {
     feeds: ChannelTable<FeedId, Feed>,
-    seats: Seats,
+    slots: Slots,
     /// Counted here, where it costs no atomic operation, until the turn ends.
     pub(super) deliveries: Cell<u64>,
     pub(super) gaps: Cell<u64>,
@@ -116,7 +116,7 @@ impl Feeds {
         self.lagging > 0
     }
 
-    /// Seats a connection. A feed that is new asks for the events after `after`.
+    /// Adds a subscriber. A feed that is new asks for the events after `after`.
     pub(super) fn join(
         &mut self,
         app: &App,
@@ -124,15 +124,15 @@ impl Feeds {
         connection: ConnectionId,
         after: Stamp,
         mailbox: &mut Mailbox,
-    ) -> (FeedId, Seat) {
+    ) -> (FeedId, Slot) {
         let id = self.feeds.find(app.id, name).unwrap_or_else(|| {
             let id = self.feeds.insert(Feed {
                 channel: Channel::new(app, name),
                 tail: Tail::default(),
                 last_exclusion: Stamp::ZERO,
                 count: 0,
-                roster: Roster::default(),
-                roster_size: Arc::default(),
+                subscribers: SubscriberList::default(),
+                subscriber_count: Arc::default(),
                 is_counted: self.reports_every_count || is_counted(app, name),
                 emptied: Moment::NEVER,
                 awaits_backlog: false,
@@ -146,16 +146,16 @@ impl Feeds {
             id
         });
         let feed = &mut self.feeds[id];
-        let seat = feed.roster.join(&mut self.seats, connection, feed.tail.version());
+        let slot = feed.subscribers.join(&mut self.slots, connection, feed.tail.version());
         feed.report_size(mailbox);
-        (id, seat)
+        (id, slot)
     }
 
-    pub(super) fn leave(&mut self, id: FeedId, seat: Seat, now: Moment, mailbox: &mut Mailbox) {
+    pub(super) fn leave(&mut self, id: FeedId, slot: Slot, now: Moment, mailbox: &mut Mailbox) {
         let feed = &mut self.feeds[id];
-        feed.roster.leave(&mut self.seats, seat);
+        feed.subscribers.leave(&mut self.slots, slot);
         feed.report_size(mailbox);
-        if feed.roster.len() == 0 {
+        if feed.subscribers.len() == 0 {
             feed.emptied = now;
             if !std::mem::replace(&mut feed.is_lingering, true) {
                 self.lingering.push(Reverse((now + LINGER, id)));
@@ -171,7 +171,7 @@ impl Feeds {
             let listener = Listener {
                 shard: mailbox.shard(),
                 feed: id,
-                subscribers: feed.roster_size.clone(),
+                subscribers: feed.subscriber_count.clone(),
             };
             mailbox.send(mailbox.owner_of(&channel), Message::Listen { channel, listener, after });
         }
@@ -198,7 +198,7 @@ impl Feeds {
             if event.content.except.is_some() {
                 feed.last_exclusion = event.stamp;
             }
-            if feed.roster.len() > 0 {
+            if feed.subscribers.len() > 0 {
                 feed.undelivered.get_or_insert(event.stamp);
             }
             feed.tail.append(event);
@@ -250,7 +250,7 @@ impl Feeds {
             if let Some(feed) = self.feeds.get_mut(id) {
                 if self.visits_in_turn < TURN
                     && let Some(connection) =
-                        feed.roster.visit(&mut self.seats, feed.tail.version())
+                        feed.subscribers.visit(&mut self.slots, feed.tail.version())
                 {
                     self.visits_in_turn += 1;
                     return Some(connection);
@@ -271,7 +271,7 @@ impl Feeds {
             }
             self.lingering.pop();
             let feed = &mut self.feeds[id];
-            if feed.roster.len() > 0 {
+            if feed.subscribers.len() > 0 {
                 feed.is_lingering = false;
             } else if feed.emptied + LINGER > now && !is_crowded {
                 self.lingering.push(Reverse((feed.emptied + LINGER, id)));
@@ -291,7 +291,7 @@ impl Feeds {
         let Some(feed) = self.feeds.get_mut(id) else { return };
         change(feed);
         let version = feed.tail.version();
-        let seen = feed.roster.seen_by_all(&self.seats).unwrap_or(version);
+        let seen = feed.subscribers.seen_by_all(&self.slots).unwrap_or(version);
         let is_held = !self.waiting.is_empty() || !self.released.is_empty();
         feed.tail.trim(seen, if is_held { self.held_after } else { Stamp::MAX });
         if is_held

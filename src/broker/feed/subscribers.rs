@@ -6,77 +6,77 @@ use slab::Slab;
 
 use crate::broker::message::ConnectionId;
 
-/// One subscriber's place in a roster.
+/// One subscriber's place in a list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat(u32);
+pub struct Slot(u32);
 
-struct Occupant {
+struct Subscriber {
     connection: ConnectionId,
-    previous: Seat,
-    next: Seat,
+    previous: Slot,
+    next: Slot,
     /// The tail's version at the last visit.
     seen: u64,
 }
 
-/// The seats of all of a shard's rosters.
+/// The slots of all of a shard's lists.
 #[derive(Default)]
-pub struct Seats(Slab<Occupant>);
+pub struct Slots(Slab<Subscriber>);
 
-impl Seats {
-    fn at(&mut self, seat: Seat) -> &mut Occupant {
-        &mut self.0[seat.0 as usize]
+impl Slots {
+    fn at(&mut self, slot: Slot) -> &mut Subscriber {
+        &mut self.0[slot.0 as usize]
     }
 }
 
 #[derive(Default)]
-pub struct Roster {
-    first: Option<Seat>,
+pub struct SubscriberList {
+    first: Option<Slot>,
     len: u32,
 }
 
-impl Roster {
+impl SubscriberList {
     pub fn len(&self) -> usize {
         self.len as usize
     }
 
-    pub fn join(&mut self, seats: &mut Seats, connection: ConnectionId, version: u64) -> Seat {
-        let seat = Seat(seats.0.vacant_key() as u32);
-        let next = *self.first.get_or_insert(seat);
-        seats.0.insert(Occupant { connection, previous: seat, next, seen: version });
-        let previous = std::mem::replace(&mut seats.at(next).previous, seat);
-        seats.at(previous).next = seat;
-        seats.at(seat).previous = previous;
+    pub fn join(&mut self, slots: &mut Slots, connection: ConnectionId, version: u64) -> Slot {
+        let slot = Slot(slots.0.vacant_key() as u32);
+        let next = *self.first.get_or_insert(slot);
+        slots.0.insert(Subscriber { connection, previous: slot, next, seen: version });
+        let previous = std::mem::replace(&mut slots.at(next).previous, slot);
+        slots.at(previous).next = slot;
+        slots.at(slot).previous = previous;
         self.len += 1;
-        seat
+        slot
     }
 
-    pub fn leave(&mut self, seats: &mut Seats, seat: Seat) {
-        let Occupant { previous, next, .. } = seats.0.remove(seat.0 as usize);
+    pub fn leave(&mut self, slots: &mut Slots, slot: Slot) {
+        let Subscriber { previous, next, .. } = slots.0.remove(slot.0 as usize);
         self.len -= 1;
         if self.len == 0 {
             self.first = None;
             return;
         }
-        seats.at(previous).next = next;
-        seats.at(next).previous = previous;
-        if self.first == Some(seat) {
+        slots.at(previous).next = next;
+        slots.at(next).previous = previous;
+        if self.first == Some(slot) {
             self.first = Some(next);
         }
     }
 
     /// The oldest version that any subscriber was last shown.
-    pub fn seen_by_all(&self, seats: &Seats) -> Option<u64> {
-        self.first.map(|first| seats.0[first.0 as usize].seen)
+    pub fn seen_by_all(&self, slots: &Slots) -> Option<u64> {
+        self.first.map(|first| slots.0[first.0 as usize].seen)
     }
 
     /// The next subscriber who has not been shown `version`, and now counts as having been.
-    pub fn visit(&mut self, seats: &mut Seats, version: u64) -> Option<ConnectionId> {
-        let occupant = seats.at(self.first?);
-        if occupant.seen == version {
+    pub fn visit(&mut self, slots: &mut Slots, version: u64) -> Option<ConnectionId> {
+        let subscriber = slots.at(self.first?);
+        if subscriber.seen == version {
             return None;
         }
-        occupant.seen = version;
-        self.first = Some(occupant.next);
-        Some(occupant.connection)
+        subscriber.seen = version;
+        self.first = Some(subscriber.next);
+        Some(subscriber.connection)
     }
 }

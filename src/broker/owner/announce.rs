@@ -135,7 +135,7 @@ impl Owner {
                 Reminder::Departure(user) if announced.departed.get(&user) == Some(&due) => {
                     announced.departed.remove(&user);
                     self.raise(id, &Hook::MemberRemoved(&user));
-                    self.review(id);
+                    self.update_usage(id);
                 }
                 Reminder::Departure(_) => {}
             }

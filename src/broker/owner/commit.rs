@@ -14,7 +14,7 @@ use crate::broker::fact::Fact;
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::{Message, ShardId, Ticket};
 use crate::broker::presence::Membership;
-use crate::broker::request::{Detail, Draft, Refusal, Reply, Request};
+use crate::broker::request::{Detail, Draft, Reply, Request, RequestError};
 use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
@@ -24,7 +24,7 @@ pub enum Step {
     Sync,
     /// A publish whose idempotency key is known. It shares the fate of the first.
     Repeat(Ticket, u128),
-    Refuse(Ticket, Refusal),
+    Refuse(Ticket, RequestError),
 }
 
 #[derive(Default)]
@@ -85,7 +85,7 @@ impl Owner {
         let stamp = self.shared.clock.next(now);
         let step = match &step {
             Step::Request(ticket, Request::Publish(draft)) => {
-                match self.screen(draft, stamp, now) {
+                match self.check_publish(draft, stamp, now) {
                     Ok(None) => step,
                     Ok(Some(key)) => Step::Repeat(*ticket, key),
                     Err(refusal) => Step::Refuse(*ticket, refusal),
@@ -118,7 +118,7 @@ impl Owner {
                 if let Request::Publish(draft) = request {
                     draft.idempotency.inspect(|&key| self.recent_keys.remove(key));
                 }
-                step = Step::Refuse(*ticket, Refusal::Unavailable(cause.clone()));
+                step = Step::Refuse(*ticket, RequestError::Unavailable(cause.clone()));
             }
             self.apply(from, step, stamp, now, mailbox);
         }
@@ -130,15 +130,20 @@ impl Owner {
     }
 
     /// Returns the idempotency key, if the publish repeats an earlier one.
-    fn screen(&mut self, draft: &Draft, stamp: Stamp, now: Now) -> Result<Option<u128>, Refusal> {
+    fn check_publish(
+        &mut self,
+        draft: &Draft,
+        stamp: Stamp,
+        now: Now,
+    ) -> Result<Option<u128>, RequestError> {
         if draft.replaces.is_some() && self.commit.is_replacing(draft) {
-            return Err(Refusal::Conflict);
+            return Err(RequestError::Conflict);
         }
         self.check_replacement(draft)?;
         match draft.idempotency {
             Some(key) if self.recent_keys.stamp_of(key).is_some() => return Ok(Some(key)),
             // Forgetting an old key early could let a duplicate through.
-            Some(_) if self.recent_keys.is_full() => return Err(Refusal::IdempotencyKeys),
+            Some(_) if self.recent_keys.is_full() => return Err(RequestError::IdempotencyKeys),
             Some(key) => self.recent_keys.insert(key, draft.channel.digest, stamp, now),
             None => {}
         }
@@ -185,7 +190,7 @@ impl Owner {
             Step::Repeat(ticket, key) => {
                 let first = self.recent_keys.stamp_of(key).filter(|&first| first < stamp);
                 let failed =
-                    || Refusal::Unavailable("the first publish with this key failed".into());
+                    || RequestError::Unavailable("the first publish with this key failed".into());
                 (ticket, first.map(|stamp| Reply { stamp, detail: None }).ok_or_else(failed))
             }
             Step::Request(ticket, Request::Publish(draft)) => {
@@ -203,7 +208,7 @@ impl Owner {
                     now,
                     mailbox,
                 );
-                self.review(id);
+                self.update_usage(id);
                 (ticket, answer)
             }
             Step::Request(ticket, Request::Take { channel, after, through }) => {

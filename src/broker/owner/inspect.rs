@@ -17,7 +17,7 @@ impl Owner {
                 detail.summaries.push(owned.summary());
                 detail.retained = owned.retained.as_deref().cloned();
             }
-            Aspect::Members => detail.members = Some(owned.members()),
+            Aspect::Members => detail.members = Some(owned.member_snapshot()),
             Aspect::History { pivot, count } => {
                 let events = owned.log.around(pivot, count);
                 detail.events = events.map(|event| (channel.name.clone(), event.clone())).collect();

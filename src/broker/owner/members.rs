@@ -11,23 +11,23 @@ use crate::broker::event::{Content, Kind};
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::ShardId;
 use crate::broker::presence::{Member, Members, Membership};
-use crate::broker::request::Refusal;
+use crate::broker::request::RequestError;
 use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
 #[derive(Default)]
-pub struct Room {
-    members: BTreeMap<Arc<str>, Present>,
+pub struct MemberList {
+    members: BTreeMap<Arc<str>, HeldMember>,
     /// Shared by all who ask before the next change.
     snapshot: Option<Members>,
 }
 
-struct Present {
+struct HeldMember {
     member: Member,
     shards: SmallVec<[ShardId; 4]>,
 }
 
-impl Room {
+impl MemberList {
     pub fn len(&self) -> usize {
         self.members.len()
     }
@@ -36,7 +36,7 @@ impl Room {
     pub fn hold(&mut self, member: &Member, shard: ShardId) -> bool {
         let present = self.members.entry(member.id.clone());
         let shards = &mut present
-            .or_insert_with(|| Present { member: member.clone(), shards: SmallVec::new() })
+            .or_insert_with(|| HeldMember { member: member.clone(), shards: SmallVec::new() })
             .shards;
         let is_new = shards.is_empty();
         if !shards.contains(&shard) {
@@ -60,16 +60,16 @@ impl Owner {
         member: Member,
         stamp: Stamp,
         mailbox: &mut Mailbox,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), RequestError> {
         let owned = &mut self.channels[id];
         if let Some(quota) = self.shared.apps[owned.channel.app].settings.quotas.members
             && owned.user_count() >= quota.0
-            && !owned.room.as_ref().is_some_and(|room| room.members.contains_key(&member.id))
+            && !owned.members.as_ref().is_some_and(|room| room.members.contains_key(&member.id))
             && !is_internal(&owned.channel.name)
         {
-            return Err(Refusal::Members(quota.0));
+            return Err(RequestError::Members(quota.0));
         }
-        if owned.room.get_or_insert_default().hold(&member, shard) {
+        if owned.members.get_or_insert_default().hold(&member, shard) {
             self.append(id, stamp, Content::about(&member, Kind::MemberAdded), mailbox);
             self.announce_arrival(id, &member.id);
         }
@@ -87,7 +87,7 @@ impl Owner {
         if let Some((id, member)) = self.release_member(shard, membership) {
             self.append(id, stamp, Content::about(&member, Kind::MemberRemoved), mailbox);
             self.announce_departure(id, &member.id, now.moment);
-            self.review(id);
+            self.update_usage(id);
         }
     }
 
@@ -98,7 +98,7 @@ impl Owner {
         Membership { channel, user }: &Membership,
     ) -> Option<(OwnedId, Member)> {
         let id = self.channels.find(channel.app, &channel.name)?;
-        let slot = &mut self.channels[id].room;
+        let slot = &mut self.channels[id].members;
         let room = slot.as_mut()?;
         let shards = &mut room.members.get_mut(user)?.shards;
         shards.retain(|holder| *holder != shard);

@@ -11,7 +11,7 @@ use crate::broker::channel::Channel;
 use crate::broker::event::Event;
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::{Message, ShardId, Ticket};
-use crate::broker::request::{Refusal, Request, Survey};
+use crate::broker::request::{Request, RequestError, Survey};
 use crate::broker::stamp::Stamp;
 use crate::time::Moment;
 
@@ -53,14 +53,15 @@ impl Owner {
                     .as_ref()
                     .is_some_and(|mirror| mirror.unanswered >= MAX_UNANSWERED) =>
             {
-                let answer =
-                    Err(Refusal::Unavailable("too many requests are waiting for Redis".into()));
+                let answer = Err(RequestError::Unavailable(
+                    "too many requests are waiting for Redis".into(),
+                ));
                 mailbox.send(from, Message::Answer { ticket, answer });
             }
             Step::Request(ticket, request) => {
                 if let Request::Join { channel, member: Some(member), .. } = &request {
                     let id = self.open(channel);
-                    self.channels[id].room.get_or_insert_default().hold(member, from);
+                    self.channels[id].members.get_or_insert_default().hold(member, from);
                 }
                 // Whoever has subscribed is then counted by the time they hear of it.
                 if !matches!(request, Request::Publish(_)) {
@@ -134,7 +135,7 @@ impl Owner {
             owned.log.begin_at(extent.dropped, 0);
             let is_first = std::mem::replace(&mut owned.generation, generation) == 0;
             if is_first {
-                events.iter().for_each(|event| self.ledger.add(event.content.weight()));
+                events.iter().for_each(|event| self.history.add(event.content.weight()));
                 events.iter().for_each(|event| owned.log.push(event.clone()));
             }
             let backlog =
@@ -151,12 +152,12 @@ impl Owner {
         let owned = &mut self.channels[id];
         let event = event.filter(|event| event.stamp > owned.log.newest());
         if let Some(event) = &event {
-            self.ledger.add(event.content.weight());
+            self.history.add(event.content.weight());
             owned.log.push(event.clone());
         }
         let before = owned.log.dropped();
         while owned.log.oldest().is_some_and(|oldest| oldest <= extent.dropped) {
-            self.ledger.subtract(owned.log.drop_oldest());
+            self.history.subtract(owned.log.drop_oldest());
         }
         let dropped = owned.log.dropped();
         match event {
@@ -171,16 +172,16 @@ impl Owner {
             None => {}
         }
         if std::mem::replace(&mut owned.retention.ttl, extent.ttl) != extent.ttl
-            || owned.filing.is_none()
+            || owned.index_keys.is_none()
         {
-            self.refile(id);
+            self.reindex(id);
         }
     }
 
     pub(super) fn clear_log(&mut self, id: OwnedId) {
         while self.channels[id].log.len() > 0 {
-            self.ledger.subtract(self.channels[id].log.drop_oldest());
+            self.history.subtract(self.channels[id].log.drop_oldest());
         }
-        self.refile(id);
+        self.reindex(id);
     }
 }

@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 
 pub use commit::Step;
 pub use lifecycle::note;
-pub use retention::Holdings;
+pub use retention::HistoryUsage;
 
 use super::app::Retention;
 use super::backend::Command;
@@ -40,10 +40,10 @@ use commit::Commit;
 use forgotten::Forgotten;
 use idempotency::RecentKeys;
 use log::Log;
-use members::Room;
+use members::MemberList;
 use mirror::Mirror;
-use retained::Shelf;
-use retention::{Filing, Ledger};
+use retained::RetainedIndex;
+use retention::{HistoryIndex, IndexKeys};
 
 slotmap::new_key_type! {
     pub struct OwnedId;
@@ -55,8 +55,8 @@ pub struct Owner {
     channels: ChannelTable<OwnedId, Owned>,
     forgotten: Forgotten,
     recent_keys: RecentKeys,
-    ledger: Ledger,
-    shelf: Shelf,
+    history: HistoryIndex,
+    retained: RetainedIndex,
     pub commit: Commit,
     pub mirror: Option<Mirror>,
     reminders: Reminders,
@@ -72,8 +72,8 @@ struct Owned {
     /// Of a backend's log. Zero without one, or before it has answered.
     generation: u32,
     listeners: SmallVec<[Listener; 1]>,
-    filing: Option<Filing>,
-    room: Option<Box<Room>>,
+    index_keys: Option<IndexKeys>,
+    members: Option<Box<MemberList>>,
     retained: Option<Box<Retained>>,
     announced: Option<Box<Announced>>,
 }
@@ -96,17 +96,17 @@ impl Owned {
     }
 
     fn user_count(&self) -> usize {
-        self.room.as_ref().map_or(0, |room| room.len())
+        self.members.as_ref().map_or(0, |room| room.len())
     }
 
-    fn members(&mut self) -> Members {
-        self.room.as_mut().map_or_else(Members::default, |room| room.snapshot())
+    fn member_snapshot(&mut self) -> Members {
+        self.members.as_mut().map_or_else(Members::default, |room| room.snapshot())
     }
 
     /// Feeds linger, so this stays true through a brief absence of subscribers.
     fn is_in_use(&self) -> bool {
         !self.listeners.is_empty()
-            || self.room.is_some()
+            || self.members.is_some()
             || self.announced.as_ref().is_some_and(|announced| announced.has_departures_due())
     }
 }
@@ -119,8 +119,8 @@ impl Owner {
             channels: ChannelTable::default(),
             forgotten: Forgotten::new(shared.origin),
             recent_keys: RecentKeys::new(key_limit),
-            ledger: Ledger::default(),
-            shelf: Shelf::default(),
+            history: HistoryIndex::default(),
+            retained: RetainedIndex::default(),
             commit: Commit::default(),
             mirror: shared.is_clustered().then(Mirror::default),
             reminders: Reminders::new(),
@@ -161,7 +161,7 @@ impl Owner {
             if let Some(count) = self.announced_count(id) {
                 mailbox.send(shard, Message::Count { feed, count });
             }
-            self.review(id);
+            self.update_usage(id);
         }
     }
 
@@ -172,7 +172,7 @@ impl Owner {
             if listeners.is_empty() {
                 self.count_channel(channel, false);
             }
-            self.review(id);
+            self.update_usage(id);
         }
     }
 
@@ -186,7 +186,7 @@ impl Owner {
     }
 
     pub fn next_deadline(&self, now: Now) -> Moment {
-        let expiry = match self.ledger.next_expiry().min(self.shelf.next_expiry()) {
+        let expiry = match self.history.next_expiry().min(self.retained.next_expiry()) {
             Stamp::MAX => Moment::NEVER,
             expiry => now.moment_of(expiry.0),
         };
@@ -212,7 +212,7 @@ impl Owner {
             self.add_member(id, shard, member, stamp, mailbox)?;
         }
         let owned = &mut self.channels[id];
-        let members = wants_members.then(|| owned.members());
+        let members = wants_members.then(|| owned.member_snapshot());
         let retained = owned.retained.as_deref().cloned();
         let app = &self.shared.apps[owned.channel.app];
         if retained.is_none() && cache_ttl(app, &owned.channel.name).is_some() {
@@ -233,8 +233,8 @@ impl Owner {
                 retention: retention_of(&self.shared.apps[channel.app], &channel.name),
                 listeners: SmallVec::new(),
                 generation: 0,
-                filing: None,
-                room: None,
+                index_keys: None,
+                members: None,
                 retained: None,
                 announced: None,
             });
@@ -250,7 +250,7 @@ impl Owner {
     }
 
     /// Follows every change in who uses a channel.
-    fn review(&mut self, id: OwnedId) {
+    fn update_usage(&mut self, id: OwnedId) {
         self.announce_occupancy(id);
         self.forget_if_unused(id);
     }
@@ -261,7 +261,7 @@ impl Owner {
             self.command(Command::Unwatch(self.channels[id].channel.clone()));
         }
         let owned = &self.channels[id];
-        if !owned.is_in_use() && owned.filing.is_none() && owned.retained.is_none() {
+        if !owned.is_in_use() && owned.index_keys.is_none() && owned.retained.is_none() {
             if self.mirror.is_none() {
                 self.forgotten.fold(&owned.channel, owned.log.dropped());
             }

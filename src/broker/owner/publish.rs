@@ -35,7 +35,7 @@ impl Owner {
         mailbox: &mut Mailbox,
     ) -> Event {
         if std::mem::replace(&mut self.channels[id].retention, draft.retention) != draft.retention {
-            self.refile(id);
+            self.reindex(id);
         }
         let event = self.append(id, stamp, draft.content, mailbox);
         if let Some(span) = draft.retain_for {
@@ -44,7 +44,7 @@ impl Owner {
         if event.content.kind == Kind::Deleted {
             self.channels[id].log.serial = 0;
             self.retain(id, None);
-            self.refile(id);
+            self.reindex(id);
         }
         event
     }
@@ -62,10 +62,10 @@ impl Owner {
             owned.log.serial = owned.log.serial.checked_add(1).unwrap_or(1);
         }
         let event = Event { stamp, serial: owned.log.serial, is_taken: false, content };
-        self.ledger.add(event.content.weight());
+        self.history.add(event.content.weight());
         owned.log.push(event.clone());
         while owned.log.len() > kept {
-            self.ledger.subtract(owned.log.drop_oldest());
+            self.history.subtract(owned.log.drop_oldest());
         }
         let dropped = owned.log.dropped();
         owned.tell_listeners(mailbox, |feed| Message::Event {
@@ -73,8 +73,8 @@ impl Owner {
             event: event.clone(),
             dropped,
         });
-        if owned.filing.is_none() {
-            self.refile(id);
+        if owned.index_keys.is_none() {
+            self.reindex(id);
         }
         event
     }
@@ -90,13 +90,13 @@ impl Owner {
         let owned = &mut self.channels[id];
         let events = owned.log.take(after, through);
         while owned.log.begins_with_taken() {
-            self.ledger.subtract(owned.log.drop_oldest());
+            self.history.subtract(owned.log.drop_oldest());
         }
         if !events.is_empty() {
             let dropped = owned.log.dropped();
             owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
         }
-        self.refile(id);
+        self.reindex(id);
         events
     }
 }

@@ -37,7 +37,7 @@ impl Owner {
             }
         }
         self.channels.ids().into_iter().for_each(|id| self.forget_if_unused(id));
-        while self.ledger.next_expiry().0 <= now.unix_micros {
+        while self.history.next_expiry().0 <= now.unix_micros {
             self.expire(now, mailbox);
         }
         self.maintain(now, mailbox);
@@ -83,7 +83,7 @@ impl Owner {
 
     /// At least the size of a snapshot's events and keys.
     pub fn live_bytes(&self) -> usize {
-        self.ledger.bytes() + self.shelf.bytes() + 64 * self.recent_keys.len()
+        self.history.bytes() + self.retained.bytes() + 64 * self.recent_keys.len()
     }
 }
 

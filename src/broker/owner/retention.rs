@@ -18,29 +18,29 @@ pub const CHANNEL_BYTES: usize = size_of::<Owned>() + 160;
 
 /// What one shard holds, for the others to read.
 #[derive(Default)]
-pub struct Holdings {
+pub struct HistoryUsage {
     bytes: AtomicUsize,
     oldest: AtomicU64,
 }
 
-/// Where a channel stands in the ledger. A log that drops an event to make room is not refiled
+/// Where a channel stands in the history. A log that drops an event to make room is not reindexed
 /// at once, so these may be too early, which is put right when the channel comes up.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Filing {
+pub struct IndexKeys {
     oldest: Stamp,
     expiry: Stamp,
 }
 
 /// The channels that hold history, in the order in which they will lose it.
 #[derive(Default)]
-pub struct Ledger {
+pub struct HistoryIndex {
     by_age: BTreeSet<(Stamp, OwnedId)>,
     by_expiry: BTreeSet<(Stamp, OwnedId)>,
     bytes: usize,
     has_grown: bool,
 }
 
-impl Ledger {
+impl HistoryIndex {
     pub fn add(&mut self, bytes: usize) {
         self.bytes += bytes;
         self.has_grown = true;
@@ -64,41 +64,42 @@ impl Ledger {
 }
 
 impl Owner {
-    /// Brings a channel's place in the ledger up to date. Returns whether it moved.
-    pub(super) fn refile(&mut self, id: OwnedId) -> bool {
+    /// Brings a channel's place in the history up to date. Returns whether it moved.
+    pub(super) fn reindex(&mut self, id: OwnedId) -> bool {
         let owned = &mut self.channels[id];
-        let ledger = &mut self.ledger;
+        let history = &mut self.history;
         let ttl = owned.retention.ttl;
-        let filing = owned.log.oldest().map(|oldest| Filing { oldest, expiry: oldest.plus(ttl) });
-        if filing == owned.filing {
+        let index_keys =
+            owned.log.oldest().map(|oldest| IndexKeys { oldest, expiry: oldest.plus(ttl) });
+        if index_keys == owned.index_keys {
             return false;
         }
         let overhead = CHANNEL_BYTES + owned.channel.name.len();
-        if let Some(old) = std::mem::replace(&mut owned.filing, filing) {
-            ledger.by_age.remove(&(old.oldest, id));
-            ledger.by_expiry.remove(&(old.expiry, id));
-            ledger.bytes -= overhead;
+        if let Some(old) = std::mem::replace(&mut owned.index_keys, index_keys) {
+            history.by_age.remove(&(old.oldest, id));
+            history.by_expiry.remove(&(old.expiry, id));
+            history.bytes -= overhead;
         }
-        if let Some(new) = filing {
-            ledger.by_age.insert((new.oldest, id));
-            ledger.by_expiry.insert((new.expiry, id));
-            ledger.bytes += overhead;
+        if let Some(new) = index_keys {
+            history.by_age.insert((new.oldest, id));
+            history.by_expiry.insert((new.expiry, id));
+            history.bytes += overhead;
         }
         true
     }
 
     pub(super) fn expire(&mut self, now: Now, mailbox: &mut Mailbox) {
         for _ in 0..EXPIRY_BATCH {
-            match self.ledger.by_expiry.first() {
+            match self.history.by_expiry.first() {
                 Some(&(expiry, id)) if expiry.0 <= now.unix_micros => self.drop_oldest(id, mailbox),
                 _ => break,
             }
-            self.post_holdings();
+            self.share_usage();
         }
     }
 
     pub(super) fn evict_if_grown(&mut self, mailbox: &mut Mailbox) {
-        if std::mem::take(&mut self.ledger.has_grown) {
+        if std::mem::take(&mut self.history.has_grown) {
             self.evict(0, mailbox);
         }
     }
@@ -113,48 +114,48 @@ impl Owner {
     /// oldest anywhere, or until `out_of_turn` bytes are gone. Then passes the job on.
     fn evict(&mut self, out_of_turn: usize, mailbox: &mut Mailbox) {
         let mut elsewhere = 0;
-        let mut rival = (Stamp::MAX, self.shard);
-        for (shard, holdings) in (0..).map(ShardId).zip(self.shared.holdings.iter()) {
-            let bytes = holdings.bytes.load(Relaxed);
-            let oldest = holdings.oldest.load(Relaxed);
+        let mut oldest_elsewhere = (Stamp::MAX, self.shard);
+        for (shard, history_usage) in (0..).map(ShardId).zip(self.shared.history_usage.iter()) {
+            let bytes = history_usage.bytes.load(Relaxed);
+            let oldest = history_usage.oldest.load(Relaxed);
             if shard != self.shard && bytes > 0 {
                 elsewhere += bytes;
-                if Stamp(oldest) < rival.0 {
-                    rival = (Stamp(oldest), shard);
+                if Stamp(oldest) < oldest_elsewhere.0 {
+                    oldest_elsewhere = (Stamp(oldest), shard);
                 }
             }
         }
-        let before = self.ledger.bytes;
-        while self.ledger.bytes + elsewhere > self.shared.settings.history.memory.0 {
-            match self.ledger.by_age.first() {
-                Some(&(oldest, id)) if oldest < rival.0 => self.drop_oldest(id, mailbox),
-                Some(&(_, id)) if before - self.ledger.bytes < out_of_turn => {
+        let before = self.history.bytes;
+        while self.history.bytes + elsewhere > self.shared.settings.history.memory.0 {
+            match self.history.by_age.first() {
+                Some(&(oldest, id)) if oldest < oldest_elsewhere.0 => self.drop_oldest(id, mailbox),
+                Some(&(_, id)) if before - self.history.bytes < out_of_turn => {
                     self.drop_oldest(id, mailbox);
                 }
                 _ => {
-                    mailbox.send(rival.1, Message::Evict);
+                    mailbox.send(oldest_elsewhere.1, Message::Evict);
                     break;
                 }
             }
         }
-        self.post_holdings();
+        self.share_usage();
     }
 
     /// Drops the event that a channel is filed under, unless that one has gone already.
     fn drop_oldest(&mut self, id: OwnedId, mailbox: &mut Mailbox) {
-        if !self.refile(id) {
+        if !self.reindex(id) {
             let owned = &mut self.channels[id];
-            self.ledger.subtract(owned.log.drop_oldest());
+            self.history.subtract(owned.log.drop_oldest());
             let dropped = owned.log.dropped();
             owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
-            self.refile(id);
+            self.reindex(id);
         }
         self.forget_if_unused(id);
     }
 
-    fn post_holdings(&self) {
-        let holdings = &self.shared.holdings[self.shard.index()];
-        holdings.oldest.store(self.ledger.oldest().0, Relaxed);
-        holdings.bytes.store(self.ledger.bytes, Relaxed);
+    fn share_usage(&self) {
+        let history_usage = &self.shared.history_usage[self.shard.index()];
+        history_usage.oldest.store(self.history.oldest().0, Relaxed);
+        history_usage.bytes.store(self.history.bytes, Relaxed);
     }
 }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use crate::broker::Broker;
 use crate::broker::app::App;
 use crate::broker::event::Event;
-use crate::broker::feed::{Feed, FeedId, Feeds, Seat, Tail};
+use crate::broker::feed::{Feed, FeedId, Feeds, Slot, Tail};
 use crate::broker::message::ConnectionId;
 use crate::broker::stamp::Stamp;
 
@@ -30,7 +30,7 @@ pub struct Subscription<T> {
     pub position: Stamp,
     /// What the dialect keeps for this channel.
     pub extra: T,
-    seat: Seat,
+    slot: Slot,
     phase: Phase,
     /// Of the log that the position belongs to. Zero takes on the feed's.
     pub generation: u32,
@@ -159,7 +159,7 @@ impl<T> Reader<T> {
             Start::AfterOrNow(position) => (position.min(broker.stamp_now()), Phase::Placed),
             Start::Last(count) => (Stamp::ZERO, Phase::Last(count)),
         };
-        let (feed, seat) = broker.feeds.join(app, name, connection, position, &mut broker.mailbox);
+        let (feed, slot) = broker.feeds.join(app, name, connection, position, &mut broker.mailbox);
         let lost_through = broker.shared.losses.through(app);
         let has_hole =
             phase == Phase::Placed && position <= lost_through && lost_through > Stamp::ZERO;
@@ -170,7 +170,7 @@ impl<T> Reader<T> {
             (position, phase)
         };
         let generation = if matches!(start, Start::After(_)) { 0 } else { tail.generation() };
-        self.0.push(Subscription { feed, position, extra, seat, phase, has_hole, generation });
+        self.0.push(Subscription { feed, position, extra, slot, phase, has_hole, generation });
         feed
     }
 
@@ -187,7 +187,7 @@ impl<T> Reader<T> {
         let subscription = self.0.remove(index);
         broker.feeds.leave(
             subscription.feed,
-            subscription.seat,
+            subscription.slot,
             broker.now.moment,
             &mut broker.mailbox,
         );

@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::router;
 use crate::broker::{Answer, AppId, ConnectionId, Parcel, Reply, Shared};
 use crate::session::{
-    Context, Denial, Ending, Failure, Flow, Line, Outcome, Services, Session, Wake, dismiss,
+    AdmissionError, ClientState, Context, Ending, Failure, Flow, Outcome, Services, Session, Wake,
+    dismiss,
 };
 use crate::time::Moment;
 use crate::wire::http::Decoded;
@@ -22,7 +23,7 @@ const MAX_WAITING_OUTPUT: usize = 128 * 1024;
 const LAST_WORD: Duration = Duration::from_millis(200);
 
 pub struct Connection {
-    line: Line,
+    client: ClientState,
     work: Outcome,
     held: Option<Box<Held>>,
     frames: ws::Decoder,
@@ -45,7 +46,7 @@ struct Held {
 
 /// What a connection wants from the receiving side of its socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Intake {
+pub enum ReadState {
     Open,
     Paused,
     /// Everything has been sent. Closing with input unread would reset the connection and could
@@ -56,11 +57,11 @@ pub enum Intake {
 
 impl Connection {
     pub fn new(now: Moment) -> Self {
-        let mut line = Line::default();
-        line.last_heard = now;
-        line.outgoing.last_active = now;
+        let mut client = ClientState::default();
+        client.last_heard = now;
+        client.outgoing.last_active = now;
         Self {
-            line,
+            client,
             work: Outcome::Responded,
             held: None,
             frames: ws::Decoder::default(),
@@ -73,25 +74,25 @@ impl Connection {
 
     /// The app that it is subscribed to.
     pub fn app(&self) -> Option<AppId> {
-        self.line.admitted.map(|(app, _)| app)
+        self.client.admitted.map(|(app, _)| app)
     }
 
     pub fn wants_wake(&self) -> bool {
-        match self.line.wake {
+        match self.client.wake {
             Wake::No => false,
             Wake::Soon => true,
-            Wake::WhenDrained => self.line.outgoing.is_clear(),
+            Wake::WhenDrained => self.client.outgoing.is_clear(),
         }
     }
 
-    pub fn intake(&self, now: Moment) -> Intake {
+    pub fn read_state(&self, now: Moment) -> ReadState {
         match self.closing_until {
-            Some(deadline) if deadline <= now => Intake::Closed,
-            Some(_) if self.has_output() => Intake::Open,
-            Some(_) if self.input_ended => Intake::Closed,
-            Some(_) => Intake::Lingering,
-            None if self.is_flooded() => Intake::Paused,
-            None => Intake::Open,
+            Some(deadline) if deadline <= now => ReadState::Closed,
+            Some(_) if self.has_output() => ReadState::Open,
+            Some(_) if self.input_ended => ReadState::Closed,
+            Some(_) => ReadState::Lingering,
+            None if self.is_flooded() => ReadState::Paused,
+            None => ReadState::Open,
         }
     }
 
@@ -99,10 +100,10 @@ impl Connection {
         let timeouts = &shared.settings.timeouts;
         match (self.closing_until, self.work.session(), &self.held) {
             (Some(deadline), ..) => deadline,
-            (_, Some(session), _) => session.deadline(&self.line, shared),
-            _ if let Some(shed) = &self.line.shed => shed.1,
+            (_, Some(session), _) => session.deadline(&self.client, shared),
+            _ if let Some(shed) = &self.client.shed => shed.1,
             (.., Some(held)) if self.takes_input() => held.since + timeouts.request.0,
-            _ => self.line.outgoing.last_active + timeouts.idle.0,
+            _ => self.client.outgoing.last_active + timeouts.idle.0,
         }
     }
 
@@ -113,7 +114,7 @@ impl Connection {
         id: ConnectionId,
         start: impl FnOnce(&mut Context) -> Outcome,
     ) {
-        self.work = start(&mut services.context(id, &mut self.line));
+        self.work = start(&mut services.context(id, &mut self.client));
         if self.work.session().is_none() {
             self.close(services, id);
         }
@@ -121,7 +122,7 @@ impl Connection {
 
     fn handle_plaintext(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
         let now = services.broker.now.moment;
-        self.line.last_heard = now;
+        self.client.last_heard = now;
         if let Some(held) = &mut self.held {
             held.bytes.drain(..std::mem::take(&mut held.start));
             held.bytes.extend_from_slice(input);
@@ -149,16 +150,16 @@ impl Connection {
         part: usize,
         answer: Answer,
     ) {
-        self.line.unanswered -= 1;
-        if self.line.unanswered == 0 && self.answers.is_empty() {
+        self.client.unanswered -= 1;
+        if self.client.unanswered == 0 && self.answers.is_empty() {
             self.call(services, id, |session, cx| session.on_answers(cx, &mut [answer]));
         } else {
             if self.answers.is_empty() {
                 self.answers
-                    .resize_with(self.line.unanswered as usize + 1, || Ok(Reply::default()));
+                    .resize_with(self.client.unanswered as usize + 1, || Ok(Reply::default()));
             }
             self.answers[part] = answer;
-            if self.line.unanswered == 0 {
+            if self.client.unanswered == 0 {
                 let mut answers = std::mem::take(&mut self.answers);
                 self.call(services, id, |session, cx| session.on_answers(cx, &mut answers));
             }
@@ -168,14 +169,14 @@ impl Connection {
 
     pub fn handle_parcel(&mut self, services: &mut Services, id: ConnectionId, parcel: Parcel) {
         if parcel.contents.shows_client_alive() {
-            self.line.last_heard = services.broker.now.moment;
+            self.client.last_heard = services.broker.now.moment;
         }
         self.call(services, id, |session, cx| session.on_parcel(cx, parcel));
         self.proceed(services, id);
     }
 
     pub fn wake(&mut self, services: &mut Services, id: ConnectionId) {
-        self.line.wake = Wake::No;
+        self.client.wake = Wake::No;
         if !self.end_if_too_slow(services, id) {
             self.call(services, id, |session, cx| session.on_wake(cx));
         }
@@ -184,7 +185,7 @@ impl Connection {
 
     pub fn handle_deadline(&mut self, services: &mut Services, id: ConnectionId) {
         if self.work.session().is_some() {
-            let last_heard = self.line.last_heard;
+            let last_heard = self.client.last_heard;
             self.call(services, id, |session, cx| session.on_deadline(cx, last_heard));
             self.proceed(services, id);
         } else if self.held.is_some() && self.takes_input() {
@@ -196,7 +197,7 @@ impl Connection {
 
     /// Says goodbye. A response that is about to be complete is waited for.
     pub fn end(&mut self, services: &mut Services, id: ConnectionId, ending: Ending) {
-        self.line.style.keep_alive = false;
+        self.client.style.keep_alive = false;
         match self.work.session() {
             Some(_) => self.call(services, id, |session, cx| session.on_ending(cx, ending)),
             // An idle client has no response to lose, and may not notice a close for a long time.
@@ -211,7 +212,7 @@ impl Connection {
     pub fn release(&mut self, services: &mut Services, id: ConnectionId) {
         self.release_socket(&services.broker.shared);
         self.release_session(services, id);
-        self.line.outgoing.advance(self.line.outgoing.len(), &mut services.buffers);
+        self.client.outgoing.advance(self.client.outgoing.len(), &mut services.buffers);
     }
 
     /// Takes held input as far as the connection's state allows. Follows every change of state.
@@ -231,7 +232,7 @@ impl Connection {
         if self.input_ended || self.is_flooded() {
             // A paused socket would not report that the client of a parked request has left.
             let is_parked = self.work.session().is_some_and(Session::is_parked);
-            if self.line.unanswered == 0 && (is_parked || self.takes_input()) {
+            if self.client.unanswered == 0 && (is_parked || self.takes_input()) {
                 self.close(services, id);
             }
         }
@@ -241,8 +242,8 @@ impl Connection {
         match self.work {
             _ if self.closing_until.is_some() => true,
             Outcome::Streaming(_) => true,
-            _ if self.line.unanswered > 0 => false,
-            Outcome::Responded => self.line.outgoing.len() < MAX_WAITING_OUTPUT,
+            _ if self.client.unanswered > 0 => false,
+            Outcome::Responded => self.client.outgoing.len() < MAX_WAITING_OUTPUT,
             Outcome::Upgraded(_) => true,
             Outcome::Poll(_) | Outcome::Pending(_) => false,
         }
@@ -282,13 +283,13 @@ impl Connection {
         decoder: &mut http::Decoder,
         input: &mut [u8],
     ) -> Option<usize> {
-        let mut gate = self.line.gate.take();
-        let mut cx = services.context(id, &mut self.line);
+        let mut layers = self.client.layers.take();
+        let mut cx = services.context(id, &mut self.client);
         let decoded = decoder.decode(input, cx.shared.settings.limits.body_bytes(), |request| {
-            if let Some(gate) = &mut gate {
-                gate.note_request(request, cx.shared);
-                cx.client = gate.client;
-                cx.shed = cx.shed.or((!gate.count(cx.shared)).then_some(Denial::Address));
+            if let Some(layers) = &mut layers {
+                layers.note_request(request, cx.shared);
+                cx.address = layers.client;
+                cx.shed = cx.shed.or((!layers.count(cx.shared)).then_some(AdmissionError::Address));
             }
             *cx.out.style = http::Style {
                 keep_alive: request.style.keep_alive && cx.shed.is_none(),
@@ -296,11 +297,11 @@ impl Connection {
             };
             router::route(&mut cx, request)
         });
-        self.line.gate = gate;
+        self.client.layers = layers;
         match decoded {
             Ok(Decoded::Complete(outcome, length)) => {
                 self.work = outcome;
-                if self.work.session().is_none() && !self.line.style.keep_alive {
+                if self.work.session().is_none() && !self.client.style.keep_alive {
                     self.close(services, id);
                 }
                 return Some(length);
@@ -308,7 +309,7 @@ impl Connection {
             Ok(Decoded::Partial) => {}
             Ok(Decoded::AwaitsContinue) => {
                 _ = services
-                    .context(id, &mut self.line)
+                    .context(id, &mut self.client)
                     .out
                     .buffer()
                     .put("HTTP/1.1 100 Continue\r\n\r\n")
@@ -333,8 +334,8 @@ impl Connection {
         let session = self.work.session_mut()?;
         let mut flow = Flow::Continue;
         let mut deflate =
-            self.line.outgoing.is_compressed.then(|| std::mem::take(&mut services.inflater));
-        let mut cx = services.context(id, &mut self.line);
+            self.client.outgoing.is_compressed.then(|| std::mem::take(&mut services.inflater));
+        let mut cx = services.context(id, &mut self.client);
         let decoded = self.frames.decode(
             input,
             cx.shared.settings.limits.message_bytes(),
@@ -364,10 +365,10 @@ impl Connection {
         call: impl FnOnce(&mut dyn Session, &mut Context) -> Flow,
     ) {
         let Some(session) = self.work.session_mut() else { return };
-        match (call(session, &mut services.context(id, &mut self.line)), &self.work) {
+        match (call(session, &mut services.context(id, &mut self.client)), &self.work) {
             (Flow::Continue, _) => {}
             (Flow::Finished, Outcome::Poll(_) | Outcome::Pending(_))
-                if self.line.style.keep_alive =>
+                if self.client.style.keep_alive =>
             {
                 self.release_session(services, id);
             }
@@ -377,7 +378,7 @@ impl Connection {
 
     /// Only what the kernel has refused counts, so one large batch is no offence.
     fn end_if_too_slow(&mut self, services: &mut Services, id: ConnectionId) -> bool {
-        let outgoing = &self.line.outgoing;
+        let outgoing = &self.client.outgoing;
         let is_too_slow = outgoing.is_blocked
             && outgoing.len() > services.broker.shared.settings.limits.backlog.0;
         if is_too_slow && self.work.session().is_some() {
@@ -391,8 +392,8 @@ impl Connection {
 
     /// Answers a request that could not be read, after which nothing else can be.
     fn refuse(&mut self, services: &mut Services, id: ConnectionId, failure: &Failure) {
-        self.line.style = http::Style::default();
-        failure.respond(&mut services.context(id, &mut self.line));
+        self.client.style = http::Style::default();
+        failure.respond(&mut services.context(id, &mut self.client));
         self.close(services, id);
     }
 
@@ -401,7 +402,7 @@ impl Connection {
         self.held = None;
         let patience = services.broker.shared.settings.timeouts.request.0;
         self.closing_until.get_or_insert(
-            self.line.shed.as_ref().map_or(services.broker.now.moment + patience, |shed| {
+            self.client.shed.as_ref().map_or(services.broker.now.moment + patience, |shed| {
                 shed.1.max(services.broker.now.moment + LAST_WORD)
             }),
         );
@@ -409,12 +410,12 @@ impl Connection {
 
     fn release_session(&mut self, services: &mut Services, id: ConnectionId) {
         if let Some(session) = self.work.session_mut() {
-            let mut cx = services.context(id, &mut self.line);
+            let mut cx = services.context(id, &mut self.client);
             session.release(&mut cx);
             dismiss(&mut cx);
         }
         self.work = Outcome::Responded;
-        self.line.wake = Wake::No;
+        self.client.wake = Wake::No;
     }
 }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::Connection;
 use crate::broker::{ConnectionId, Shared};
-use crate::connection::layers::{Arrival, Gate};
-use crate::session::{Buffers, Denial, Failure, Services};
+use crate::connection::layers::{Arrival, SocketLayers};
+use crate::session::{AdmissionError, Buffers, Failure, Services};
 use crate::time::Moment;
 use crate::wire::tls::Tls;
 
@@ -18,9 +18,9 @@ const TLS_BATCH_BYTES: usize = 128 * 1024;
 impl Connection {
     pub fn accept(arrival: Arrival, shared: &Shared, now: Moment) -> Self {
         let mut connection = Self::new(now);
-        connection.line.gate = Gate::new(arrival, shared);
+        connection.client.layers = SocketLayers::new(arrival, shared);
         if shared.health.sockets.fetch_add(1, Relaxed) >= shared.connection_limit() {
-            connection.shed(Denial::Capacity, now);
+            connection.shed(AdmissionError::Capacity, now);
         }
         connection.has_socket = true;
         connection.check_address(shared, now);
@@ -28,23 +28,24 @@ impl Connection {
     }
 
     /// Such a connection may make one request, but not subscribe.
-    fn shed(&mut self, denial: Denial, now: Moment) {
-        self.line.shed.get_or_insert(Box::new((denial, now + SHED_PATIENCE)));
+    fn shed(&mut self, denial: AdmissionError, now: Moment) {
+        self.client.shed.get_or_insert(Box::new((denial, now + SHED_PATIENCE)));
     }
 
     pub(super) fn check_address(&mut self, shared: &Shared, now: Moment) {
-        if self.line.gate.as_mut().is_some_and(|gate| !gate.count(shared)) {
-            self.shed(Denial::Address, now);
+        if self.client.layers.as_mut().is_some_and(|layers| !layers.count(shared)) {
+            self.shed(AdmissionError::Address, now);
         }
     }
 
     pub fn handle_input(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
-        let Some(gate) = self.line.gate.as_mut().filter(|gate| !gate.is_transparent()) else {
+        let Some(layers) = self.client.layers.as_mut().filter(|layers| !layers.is_transparent())
+        else {
             return self.handle_plaintext(services, id, input);
         };
         let mut plaintext = std::mem::take(&mut services.plaintext);
         plaintext.clear();
-        match gate.receive(input, &mut plaintext, &services.broker.shared) {
+        match layers.receive(input, &mut plaintext, &services.broker.shared) {
             Ok(()) => {
                 self.check_address(&services.broker.shared, services.broker.now.moment);
                 self.handle_plaintext(services, id, &mut plaintext);
@@ -62,18 +63,20 @@ impl Connection {
 
     pub fn has_output(&self) -> bool {
         let owes_close = |tls: &Tls| self.closing_until.is_some() && !tls.is_closed;
-        !self.line.outgoing.is_empty()
+        !self.client.outgoing.is_empty()
             || self.tls().is_some_and(|tls| !tls.unsent.is_empty() || owes_close(tls))
     }
 
     pub fn is_blocked(&self) -> bool {
-        self.line.outgoing.is_blocked
+        self.client.outgoing.is_blocked
     }
 
     /// Must precede [`Self::output`].
     pub fn seal_output(&mut self, buffers: &mut Buffers) {
-        let Some(tls) = self.line.gate.as_mut().and_then(|gate| gate.tls.as_mut()) else { return };
-        let outgoing = &mut self.line.outgoing;
+        let Some(tls) = self.client.layers.as_mut().and_then(|layers| layers.tls.as_mut()) else {
+            return;
+        };
+        let outgoing = &mut self.client.outgoing;
         let count = outgoing.len().min(TLS_BATCH_BYTES.saturating_sub(tls.unsent.len()));
         if count > 0 {
             tls.send(&outgoing.bytes(buffers)[..count]);
@@ -85,28 +88,28 @@ impl Connection {
     }
 
     pub fn output<'a>(&'a self, buffers: &'a Buffers) -> &'a [u8] {
-        self.tls().map_or_else(|| self.line.outgoing.bytes(buffers), |tls| &tls.unsent)
+        self.tls().map_or_else(|| self.client.outgoing.bytes(buffers), |tls| &tls.unsent)
     }
 
     /// `sent` bytes went out. If that was not all, the socket is blocked.
     pub fn handle_sent(&mut self, services: &mut Services, sent: usize) {
-        self.line.outgoing.is_blocked = sent < self.output(&services.buffers).len();
-        match self.line.gate.as_mut().and_then(|gate| gate.tls.as_mut()) {
+        self.client.outgoing.is_blocked = sent < self.output(&services.buffers).len();
+        match self.client.layers.as_mut().and_then(|layers| layers.tls.as_mut()) {
             Some(tls) => tls.advance(sent),
-            None => self.line.outgoing.advance(sent, &mut services.buffers),
+            None => self.client.outgoing.advance(sent, &mut services.buffers),
         }
         if sent > 0 {
-            self.line.outgoing.last_active = services.broker.now.moment;
+            self.client.outgoing.last_active = services.broker.now.moment;
         }
     }
 
     pub fn handle_writable(&mut self) {
-        self.line.outgoing.is_blocked = false;
+        self.client.outgoing.is_blocked = false;
     }
 
     /// Memory that waits for the client, in either direction.
     pub fn buffered(&self) -> usize {
-        let unsent = if self.is_blocked() { self.line.outgoing.len() } else { 0 };
+        let unsent = if self.is_blocked() { self.client.outgoing.len() } else { 0 };
         unsent
             + self.held.as_ref().map_or(0, |held| held.bytes.len())
             + self.frames.buffered()
@@ -114,13 +117,13 @@ impl Connection {
     }
 
     pub(super) fn release_socket(&mut self, shared: &Shared) {
-        self.line.gate.iter_mut().for_each(|gate| gate.release(shared));
+        self.client.layers.iter_mut().for_each(|layers| layers.release(shared));
         if self.has_socket {
             shared.health.sockets.fetch_sub(1, Relaxed);
         }
     }
 
     fn tls(&self) -> Option<&Tls> {
-        self.line.gate.as_ref()?.tls.as_deref()
+        self.client.layers.as_ref()?.tls.as_deref()
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::broker::meter::{LATENCY_MICROS, Meter, Number, REFUSAL_REASONS, Transport};
-use crate::broker::{Shared, Tally};
+use crate::broker::{Shared, WebhookCounters};
 use crate::session::{Context, Handled, Outcome, respond};
 
 struct Page<'a> {
@@ -135,17 +135,17 @@ impl Page<'_> {
     }
 
     fn put_webhooks(&mut self) {
-        let tallies = || {
+        let all_counters = || {
             self.shared
                 .apps
                 .iter()
                 .flat_map(|app| &app.hooks.endpoints)
-                .map(|endpoint| &*endpoint.tally)
+                .map(|endpoint| &*endpoint.counters)
         };
-        let outcome = |name: &str, count: fn(&Tally) -> &AtomicU64| {
+        let outcome = |name: &str, count: fn(&WebhookCounters) -> &AtomicU64| {
             (
                 format!("{{outcome=\"{name}\"}}"),
-                tallies().map(|tally| count(tally).load(Relaxed)).sum::<u64>(),
+                all_counters().map(|counters| count(counters).load(Relaxed)).sum::<u64>(),
             )
         };
         let outcomes = [
@@ -153,7 +153,8 @@ impl Page<'_> {
             outcome("abandoned", |it| &it.abandoned),
             outcome("overflowed", |it| &it.overflowed),
         ];
-        let queued = tallies().map(|tally| tally.queued_bytes.load(Relaxed)).sum::<usize>();
+        let queued =
+            all_counters().map(|counters| counters.queued_bytes.load(Relaxed)).sum::<usize>();
         self.put("webhook_events_total", "Webhook events, by what became of them.", outcomes);
         self.put("webhook_queued_bytes", "Webhook events that wait.", [("", queued)]);
     }

@@ -59,10 +59,10 @@ fn put_app(body: &mut Vec<u8>, app: &App) {
     body.put_string(app.settings.id()).put(":{").put_field("connections", &app.usage.connections());
     body.put_field("channels", &app.usage.channels()).put(r#","webhooks":["#);
     for endpoint in &app.hooks.endpoints {
-        let tally = &endpoint.tally;
-        body.put_comma().put("{").put_field("delivered", &tally.delivered);
-        body.put_field("abandoned", &tally.abandoned)
-            .put_field("overflowed", &tally.overflowed)
+        let counters = &endpoint.counters;
+        body.put_comma().put("{").put_field("delivered", &counters.delivered);
+        body.put_field("abandoned", &counters.abandoned)
+            .put_field("overflowed", &counters.overflowed)
             .put("}");
     }
     body.put("]}");

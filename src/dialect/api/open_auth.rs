@@ -10,7 +10,7 @@ use crate::wire::http::{Query, Request};
 use crate::wire::json::PutJson;
 
 #[derive(Deserialize)]
-struct Wish {
+struct AuthRequest {
     socket_id: String,
     channel_name: String,
     channel_data: Option<String>,
@@ -24,7 +24,7 @@ pub fn sign(cx: &mut Context, request: &Request, app: &App) -> Handled {
         ));
     }
     let caller = Caller::trusted(cx, request, app, false)?;
-    let Wish { socket_id, channel_name, channel_data } = read(&body_text(request)?)?;
+    let AuthRequest { socket_id, channel_name, channel_data } = read(&body_text(request)?)?;
     // These two checks keep the signature from passing for a sign-in or an API request.
     if !SocketId::is_well_formed(&socket_id) {
         return Err(Failure::bad_request("`socket_id` must look like 1234.5678"));
@@ -47,7 +47,7 @@ pub fn sign(cx: &mut Context, request: &Request, app: &App) -> Handled {
 }
 
 /// JSON, or the form that pusher-js posts.
-fn read(text: &str) -> Result<Wish, Failure> {
+fn read(text: &str) -> Result<AuthRequest, Failure> {
     if text.trim_start().starts_with('{') {
         return serde_json::from_str(text).map_err(Failure::bad_request);
     }
@@ -55,5 +55,5 @@ fn read(text: &str) -> Result<Wish, Failure> {
     let (socket_id, channel_name) = get("socket_id")
         .zip(get("channel_name"))
         .ok_or_else(|| Failure::bad_request("give `socket_id` and `channel_name`"))?;
-    Ok(Wish { socket_id, channel_name, channel_data: get("channel_data") })
+    Ok(AuthRequest { socket_id, channel_name, channel_data: get("channel_data") })
 }

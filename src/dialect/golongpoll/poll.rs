@@ -6,7 +6,7 @@ use crate::broker::{
     Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Shared, Stamp, Start,
 };
 use crate::session::{
-    Context, Ending, Failure, Flow, Gaps, Line, Mount, PATIENCE, Session, Wake, replies,
+    ClientState, Context, Ending, Failure, Flow, Gaps, Mount, PATIENCE, Session, Wake, replies,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -175,7 +175,7 @@ impl Session for Poll {
         self.respond(cx, body.put("]}"))
     }
 
-    fn deadline(&self, _: &Line, _: &Shared) -> Moment {
+    fn deadline(&self, _: &ClientState, _: &Shared) -> Moment {
         if self.is_timed_out { self.until + PATIENCE } else { self.until }
     }
 

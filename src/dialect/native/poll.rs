@@ -7,8 +7,8 @@ use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Shared};
 use crate::config::Span;
 use crate::session::{
-    COMMON_HEADERS, Context, Ending, Failure, Flow, Format, Line, PATIENCE, Session, ShareKey,
-    Wake, put_members, put_open_event,
+    COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, PATIENCE, Session,
+    ShareKey, Wake, put_members, put_open_event,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -138,7 +138,7 @@ impl Session for Poll {
         Flow::Continue
     }
 
-    fn deadline(&self, _: &Line, _: &Shared) -> Moment {
+    fn deadline(&self, _: &ClientState, _: &Shared) -> Moment {
         if self.is_parked { self.until } else { self.until + PATIENCE }
     }
 

@@ -4,7 +4,7 @@ use super::params::Params;
 use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Shared};
 use crate::session::{
-    Context, Ending, Flow, Format, Line, Outcome, Session, ShareKey, Wake, put_members,
+    ClientState, Context, Ending, Flow, Format, Outcome, Session, ShareKey, Wake, put_members,
     put_open_event, respond,
 };
 use crate::time::Moment;
@@ -178,10 +178,10 @@ impl Session for Stream {
         Flow::Continue
     }
 
-    fn deadline(&self, line: &Line, shared: &Shared) -> Moment {
+    fn deadline(&self, state: &ClientState, shared: &Shared) -> Moment {
         match self.phase {
             Phase::Subscribing => self.expiry,
-            _ => self.expiry.min(line.outgoing.last_active + shared.settings.timeouts.heartbeat.0),
+            _ => self.expiry.min(state.outgoing.last_active + shared.settings.timeouts.heartbeat.0),
         }
     }
 

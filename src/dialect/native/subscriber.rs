@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::params::Params;
 use crate::broker::{
-    Answer, App, Cursor, Event, Feeds, Filter, Kind, Members, Membership, Reader, Refusal, Request,
-    Run, Stamp, Start, is_presence,
+    Answer, App, Cursor, Event, Feeds, Filter, Kind, Members, Membership, Reader, Request,
+    RequestError, Run, Stamp, Start, is_presence,
 };
 use crate::session::Context;
 
@@ -18,11 +18,11 @@ pub struct Subscriber {
 #[derive(Default)]
 struct View {
     filter: Option<Filter>,
-    rooms: Vec<Room>,
+    presences: Vec<Presence>,
 }
 
 /// A presence channel.
-struct Room {
+struct Presence {
     /// The subscription's place in the reader.
     index: usize,
     membership: Option<Membership>,
@@ -37,8 +37,9 @@ impl Subscriber {
     /// A poller that resumes has followed the joins and leaves, and is not sent the list again.
     pub fn open(cx: &mut Context, app: &App, params: Params, always_lists: bool) -> Self {
         let cursor = params.cursor.as_ref().map(|text| Cursor::read(text, app, cx.broker));
-        let mut view =
-            params.filter.map(|filter| Box::new(View { filter: Some(filter), rooms: Vec::new() }));
+        let mut view = params
+            .filter
+            .map(|filter| Box::new(View { filter: Some(filter), presences: Vec::new() }));
         let mut reader = Reader::default();
         for (index, name) in params.channels.iter().enumerate() {
             let start = match &cursor {
@@ -53,21 +54,21 @@ impl Subscriber {
                 let channel = cx.broker.feeds[feed].channel.clone();
                 let member = params.member.clone();
                 let membership =
-                    member.as_ref().map(|member| cx.broker.attendance.enter(&channel, member));
+                    member.as_ref().map(|member| cx.broker.local_members.enter(&channel, member));
                 let has_followed = matches!(start, Start::After(at) if at >= cx.shared.started || cx.shared.is_clustered());
                 cx.ask(Request::Join {
                     channel,
                     member,
                     wants_members: always_lists || !has_followed,
                 });
-                let room = Room {
+                let presence = Presence {
                     index,
                     membership,
                     is_asked: true,
                     members: None,
                     listed_at: Stamp::ZERO,
                 };
-                view.get_or_insert_default().rooms.push(room);
+                view.get_or_insert_default().presences.push(presence);
             }
         }
         Self { reader, view }
@@ -81,25 +82,25 @@ impl Subscriber {
             return false;
         }
         // A gap may have swallowed joins and leaves.
-        for room in view.rooms.iter_mut().filter(|room| room.members.is_none()) {
-            let subscription = &self.reader.subscriptions()[room.index];
+        for presence in view.presences.iter_mut().filter(|presence| presence.members.is_none()) {
+            let subscription = &self.reader.subscriptions()[presence.index];
             if subscription.has_gap(&cx.broker.feeds) {
                 let channel = cx.broker.feeds[subscription.feed].channel.clone();
                 cx.ask(Request::Join { channel, member: None, wants_members: true });
-                room.is_asked = true;
+                presence.is_asked = true;
             }
         }
         !cx.awaits_answers()
     }
 
-    pub fn take_answers(&mut self, answers: &mut [Answer]) -> Result<(), Refusal> {
-        let rooms = self.view.iter_mut().flat_map(|view| &mut view.rooms);
-        for (room, answer) in rooms.filter(|room| room.is_asked).zip(answers) {
+    pub fn take_answers(&mut self, answers: &mut [Answer]) -> Result<(), RequestError> {
+        let presences = self.view.iter_mut().flat_map(|view| &mut view.presences);
+        for (presence, answer) in presences.filter(|presence| presence.is_asked).zip(answers) {
             let reply = answer.as_mut().map_err(|refusal| refusal.clone())?;
-            room.is_asked = false;
+            presence.is_asked = false;
             if let Some(members) = reply.take_detail().members {
-                room.members = Some(members);
-                room.listed_at = reply.stamp;
+                presence.members = Some(members);
+                presence.listed_at = reply.stamp;
             }
         }
         Ok(())
@@ -107,10 +108,12 @@ impl Subscriber {
 
     /// The member lists that are due, by channel.
     pub fn take_lists(&mut self, feeds: &Feeds) -> Vec<(Arc<str>, Members)> {
-        let rooms = self.view.iter_mut().flat_map(|view| &mut view.rooms);
+        let presences = self.view.iter_mut().flat_map(|view| &mut view.presences);
         let name =
             |index: usize| feeds[self.reader.subscriptions()[index].feed].channel.name.clone();
-        rooms.filter_map(|room| Some((name(room.index), room.members.take()?))).collect()
+        presences
+            .filter_map(|presence| Some((name(presence.index), presence.members.take()?)))
+            .collect()
     }
 
     /// The name of a channel on which events were missed.
@@ -130,7 +133,8 @@ impl Subscriber {
     /// Whether every subscriber of just this channel gets the same bytes for `run`.
     pub fn is_like_others(&self, run: &Run) -> bool {
         let is_plain = |view: &View| {
-            view.filter.is_none() && view.rooms.iter().all(|room| room.listed_at < run.first())
+            view.filter.is_none()
+                && view.presences.iter().all(|presence| presence.listed_at < run.first())
         };
         self.reader.subscriptions().len() == 1 && self.view.as_deref().is_none_or(is_plain)
     }
@@ -138,12 +142,12 @@ impl Subscriber {
     /// A poller is expected back, so its members stay for a moment.
     pub fn close(&mut self, cx: &mut Context, is_poll: bool) {
         self.reader.close(cx.broker);
-        let rooms = self.view.take().into_iter().flat_map(|view| view.rooms);
-        for membership in rooms.filter_map(|room| room.membership) {
+        let presences = self.view.take().into_iter().flat_map(|view| view.presences);
+        for membership in presences.filter_map(|presence| presence.membership) {
             if is_poll {
-                cx.broker.attendance.leave_after_poll(membership, cx.now.moment);
+                cx.broker.local_members.leave_after_poll(membership, cx.now.moment);
             } else {
-                cx.broker.attendance.leave(membership, &mut cx.broker.mailbox);
+                cx.broker.local_members.leave(membership, &mut cx.broker.mailbox);
             }
         }
     }
@@ -155,7 +159,9 @@ fn shows(view: Option<&View>, index: usize, event: &Event) -> bool {
             .and_then(|view| view.filter.as_ref())
             .is_none_or(|filter| filter.passes(&event.content)),
         Kind::MemberAdded | Kind::MemberRemoved => view.is_some_and(|view| {
-            view.rooms.iter().any(|room| room.index == index && room.listed_at < event.stamp)
+            view.presences
+                .iter()
+                .any(|presence| presence.index == index && presence.listed_at < event.stamp)
         }),
         _ => false,
     }

@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::broker::Shared;
 use crate::config::{MountSettings, Span};
-use crate::session::{Context, Ending, Failure, Flow, Handled, Line, Outcome, Session, respond};
+use crate::session::{
+    ClientState, Context, Ending, Failure, Flow, Handled, Outcome, Session, respond,
+};
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::framing::Framing;
@@ -35,7 +37,7 @@ pub fn hold(cx: &mut Context, request: &Request, settings: &Arc<MountSettings>) 
         .map(|span| since + span.0)
         .min()
         .unwrap_or(Moment::NEVER);
-    let client = cx.client.map_or("an unknown address".to_owned(), |address| address.to_string());
+    let client = cx.address.map_or("an unknown address".to_owned(), |address| address.to_string());
     tracing::info!("[{number}] holding {} {:?} from {client}", request.method_name, request.path);
     let mut hold = Box::new(Hold {
         settings: settings.clone(),
@@ -75,9 +77,9 @@ impl Hold {
 }
 
 impl Session for Hold {
-    fn deadline(&self, line: &Line, _: &Shared) -> Moment {
+    fn deadline(&self, state: &ClientState, _: &Shared) -> Moment {
         let interval = self.settings.keepalive_interval.filter(|_| self.framing.is_some());
-        interval.map_or(self.until, |span| self.until.min(line.outgoing.last_active + span.0))
+        interval.map_or(self.until, |span| self.until.min(state.outgoing.last_active + span.0))
     }
 
     fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {

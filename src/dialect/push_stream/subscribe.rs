@@ -49,7 +49,7 @@ pub fn handle(
         None if rest.len() <= 1 => request.query.get_verbatim("channels").unwrap_or_default(),
         None => decode_path(rest),
     };
-    let (items, expiry) = match screen(cx, request, mount, route, &list) {
+    let (items, expiry) = match check_access(cx, request, mount, route, &list) {
         Ok(admitted) => admitted,
         // A browser tells its script nothing about an upgrade that failed.
         Err(failure) if route == Route::Websocket => {
@@ -97,7 +97,7 @@ pub fn handle(
 }
 
 /// Returns the channels, and when the permission for them ends.
-fn screen<'a>(
+fn check_access<'a>(
     cx: &mut Context,
     request: &Request,
     mount: Mount,

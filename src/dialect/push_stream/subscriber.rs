@@ -14,8 +14,8 @@ use crate::broker::{
 };
 use crate::config::{MountSettings, Route};
 use crate::session::{
-    Context, Ending, Failure, Flow, Format, Gaps, Line, Mount, PATIENCE, Session, ShareKey, Wake,
-    defer_event_source, replies,
+    ClientState, Context, Ending, Failure, Flow, Format, Gaps, Mount, PATIENCE, Session, ShareKey,
+    Wake, defer_event_source, replies,
 };
 use crate::time::Moment;
 use crate::wire::framing::Framing;
@@ -399,11 +399,11 @@ impl Session for Subscriber {
         Flow::Continue
     }
 
-    fn deadline(&self, line: &Line, _: &Shared) -> Moment {
+    fn deadline(&self, state: &ClientState, _: &Shared) -> Moment {
         match (&self.mode, self.settings.ping_message_interval) {
             _ if self.phase == Phase::Opening => self.open_by,
             (Mode::Stream { .. }, Some(interval)) => {
-                self.until.min(line.outgoing.last_active + interval.0)
+                self.until.min(state.outgoing.last_active + interval.0)
             }
             _ => self.until,
         }

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::client::{Awaiting, Client, Interest, Role, Terms};
+use super::client::{Awaiting, ChannelState, Client, Role, SubscriptionOptions};
 use super::protocol::unquoted;
 use crate::broker::channel::cache_ttl;
 use crate::broker::{
@@ -36,9 +36,9 @@ struct ChannelData<'a> {
 }
 
 /// A status and its cause.
-type Rejection = (u16, String);
+type SubscriptionError = (u16, String);
 
-fn invalid(cause: impl ToString) -> Rejection {
+fn invalid(cause: impl ToString) -> SubscriptionError {
     (400, cause.to_string())
 }
 
@@ -96,7 +96,11 @@ impl Client {
         }
     }
 
-    fn try_subscribe(&mut self, cx: &mut Context, request: &Subscribe) -> Result<(), Rejection> {
+    fn try_subscribe(
+        &mut self,
+        cx: &mut Context,
+        request: &Subscribe,
+    ) -> Result<(), SubscriptionError> {
         let app = &cx.shared.apps[self.app];
         let name = &*request.channel;
         check_name(name).map_err(invalid)?;
@@ -110,7 +114,7 @@ impl Client {
 
         if let Some(index) = self.find(cx, name) {
             let subscription = &mut self.reader.subscriptions_mut()[index];
-            subscription.extra.terms.get_or_insert_default().filter = filter;
+            subscription.extra.options.get_or_insert_default().filter = filter;
             let channel = cx.broker.feeds[subscription.feed].channel.clone();
             cx.ask(Request::Join { channel, member: None, wants_members: member.is_some() });
             self.awaiting = Awaiting::Subscription(index);
@@ -123,8 +127,9 @@ impl Client {
             return Err((429, format!("a connection may have at most {limit} channels")));
         }
         self.awaiting = Awaiting::Subscription(subscriptions.len());
-        let terms = filter.map(|filter| Box::new(Terms { filter: Some(filter), membership: None }));
-        self.join(cx, name, Interest { terms, ..Interest::default() }, member);
+        let options = filter
+            .map(|filter| Box::new(SubscriptionOptions { filter: Some(filter), membership: None }));
+        self.join(cx, name, ChannelState { options, ..ChannelState::default() }, member);
         Ok(())
     }
 
@@ -133,7 +138,7 @@ impl Client {
         app: &App,
         request: &Subscribe,
         data: Option<&str>,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), SubscriptionError> {
         let name = &*request.channel;
         // Nothing signs this subscription, so only that user may make it.
         if let Some(id) = name.strip_prefix(TO_USER_PREFIX) {
@@ -160,7 +165,7 @@ impl Client {
         Ok(())
     }
 
-    fn member(&self, channel_data: Option<&str>) -> Result<Member, Rejection> {
+    fn member(&self, channel_data: Option<&str>) -> Result<Member, SubscriptionError> {
         let Some(json) = channel_data else {
             let user = self
                 .user

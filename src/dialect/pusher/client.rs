@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::protocol::{Fatal, Incoming, Writer};
+use super::protocol::{CloseReason, Incoming, Writer};
 use super::user;
 use super::user::{SignIn, User};
 use crate::broker::meter::Transport;
 use crate::broker::{
     Answer, App, AppId, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
-    Refusal, Request, Run, Shared, SocketId, Stamp, Start,
+    Request, RequestError, Run, Shared, SocketId, Stamp, Start,
 };
 use crate::config::Protocol;
 use crate::session::{
-    Context, Ending, Flow, Format, Line, Output, Session, ShareKey, Wake, admit, excerpt,
+    ClientState, Context, Ending, Flow, Format, Output, Session, ShareKey, Wake, admit, excerpt,
 };
 use crate::time::Moment;
 use crate::wire::ws;
@@ -21,7 +21,7 @@ use crate::wire::ws;
 const PONG_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Client {
-    pub(super) reader: Reader<Interest>,
+    pub(super) reader: Reader<ChannelState>,
     pub(super) app: AppId,
     pub(super) socket_id: SocketId,
     pub(super) user: Option<Box<User>>,
@@ -44,11 +44,11 @@ pub(super) enum Awaiting {
 
 /// Why a connection follows a channel.
 #[derive(Debug, Default)]
-pub(super) struct Interest {
+pub(super) struct ChannelState {
     pub role: Role,
     /// The subscription count that the client was last told.
     pub count: u32,
-    pub terms: Option<Box<Terms>>,
+    pub options: Option<Box<SubscriptionOptions>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,23 +60,23 @@ pub(super) enum Role {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Terms {
+pub(super) struct SubscriptionOptions {
     pub membership: Option<Membership>,
     pub filter: Option<Filter>,
 }
 
-impl Interest {
+impl ChannelState {
     pub fn membership(&self) -> Option<&Membership> {
-        self.terms.as_ref()?.membership.as_ref()
+        self.options.as_ref()?.membership.as_ref()
     }
 
     pub fn filter(&self) -> Option<&Filter> {
-        self.terms.as_ref()?.filter.as_ref()
+        self.options.as_ref()?.filter.as_ref()
     }
 }
 
 impl Client {
-    pub fn open(cx: &mut Context, app: &App, transport: Transport) -> Result<Self, Fatal> {
+    pub fn open(cx: &mut Context, app: &App, transport: Transport) -> Result<Self, CloseReason> {
         admit(cx, app, transport)?;
         let settings = &app.settings;
         let client = Self {
@@ -103,8 +103,8 @@ impl Client {
         Writer::new(cx.out.buffer(), self.protocol)
     }
 
-    pub(super) fn close(&self, cx: &mut Context, fatal: Fatal) -> Flow {
-        self.writer(cx).fatal(fatal);
+    pub(super) fn close(&self, cx: &mut Context, reason: CloseReason) -> Flow {
+        self.writer(cx).close(reason);
         Flow::Finished
     }
 
@@ -113,24 +113,24 @@ impl Client {
         &mut self,
         cx: &mut Context,
         name: &str,
-        mut interest: Interest,
+        mut state: ChannelState,
         member: Option<Member>,
     ) {
         let app = &cx.shared.apps[self.app];
         let channel = Channel::new(app, name);
         if let Some(member) = &member {
-            interest.terms.get_or_insert_default().membership =
-                Some(cx.broker.attendance.enter(&channel, member));
+            state.options.get_or_insert_default().membership =
+                Some(cx.broker.local_members.enter(&channel, member));
         }
-        let wants_members = member.is_some() || interest.role == Role::Watcher;
-        self.reader.subscribe(cx.broker, cx.id, app, name, Start::After(Stamp::MAX), interest);
+        let wants_members = member.is_some() || state.role == Role::Watcher;
+        self.reader.subscribe(cx.broker, cx.id, app, name, Start::After(Stamp::MAX), state);
         cx.ask(Request::Join { channel, member, wants_members });
     }
 
     pub(super) fn leave(&mut self, cx: &mut Context, index: usize) {
-        let interest = self.reader.unsubscribe(cx.broker, index);
-        if let Some(membership) = interest.terms.and_then(|terms| terms.membership) {
-            cx.broker.attendance.leave(membership, &mut cx.broker.mailbox);
+        let state = self.reader.unsubscribe(cx.broker, index);
+        if let Some(membership) = state.options.and_then(|options| options.membership) {
+            cx.broker.local_members.leave(membership, &mut cx.broker.mailbox);
         }
     }
 
@@ -204,8 +204,8 @@ impl Session for Client {
         *cx.wake = Wake::Soon;
         match (std::mem::take(&mut self.awaiting), answers) {
             // A client asks again only after it has reconnected.
-            (Awaiting::Subscription(_), [Err(Refusal::Unavailable(_))]) => {
-                return self.close(cx, Fatal::OverCapacity);
+            (Awaiting::Subscription(_), [Err(RequestError::Unavailable(_))]) => {
+                return self.close(cx, CloseReason::OverCapacity);
             }
             (Awaiting::Subscription(index), [answer]) => {
                 self.confirm_subscription(cx, index, answer)
@@ -224,7 +224,7 @@ impl Session for Client {
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
         // The protocol has no word for a gap, so the client is made to reconnect.
         if self.reader.take_gap(&cx.broker.feeds).is_some() {
-            return self.close(cx, Fatal::Gap);
+            return self.close(cx, CloseReason::Gap);
         }
         let mut budget = Budget::UNLIMITED;
         while let Some(run) = self.reader.next_run(&cx.broker.feeds, &mut budget) {
@@ -234,7 +234,7 @@ impl Session for Client {
                     user::put_changes(&mut Writer::new(cx.out.buffer(), self.protocol), &run)
                 }
                 Role::SignedInUser if user::is_terminated(&run) => {
-                    return self.close(cx, Fatal::Terminated);
+                    return self.close(cx, CloseReason::Terminated);
                 }
                 Role::SignedInUser => {}
             }
@@ -243,16 +243,16 @@ impl Session for Client {
         Flow::Continue
     }
 
-    fn deadline(&self, line: &Line, shared: &Shared) -> Moment {
-        self.due(line.last_heard, shared)
+    fn deadline(&self, state: &ClientState, shared: &Shared) -> Moment {
+        self.due(state.last_heard, shared)
     }
 
     fn on_deadline(&mut self, cx: &mut Context, last_heard: Moment) -> Flow {
         if self.authorize_by <= cx.now.moment {
-            return self.close(cx, Fatal::Unauthorized);
+            return self.close(cx, CloseReason::Unauthorized);
         }
         if self.is_awaiting_pong(last_heard) {
-            return self.close(cx, Fatal::NoPong);
+            return self.close(cx, CloseReason::NoPong);
         }
         self.pinged = cx.now.moment;
         ws::put_frame(cx.out.buffer(), ws::Opcode::Ping, &[]);

@@ -1,7 +1,7 @@
 //! Opening a Pusher connection, or refusing it.
 
 use super::client::Client;
-use super::protocol::{Fatal, Writer};
+use super::protocol::{CloseReason, Writer};
 use crate::broker::App;
 use crate::broker::meter::Transport;
 use crate::config::Protocol;
@@ -12,34 +12,42 @@ use crate::wire::http::Request;
 pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Handled {
     // Clients only act on a close code, so even a refusal completes the upgrade.
     cx.upgrade(&expect_upgrade(request)?);
-    Ok(match screen(cx, request, key).and_then(|app| Client::open(cx, app, Transport::Pusher)) {
-        Ok(client) => Outcome::Upgraded(Box::new(client)),
-        Err(fatal) => refuse(cx, cx.shared.apps.by_key(key), fatal),
-    })
+    Ok(
+        match check_request(cx, request, key)
+            .and_then(|app| Client::open(cx, app, Transport::Pusher))
+        {
+            Ok(client) => Outcome::Upgraded(Box::new(client)),
+            Err(reason) => refuse(cx, cx.shared.apps.by_key(key), reason),
+        },
+    )
 }
 
 /// Tells a Pusher client that its path leads nowhere, which stops it from trying for ever.
 pub fn refuse_path(cx: &mut Context, request: &Request) -> Option<Outcome> {
     request.query.get("protocol")?;
     cx.upgrade(&expect_upgrade(request).ok()?);
-    Some(refuse(cx, None, Fatal::UnknownPath))
+    Some(refuse(cx, None, CloseReason::UnknownPath))
 }
 
-fn refuse(cx: &mut Context, app: Option<&App>, fatal: Fatal) -> Outcome {
-    cx.broker.meter().refuse(fatal.status());
+fn refuse(cx: &mut Context, app: Option<&App>, reason: CloseReason) -> Outcome {
+    cx.broker.meter().refuse(reason.status());
     let protocol = app.map_or(Protocol::Pusher, |app| app.settings.protocol);
-    Writer::new(cx.out.buffer(), protocol).fatal(fatal);
+    Writer::new(cx.out.buffer(), protocol).close(reason);
     cx.out.style.keep_alive = false;
     Outcome::Responded
 }
 
 /// The checks that need the request.
-pub fn screen<'a>(cx: &Context<'a>, request: &Request, key: &str) -> Result<&'a App, Fatal> {
-    let app = cx.shared.apps.by_key(key).ok_or(Fatal::UnknownApp)?;
+pub fn check_request<'a>(
+    cx: &Context<'a>,
+    request: &Request,
+    key: &str,
+) -> Result<&'a App, CloseReason> {
+    let app = cx.shared.apps.by_key(key).ok_or(CloseReason::UnknownApp)?;
     check_origin(request, app)?;
     match request.query.get("protocol").map(|text| text.parse::<u32>()) {
         None | Some(Ok(5..=7)) => Ok(app),
-        Some(Ok(_)) => Err(Fatal::UnsupportedVersion),
-        Some(Err(_)) => Err(Fatal::MalformedVersion),
+        Some(Ok(_)) => Err(CloseReason::UnsupportedVersion),
+        Some(Err(_)) => Err(CloseReason::MalformedVersion),
     }
 }

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use crate::broker::{Content, Kind, Member};
 use crate::config::Protocol;
-use crate::session::{Denial, Ending, Failure};
+use crate::session::{AdmissionError, Ending, Failure};
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, ws};
@@ -40,7 +40,7 @@ pub fn unquoted(json: &str) -> serde_json::Result<String> {
 
 /// Why a socket is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fatal {
+pub enum CloseReason {
     #[error("no app has this key")]
     UnknownApp,
     #[error("no such path; connect to /app/{{key}}")]
@@ -50,7 +50,7 @@ pub enum Fatal {
     #[error("only protocols 5 to 7 are supported")]
     UnsupportedVersion,
     #[error(transparent)]
-    Denied(#[from] Denial),
+    Denied(#[from] AdmissionError),
     #[error("the connection was not authorized in time")]
     Unauthorized,
     #[error("the app has terminated this user's connections")]
@@ -65,7 +65,7 @@ pub enum Fatal {
     NoPong,
 }
 
-impl Fatal {
+impl CloseReason {
     /// What HTTP would call it.
     pub fn status(self) -> u16 {
         match self {
@@ -79,13 +79,17 @@ impl Fatal {
     pub fn code(self) -> u16 {
         match self {
             Self::UnknownApp => 4001,
-            Self::Denied(Denial::Disabled) | Self::Ended(Ending::AppRemoved) => 4003,
-            Self::Denied(Denial::Quota) => 4004,
+            Self::Denied(AdmissionError::Disabled) | Self::Ended(Ending::AppRemoved) => 4003,
+            Self::Denied(AdmissionError::Quota) => 4004,
             Self::UnknownPath => 4005,
             Self::MalformedVersion => 4006,
             Self::UnsupportedVersion => 4007,
-            Self::Denied(Denial::Origin) | Self::Unauthorized | Self::Terminated => NOT_AUTHORIZED,
-            Self::Denied(Denial::Rate(_) | Denial::Capacity | Denial::Address)
+            Self::Denied(AdmissionError::Origin) | Self::Unauthorized | Self::Terminated => {
+                NOT_AUTHORIZED
+            }
+            Self::Denied(
+                AdmissionError::Rate(_) | AdmissionError::Capacity | AdmissionError::Address,
+            )
             | Self::OverCapacity
             | Self::Ended(Ending::SlowConsumer) => 4100,
             Self::Ended(Ending::Shutdown) | Self::Gap => 4200,
@@ -104,9 +108,9 @@ impl<'a> Writer<'a> {
         Self { out, protocol }
     }
 
-    pub fn fatal(&mut self, fatal: Fatal) {
-        self.error(Some(fatal.code()), &fatal.to_string());
-        ws::put_close(self.out, Some(fatal.code()), &fatal.to_string());
+    pub fn close(&mut self, reason: CloseReason) {
+        self.error(Some(reason.code()), &reason.to_string());
+        ws::put_close(self.out, Some(reason.code()), &reason.to_string());
     }
 
     pub fn error(&mut self, code: Option<u16>, message: &str) {

@@ -9,8 +9,8 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::client::{Awaiting, Client, Interest, Role};
-use super::protocol::{Fatal, NOT_AUTHORIZED, WATCHLIST_TOO_LONG, Writer};
+use super::client::{Awaiting, ChannelState, Client, Role};
+use super::protocol::{CloseReason, NOT_AUTHORIZED, WATCHLIST_TOO_LONG, Writer};
 use crate::broker::channel::USER_PREFIX;
 use crate::broker::{Answer, Kind, Member, Run};
 use crate::session::signature::is_granted;
@@ -77,16 +77,16 @@ impl Client {
         }
         request.is_watchlist_cut = watchlist.len() > MAX_WATCHED;
 
-        let interest = |role| Interest { role, ..Interest::default() };
+        let state = |role| ChannelState { role, ..ChannelState::default() };
         let presence = Member { id: member.id.clone(), info: "null".into() };
         self.join(
             cx,
             &format!("{USER_PREFIX}{}", member.id),
-            interest(Role::SignedInUser),
+            state(Role::SignedInUser),
             Some(presence),
         );
         for id in &request.watched {
-            self.join(cx, &format!("{USER_PREFIX}{id}"), interest(Role::Watcher), None);
+            self.join(cx, &format!("{USER_PREFIX}{id}"), state(Role::Watcher), None);
         }
         self.user = Some(Box::new(User { member, channel_count: 1 + request.watched.len() }));
         self.awaiting = Awaiting::SignIn(Box::new(request));
@@ -104,7 +104,7 @@ impl Client {
         let first = subscriptions.len() - answers.len();
         let mut is_online = Vec::new();
         for (subscription, answer) in subscriptions[first..].iter_mut().zip(answers) {
-            let Ok(reply) = answer else { return self.close(cx, Fatal::OverCapacity) };
+            let Ok(reply) = answer else { return self.close(cx, CloseReason::OverCapacity) };
             subscription.position = reply.stamp;
             is_online.push(reply.take_detail().members.is_some_and(|members| !members.is_empty()));
         }

@@ -15,9 +15,9 @@ use super::mesh::Link;
 use super::network::{Network, SocketHandle};
 use super::wheel::{TimerId, Wheel};
 use crate::broker::{
-    Command, ConnectionId, Delivery, Fact, Ledger, Message, Report, ShardId, Shared, Ticket,
+    Command, ConnectionId, Delivery, Fact, JournalSource, Message, Report, ShardId, Shared, Ticket,
 };
-use crate::connection::{Arrival, Connection, Intake};
+use crate::connection::{Arrival, Connection, ReadState};
 use crate::session::{Context, Outcome, Services};
 use crate::time::{Moment, Now};
 use closing::Drain;
@@ -36,7 +36,7 @@ pub struct Engine {
     to_write: Vec<ConnectionId>,
     writing: Vec<ConnectionId>,
     sent: Vec<io::Result<usize>>,
-    intake_changes: Vec<(SocketHandle, Intake)>,
+    read_state_changes: Vec<(SocketHandle, ReadState)>,
     /// The sum of the entries'.
     buffered: usize,
     drain: Option<Drain>,
@@ -51,7 +51,7 @@ struct Entry {
     timer: Option<TimerId>,
     timer_deadline: Moment,
     buffered: u32,
-    intake: Intake,
+    read_state: ReadState,
     is_queued_to_wake: bool,
     is_queued_to_write: bool,
 }
@@ -67,7 +67,7 @@ impl Engine {
             to_write: Vec::new(),
             writing: Vec::new(),
             sent: Vec::new(),
-            intake_changes: Vec::new(),
+            read_state_changes: Vec::new(),
             buffered: 0,
             drain: None,
             is_stopping: false,
@@ -82,8 +82,8 @@ impl Engine {
         &self.services.broker.shared
     }
 
-    pub fn ledger(&mut self) -> Ledger<'_> {
-        Ledger(&mut self.services.broker)
+    pub fn journal_source(&mut self) -> JournalSource<'_> {
+        JournalSource(&mut self.services.broker)
     }
 
     pub fn take_commands(&mut self) -> Vec<Command> {
@@ -116,7 +116,7 @@ impl Engine {
             Connection::accept(arrival, &self.services.broker.shared, self.now()),
             Some(socket),
         );
-        self.review(id);
+        self.reconcile(id);
         id
     }
 
@@ -146,7 +146,7 @@ impl Engine {
         if let Some(timer) = entry.timer {
             self.wheel.remove(timer);
         }
-        self.intake_changes.extend(entry.socket.map(|socket| (socket, Intake::Closed)));
+        self.read_state_changes.extend(entry.socket.map(|socket| (socket, ReadState::Closed)));
     }
 
     /// Takes mail and timers, and then writes one slice of what is waiting.
@@ -160,8 +160,8 @@ impl Engine {
         self.deliver_mail(network);
         self.flush(network);
         self.limit_buffers();
-        for (socket, intake) in self.intake_changes.drain(..) {
-            network.set_intake(socket, intake);
+        for (socket, read_state) in self.read_state_changes.drain(..) {
+            network.set_read_state(socket, read_state);
         }
     }
 
@@ -340,7 +340,7 @@ impl Engine {
             timer: None,
             timer_deadline: Moment::NEVER,
             buffered: 0,
-            intake: Intake::Open,
+            read_state: ReadState::Open,
             is_queued_to_wake: false,
             is_queued_to_write: false,
         })
@@ -350,21 +350,21 @@ impl Engine {
     fn with(&mut self, id: ConnectionId, call: impl FnOnce(&mut Connection, &mut Services)) {
         if let Some(entry) = self.connections.get_mut(id) {
             call(&mut entry.connection, &mut self.services);
-            self.review(id);
+            self.reconcile(id);
         }
     }
 
     /// Brings queues, timer and socket into line with what a connection now wants.
-    fn review(&mut self, id: ConnectionId) {
+    fn reconcile(&mut self, id: ConnectionId) {
         let now = self.now();
         let entry = &mut self.connections[id];
         let connection = &entry.connection;
-        match (connection.intake(now), entry.socket) {
-            (Intake::Closed, _) | (Intake::Lingering, None) => return self.remove(id),
-            (Intake::Lingering, _) if self.is_stopping => return self.remove(id),
-            (intake, Some(socket)) if intake != entry.intake => {
-                entry.intake = intake;
-                self.intake_changes.push((socket, intake));
+        match (connection.read_state(now), entry.socket) {
+            (ReadState::Closed, _) | (ReadState::Lingering, None) => return self.remove(id),
+            (ReadState::Lingering, _) if self.is_stopping => return self.remove(id),
+            (read_state, Some(socket)) if read_state != entry.read_state => {
+                entry.read_state = read_state;
+                self.read_state_changes.push((socket, read_state));
             }
             _ => {}
         }

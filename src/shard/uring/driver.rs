@@ -14,7 +14,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use super::journaling::Journaling;
 use super::sockets::Sockets;
 use crate::broker::ShardId;
-use crate::shard::control::{Control, Job, Wiring};
+use crate::shard::control::{Control, Job, ShardSetup};
 use crate::shard::doorbell::Doorbell;
 use crate::shard::engine::Engine;
 use crate::store::journal::Writer;
@@ -45,8 +45,8 @@ pub struct Driver {
 
 impl Driver {
     /// Returns when the shard has stopped. An error can only come before `on_ready` is called.
-    pub fn run(wiring: Wiring, on_ready: impl FnOnce()) -> io::Result<()> {
-        let Wiring {
+    pub fn run(setup: ShardSetup, on_ready: impl FnOnce()) -> io::Result<()> {
+        let ShardSetup {
             shard,
             cpu,
             shared,
@@ -57,7 +57,7 @@ impl Driver {
             facts,
             directory,
             backend,
-        } = wiring;
+        } = setup;
         // This comes first because its errors keep their number, which tells the remedy.
         let sockets = Sockets::new(listeners, control.doorbells.clone(), shard)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
@@ -119,7 +119,7 @@ impl Driver {
                 return;
             }
             if let Some(journal) = &mut self.journal {
-                journal.tend(&mut self.engine.ledger(), now.moment).await;
+                journal.poll(&mut self.engine.journal_source(), now.moment).await;
             }
             if !self.engine.has_work() && !self.sockets.has_work() {
                 self.sleep(now.moment);

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use glommio::io::PollableFd;
 use glommio::timer::Timer;
 
-use crate::broker::Ledger;
+use crate::broker::JournalSource;
 use crate::store::journal::Writer;
 use crate::time::Moment;
 
@@ -58,14 +58,14 @@ impl Journaling {
         with_alarms(self.writer.close()).await;
     }
 
-    pub async fn tend(&mut self, ledger: &mut Ledger<'_>, now: Moment) {
+    pub async fn poll(&mut self, source: &mut JournalSource<'_>, now: Moment) {
         if self.writer.is_busy() && self.last_look.elapsed() >= self.pause {
             self.pause = (self.pause + self.pause / 4).min(LONGEST_PAUSE);
             self.run_reactor().await;
         }
         let was_writing = self.writer.is_writing();
         let has_progressed = self.progress.0.swap(false, Relaxed);
-        self.writer.poll(&mut Context::from_waker(&self.progress.clone().into()), ledger, now);
+        self.writer.poll(&mut Context::from_waker(&self.progress.clone().into()), source, now);
         if self.writer.is_busy() && (has_progressed || self.writer.is_writing() != was_writing) {
             self.pause = SHORTEST_PAUSE;
             self.run_reactor().await;

@@ -20,7 +20,7 @@ use super::buffers::ReceiveBuffers;
 use super::enter::retry_later;
 use super::sender::Sender;
 use crate::broker::{ConnectionId, ShardId};
-use crate::connection::{Arrival, Intake};
+use crate::connection::{Arrival, ReadState};
 use crate::shard::doorbell::Doorbell;
 use crate::shard::engine::Engine;
 use crate::shard::listener::Listener;
@@ -64,7 +64,7 @@ impl Operation {
 struct Socket {
     fd: TcpStream,
     connection: ConnectionId,
-    intake: Intake,
+    read_state: ReadState,
     /// A receive is in the kernel, or waits in `to_receive`.
     is_receiving: bool,
     awaits_room: bool,
@@ -186,13 +186,13 @@ impl Sockets {
         for _ in 0..RECEIVES_PER_ROUND {
             let Some(index) = self.to_receive.pop_front() else { return };
             let socket = &mut self.sockets[index];
-            if matches!(socket.intake, Intake::Open | Intake::Lingering) {
+            if matches!(socket.read_state, ReadState::Open | ReadState::Lingering) {
                 let receive =
                     opcode::RecvMulti::new(types::Fd(socket.fd.as_raw_fd()), buffers::GROUP);
                 self.submit(receive.build(), Operation::Receive, index);
             } else {
                 socket.is_receiving = false;
-                self.review(index);
+                self.reconcile(index);
             }
         }
     }
@@ -223,13 +223,13 @@ impl Sockets {
                 }
                 if is_last {
                     socket.is_receiving = false;
-                    self.review(index);
+                    self.reconcile(index);
                 }
             }
             (Operation::AwaitRoom, index) => {
                 self.sockets[index].awaits_room = false;
                 engine.handle_writable(self.sockets[index].connection);
-                self.review(index);
+                self.reconcile(index);
             }
             (Operation::Doorbell, shard) if is_last => self.listen_for_doorbell(shard),
             (Operation::Cancel | Operation::Doorbell, _) => {}
@@ -268,22 +268,22 @@ impl Sockets {
         let socket = Socket {
             fd,
             connection,
-            intake: Intake::Open,
+            read_state: ReadState::Open,
             is_receiving: false,
             awaits_room: false,
             input_ended: false,
         };
         let index = self.sockets.insert(socket);
-        self.review(index);
+        self.reconcile(index);
     }
 
     /// Starts a receive if one is wanted, or lets go of a socket that is closed and quiet.
-    fn review(&mut self, index: usize) {
+    fn reconcile(&mut self, index: usize) {
         let socket = &mut self.sockets[index];
-        match socket.intake {
+        match socket.read_state {
             _ if socket.is_receiving => {}
-            Intake::Closed if !socket.awaits_room => _ = self.sockets.remove(index),
-            Intake::Open | Intake::Lingering if !socket.input_ended => {
+            ReadState::Closed if !socket.awaits_room => _ = self.sockets.remove(index),
+            ReadState::Open | ReadState::Lingering if !socket.input_ended => {
                 socket.is_receiving = true;
                 self.to_receive.push_back(index);
             }
@@ -326,23 +326,23 @@ impl Network for Sockets {
         self.batch = batch;
     }
 
-    fn set_intake(&mut self, SocketHandle(index): SocketHandle, intake: Intake) {
+    fn set_read_state(&mut self, SocketHandle(index): SocketHandle, read_state: ReadState) {
         let index = index as usize;
         let socket = &mut self.sockets[index];
-        socket.intake = intake;
-        match intake {
-            Intake::Lingering => _ = shutdown(&socket.fd, Shutdown::Write),
+        socket.read_state = read_state;
+        match read_state {
+            ReadState::Lingering => _ = shutdown(&socket.fd, Shutdown::Write),
             // This ends the pending operations, without the search that cancelling them needs.
-            Intake::Closed if socket.is_receiving || socket.awaits_room => {
+            ReadState::Closed if socket.is_receiving || socket.awaits_room => {
                 _ = shutdown(&socket.fd, Shutdown::Both);
             }
-            Intake::Paused => {
+            ReadState::Paused => {
                 let cancel = opcode::AsyncCancel::new(Operation::Receive.tag(index));
                 self.submit(cancel.build(), Operation::Cancel, index);
             }
             _ => {}
         }
-        self.review(index);
+        self.reconcile(index);
     }
 
     fn wake(&mut self, shard: ShardId) {

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use super::frame::{self, FORMAT, Piece};
 use super::record::{self, Unreadable};
 use super::state::{self, State};
-use crate::broker::{Fact, Losses, Piles, Shared, Stamp};
+use crate::broker::{Fact, FactsByShard, Losses, Shared, Stamp};
 use crate::config::SyncMode;
 
 #[derive(Debug, thiserror::Error)]
@@ -36,9 +36,9 @@ pub struct Directory {
     state: Option<State>,
     next_number: AtomicU64,
     /// The segments of earlier runs, oldest first. They go when every shard has made a checkpoint.
-    pub(super) inherited: Vec<PathBuf>,
-    pub(super) heirs_left: AtomicUsize,
-    pub(super) is_inheritance_gone: AtomicBool,
+    pub(super) earlier_segments: Vec<PathBuf>,
+    pub(super) shards_without_checkpoint: AtomicUsize,
+    pub(super) are_earlier_segments_gone: AtomicBool,
     /// Shards that may have acknowledged something that is not on disk.
     pub(super) unflushed: AtomicUsize,
 }
@@ -48,7 +48,7 @@ pub struct Directory {
 struct Findings {
     torn: Vec<(PathBuf, usize)>,
     damaged: Vec<PathBuf>,
-    strangers: BTreeMap<String, usize>,
+    unknown_apps: BTreeMap<String, usize>,
 }
 
 impl Directory {
@@ -89,29 +89,33 @@ impl Directory {
             _lock: lock,
             state: fs::read(&state_path).ok().and_then(|bytes| State::parse(&bytes)),
             next_number: AtomicU64::new(highest + 1),
-            inherited: segments.into_values().collect(),
-            heirs_left: AtomicUsize::new(0),
-            is_inheritance_gone: AtomicBool::new(false),
+            earlier_segments: segments.into_values().collect(),
+            shards_without_checkpoint: AtomicUsize::new(0),
+            are_earlier_segments_gone: AtomicBool::new(false),
             unflushed: AtomicUsize::new(0),
         })
     }
 
-    /// Reads every fact into `piles`, and tells `shared` of the runs before this one.
-    pub fn begin_run(&mut self, shared: &mut Shared, piles: &mut Piles) -> Result<(), StoreError> {
+    /// Reads every fact into `facts`, and tells `shared` of the runs before this one.
+    pub fn begin_run(
+        &mut self,
+        shared: &mut Shared,
+        facts: &mut FactsByShard,
+    ) -> Result<(), StoreError> {
         let mut findings = Findings::default();
-        for path in &self.inherited {
-            findings.read(path, shared, piles).map_err(at(path))?;
+        for path in &self.earlier_segments {
+            findings.read(path, shared, facts).map_err(at(path))?;
         }
         let known = self.state.take();
         let started = shared
             .started
-            .max(piles.newest)
+            .max(facts.newest)
             .max(known.as_ref().map_or(Stamp::ZERO, State::latest_start));
         let has_lost = match &known {
             // After a clean stop nothing can be torn, unless something else has cut the file.
             Some(state) if state.is_clean => !findings.torn.is_empty(),
             Some(state) => !state.is_strict,
-            None => !self.inherited.is_empty(),
+            None => !self.earlier_segments.is_empty(),
         };
         let mut state = known.unwrap_or_else(|| State::new(started));
         if has_lost || !findings.damaged.is_empty() {
@@ -120,7 +124,9 @@ impl Directory {
             );
             state.lost_through = started.0;
         }
-        state.skipped_through.extend(findings.strangers.keys().map(|id| (id.clone(), started.0)));
+        state
+            .skipped_through
+            .extend(findings.unknown_apps.keys().map(|id| (id.clone(), started.0)));
         let by_app = state.skipped_through.iter().map(|(id, &stamp)| (id.clone(), Stamp(stamp)));
         let losses = Losses { of_all: Stamp(state.lost_through), by_app: by_app.collect() };
         let earlier_runs = state.begin_run(shared.epoch, started);
@@ -131,7 +137,7 @@ impl Directory {
         state.write(&self.path).map_err(at(&self.path))?;
         findings.act().map_err(at(&self.path))?;
         self.state = Some(state);
-        self.heirs_left.store(shared.shard_count, SeqCst);
+        self.shards_without_checkpoint.store(shared.shard_count, SeqCst);
         self.unflushed.store(shared.shard_count, SeqCst);
         Ok(())
     }
@@ -154,7 +160,7 @@ impl Directory {
         facts: impl Iterator<Item = io::Result<Fact>>,
         shared: &Shared,
     ) -> Result<(), StoreError> {
-        if !self.inherited.is_empty() || self.state.is_some() {
+        if !self.earlier_segments.is_empty() || self.state.is_some() {
             return Err(StoreError::NotEmpty(self.path.clone()));
         }
         let draft = self.path.join("import.new");
@@ -179,17 +185,17 @@ impl Directory {
 }
 
 impl Findings {
-    fn read(&mut self, path: &Path, shared: &Shared, piles: &mut Piles) -> io::Result<()> {
+    fn read(&mut self, path: &Path, shared: &Shared, facts: &mut FactsByShard) -> io::Result<()> {
         let file = fs::read(path)?;
         for piece in frame::pieces(&file) {
             let damage = match piece {
                 Piece::Record { offset, payload } => match record::read(payload, shared) {
                     Ok(fact) => {
-                        piles.add(fact);
+                        facts.add(fact);
                         continue;
                     }
                     Err(Unreadable::UnknownApp(id)) => {
-                        *self.strangers.entry(id.to_owned()).or_default() += 1;
+                        *self.unknown_apps.entry(id.to_owned()).or_default() += 1;
                         self.set_aside(path, "unknown-app")?;
                         continue;
                     }
@@ -224,7 +230,7 @@ impl Findings {
     }
 
     fn act(&self) -> io::Result<()> {
-        for (id, count) in &self.strangers {
+        for (id, count) in &self.unknown_apps {
             tracing::warn!(
                 "skipped {count} records of the app {id:?}, which is not configured; see *.unknown-app"
             );

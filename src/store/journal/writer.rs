@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::directory::Directory;
 use super::record;
 use super::segment::{Segment, remove_all};
-use crate::broker::{Fact, Ledger, Shared};
+use crate::broker::{Fact, JournalSource, Shared};
 use crate::config::SyncMode;
 use crate::time::Moment;
 
@@ -34,7 +34,7 @@ pub struct Writer {
     older: Vec<PathBuf>,
     /// What was live at the last checkpoint, and has been appended since.
     stored_bytes: usize,
-    is_heir: bool,
+    needs_first_checkpoint: bool,
     is_failing: bool,
     /// Something was acknowledged, and its sync then failed.
     is_in_doubt: bool,
@@ -59,7 +59,7 @@ impl Writer {
             checkpoint: None,
             older: Vec::new(),
             stored_bytes: 0,
-            is_heir: true,
+            needs_first_checkpoint: true,
             is_failing: false,
             is_in_doubt: false,
             next_sync: Moment::NEVER,
@@ -81,18 +81,18 @@ impl Writer {
     }
 
     /// Starts what is due.
-    pub fn poll(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) {
-        self.poll_tasks(cx, ledger, now);
+    pub fn poll(&mut self, cx: &mut Context, source: &mut JournalSource, now: Moment) {
+        self.poll_tasks(cx, source, now);
         let Some(mut files) = self.files.take() else { return };
-        if self.checkpoint.is_none() && self.is_checkpoint_due(ledger, now) {
-            self.begin_checkpoint(&mut files, ledger);
+        if self.checkpoint.is_none() && self.is_checkpoint_due(source, now) {
+            self.begin_checkpoint(&mut files, source);
         }
-        if ledger.has_facts() || self.next_sync <= now {
-            self.begin_write(files, ledger, now);
+        if source.has_facts() || self.next_sync <= now {
+            self.begin_write(files, source, now);
         } else {
             self.files = Some(files);
         }
-        self.poll_tasks(cx, ledger, now);
+        self.poll_tasks(cx, source, now);
     }
 
     /// Finishes the write in progress and syncs. A checkpoint is dropped, which does no harm.
@@ -110,19 +110,19 @@ impl Writer {
         glommio::executor().spawn_blocking(|| ()).await;
     }
 
-    fn poll_tasks(&mut self, cx: &mut Context, ledger: &mut Ledger, now: Moment) {
+    fn poll_tasks(&mut self, cx: &mut Context, source: &mut JournalSource, now: Moment) {
         if let Some(Poll::Ready((files, result))) =
             self.write.as_mut().map(|task| task.as_mut().poll(cx))
         {
             self.files = Some(files);
             self.write = None;
-            let fault = result.err().map(|error| self.note_fault(&error, ledger));
+            let fault = result.err().map(|error| self.note_fault(&error, source));
             if fault.is_none() && std::mem::take(&mut self.is_failing) {
                 tracing::info!("the journal can be written again");
             }
-            ledger.meter().journal_is_failing.set(self.is_failing.into());
-            ledger.meter().journal_failures.add(self.is_failing.into());
-            ledger.finish_commit(fault);
+            source.meter().journal_is_failing.set(self.is_failing.into());
+            source.meter().journal_failures.add(self.is_failing.into());
+            source.finish_commit(fault);
         }
         if let Some(Poll::Ready((remaining, result))) =
             self.checkpoint.as_mut().map(|task| task.as_mut().poll(cx))
@@ -130,9 +130,9 @@ impl Writer {
             self.older = remaining;
             self.checkpoint = None;
             match result {
-                Ok(()) => self.is_heir = false,
+                Ok(()) => self.needs_first_checkpoint = false,
                 Err(error) => {
-                    ledger.meter().journal_failures.add(1);
+                    source.meter().journal_failures.add(1);
                     tracing::error!("cannot compact the journal: {error}");
                     self.stored_bytes = usize::MAX / 2;
                     self.no_checkpoint_before = now + TIDY_INTERVAL;
@@ -142,21 +142,21 @@ impl Writer {
     }
 
     /// Returns the cause for publishers, without the path that the log gets.
-    fn note_fault(&mut self, error: &io::Error, ledger: &Ledger) -> Arc<str> {
+    fn note_fault(&mut self, error: &io::Error, source: &JournalSource) -> Arc<str> {
         if !std::mem::replace(&mut self.is_failing, true) {
             tracing::error!("cannot write the journal, so publishes are refused: {error}");
         }
-        self.is_in_doubt |= ledger.shared().settings.journal.sync == SyncMode::Interval;
+        self.is_in_doubt |= source.shared().settings.journal.sync == SyncMode::Interval;
         format!("the journal cannot be written: {}", error.kind()).into()
     }
 
-    fn begin_write(&mut self, mut files: Files, ledger: &mut Ledger, now: Moment) {
-        let shared = ledger.shared();
+    fn begin_write(&mut self, mut files: Files, source: &mut JournalSource, now: Moment) {
+        let shared = source.shared();
         let mut bytes = Vec::new();
-        ledger.seal().iter().for_each(|fact| record::put(&mut bytes, fact, &shared));
+        source.seal().iter().for_each(|fact| record::put(&mut bytes, fact, &shared));
         self.stored_bytes += bytes.len();
-        ledger.meter().journal_bytes.add(bytes.len() as u64);
-        ledger.meter().journal_writes.add(1);
+        source.meter().journal_bytes.add(bytes.len() as u64);
+        source.meter().journal_writes.add(1);
         let settings = &shared.settings.journal;
         let must_sync = settings.sync == SyncMode::Always || self.next_sync <= now;
         self.next_sync =
@@ -168,28 +168,29 @@ impl Writer {
         }));
     }
 
-    fn is_checkpoint_due(&mut self, ledger: &Ledger, now: Moment) -> bool {
+    fn is_checkpoint_due(&mut self, source: &JournalSource, now: Moment) -> bool {
         let is_tidying = self.next_tidy <= now;
         if is_tidying {
             self.next_tidy = now + TIDY_INTERVAL;
         }
-        let allowed = 2 * ledger.live_bytes() + if is_tidying { 0 } else { SLACK_BYTES };
-        // While inherited segments remain, ours may hold the deletion of what is in them.
-        let is_wanted = self.is_heir
-            || (self.stored_bytes > allowed && self.directory.is_inheritance_gone.load(SeqCst));
+        let allowed = 2 * source.live_bytes() + if is_tidying { 0 } else { SLACK_BYTES };
+        // While segments of earlier runs remain, ours may hold the deletion of what is in them.
+        let is_wanted = self.needs_first_checkpoint
+            || (self.stored_bytes > allowed
+                && self.directory.are_earlier_segments_gone.load(SeqCst));
         is_wanted && self.no_checkpoint_before <= now
     }
 
-    fn begin_checkpoint(&mut self, files: &mut Files, ledger: &Ledger) {
+    fn begin_checkpoint(&mut self, files: &mut Files, source: &JournalSource) {
         let mut replaced = std::mem::take(&mut self.older);
         replaced.append(&mut files.paths);
         let open = files.open.take();
-        let facts = ledger.snapshot();
-        let shared = ledger.shared();
+        let facts = source.snapshot();
+        let shared = source.shared();
         let directory = self.directory.clone();
-        let is_heir = self.is_heir;
+        let needs_first_checkpoint = self.needs_first_checkpoint;
         let path = directory.new_segment();
-        self.stored_bytes = ledger.live_bytes();
+        self.stored_bytes = source.live_bytes();
         self.checkpoint = Some(Box::pin(async move {
             if let Some(mut segment) = open
                 && let Err(error) = segment.sync().await
@@ -200,9 +201,9 @@ impl Writer {
             if let Err(error) = write_checkpoint(path.clone(), facts, &shared).await {
                 return (replaced, Err(error));
             }
-            if is_heir {
+            if needs_first_checkpoint {
                 replaced.push(path);
-                release_inheritance(&directory).await;
+                release_earlier_segments(&directory).await;
                 return (replaced, Ok(()));
             }
             let result = remove_all(&replaced).await;
@@ -269,10 +270,10 @@ async fn write_checkpoint(
     result
 }
 
-async fn release_inheritance(directory: &Directory) {
-    if directory.heirs_left.fetch_sub(1, SeqCst) == 1 {
-        match remove_all(&directory.inherited).await {
-            Ok(()) => directory.is_inheritance_gone.store(true, SeqCst),
+async fn release_earlier_segments(directory: &Directory) {
+    if directory.shards_without_checkpoint.fetch_sub(1, SeqCst) == 1 {
+        match remove_all(&directory.earlier_segments).await {
+            Ok(()) => directory.are_earlier_segments_gone.store(true, SeqCst),
             Err(error) => {
                 tracing::error!("cannot remove old segments, so the journal only grows: {error}")
             }

@@ -8,17 +8,17 @@ use redis::{Cmd, FromRedisValue, Value};
 
 use super::keys::Keys;
 use super::servers::Servers;
-use super::{Fault, Node};
+use super::{Error, Node};
 use crate::broker::channel::{cache_ttl, is_counted, is_internal, retention_of};
 use crate::broker::{
-    Answer, Aspect, Channel, Content, Detail, Draft, Event, Hook, Kind, Member, Refusal, Reply,
-    Request, Retained, Retention, Stamp, Summary,
+    Answer, Aspect, Channel, Content, Detail, Draft, Event, Hook, Kind, Member, Reply, Request,
+    RequestError, Retained, Retention, Stamp, Summary,
 };
 use crate::store::codec::{Input, put_content};
 
 /// Makes the calls of one node.
 #[derive(Clone)]
-pub struct Caller {
+pub struct Scripts {
     pub node: Rc<Node>,
     pub servers: Rc<Servers>,
     pub id: Rc<str>,
@@ -42,7 +42,7 @@ fn optional(number: Option<impl ToString>) -> String {
     number.map(|number| number.to_string()).unwrap_or_default()
 }
 
-impl Caller {
+impl Scripts {
     pub fn label(&self, channel: &Channel) -> String {
         Keys::label(&self.node.shared().apps[channel.app], &channel.name)
     }
@@ -158,7 +158,7 @@ impl Caller {
     }
 
     /// Makes one call outside the session's pipeline.
-    pub async fn run(&self, channel: &Channel, (server, command): Call) -> Result<Returned, Fault> {
+    pub async fn run(&self, channel: &Channel, (server, command): Call) -> Result<Returned, Error> {
         self.open_reply(
             channel,
             self.servers.all[server].connection.clone().send_packed_command(&command).await?,
@@ -166,7 +166,7 @@ impl Caller {
     }
 
     /// Reads the part that all replies have, and raises the webhooks that fell to this node.
-    pub fn open_reply(&self, channel: &Channel, value: Value) -> Result<Returned, Fault> {
+    pub fn open_reply(&self, channel: &Channel, value: Value) -> Result<Returned, Error> {
         let Value::Array(values) = value.extract_error()? else {
             return Err("a script's reply is not a list".into());
         };
@@ -174,8 +174,8 @@ impl Caller {
             Returned { refusal: None, stamp: Stamp::ZERO, tidy_in: None, rest: values.into_iter() };
         returned.refusal = match returned.next()? {
             0u8 => None,
-            1 => Some(Refusal::Members(self.quota(channel).unwrap_or(0))),
-            _ => Some(Refusal::Conflict),
+            1 => Some(RequestError::Members(self.quota(channel).unwrap_or(0))),
+            _ => Some(RequestError::Conflict),
         };
         returned.stamp = Stamp(returned.next()?);
         for hook in returned.next::<Vec<Vec<String>>>()? {
@@ -196,25 +196,25 @@ impl Caller {
 }
 
 pub struct Returned {
-    refusal: Option<Refusal>,
+    refusal: Option<RequestError>,
     pub stamp: Stamp,
     pub tidy_in: Option<Duration>,
     rest: std::vec::IntoIter<Value>,
 }
 
 impl Returned {
-    pub fn next<T: FromRedisValue>(&mut self) -> Result<T, Fault> {
+    pub fn next<T: FromRedisValue>(&mut self) -> Result<T, Error> {
         Ok(T::from_redis_value(self.rest.next().unwrap_or_default())?)
     }
 
-    pub fn next_events(&mut self) -> Result<Vec<Event>, Fault> {
+    pub fn next_events(&mut self) -> Result<Vec<Event>, Error> {
         self.next::<Vec<Vec<u8>>>()?
             .iter()
             .map(|entry| read_event(&mut Input(entry)).ok_or("an event is malformed".into()))
             .collect()
     }
 
-    pub fn into_answer(mut self, request: &Request) -> Result<Answer, Fault> {
+    pub fn into_answer(mut self, request: &Request) -> Result<Answer, Error> {
         if let Some(refusal) = self.refusal.take() {
             return Ok(Err(refusal));
         }

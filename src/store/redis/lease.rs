@@ -9,8 +9,8 @@ use futures_util::future::try_join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use redis::cmd;
 
-use super::Fault;
-use super::call::Caller;
+use super::Error;
+use super::call::Scripts;
 use super::keys::Keys;
 use crate::broker::Share;
 use crate::time::wall_clock;
@@ -25,7 +25,7 @@ const SWEPT_AT_ONCE: usize = 256;
 type Shares = BTreeMap<String, Share>;
 
 pub struct Lease {
-    caller: Caller,
+    scripts: Scripts,
     since: Instant,
     /// What this node was called in earlier sessions.
     pub former_ids: Vec<Rc<str>>,
@@ -35,9 +35,9 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub async fn take(caller: Caller) -> Result<Self, Fault> {
+    pub async fn take(scripts: Scripts) -> Result<Self, Error> {
         let mut lease = Self {
-            caller,
+            scripts,
             since: Instant::now(),
             former_ids: Vec::new(),
             others: HashMap::new(),
@@ -48,16 +48,16 @@ impl Lease {
     }
 
     /// Only ends with a fault.
-    pub async fn keep(mut self) -> Result<(), Fault> {
+    pub async fn keep(mut self) -> Result<(), Error> {
         let mut sweeps = FuturesUnordered::new();
         let mut next_check = Instant::now();
         loop {
             let is_eager =
-                self.caller.node.shared().apps.iter().any(|app| app.settings.has_shared_limits());
+                self.scripts.node.shared().apps.iter().any(|app| app.settings.has_shared_limits());
             tokio::select! {
                 () = tokio::time::sleep(if is_eager { EAGER_RENEWAL } else { RENEWAL }) => {}
                 Some(swept) = sweeps.next() => {
-                    let id: Rc<str> = Result::<_, Fault>::map_err(swept, |fault| format!("while sweeping: {fault}"))?;
+                    let id: Rc<str> = Result::<_, Error>::map_err(swept, |fault| format!("while sweeping: {fault}"))?;
                     self.being_swept.retain(|other| *other != id);
                 }
             }
@@ -72,27 +72,27 @@ impl Lease {
             {
                 if !self.being_swept.contains(&id) {
                     self.being_swept.push(id.clone());
-                    let caller = Caller { id, ..self.caller.clone() };
-                    sweeps.push(async move { sweep(&caller, true).await.map(|()| caller.id) });
+                    let scripts = Scripts { id, ..self.scripts.clone() };
+                    sweeps.push(async move { sweep(&scripts, true).await.map(|()| scripts.id) });
                 }
             }
             if next_check <= Instant::now() {
                 next_check = Instant::now() + RENEWAL;
-                let set = self.caller.node.keys.channels_of_node(&self.caller.id);
+                let set = self.scripts.node.keys.channels_of_node(&self.scripts.id);
                 cmd("EXPIRE")
                     .arg(&set)
                     .arg(120)
-                    .exec_async(&mut self.caller.servers.connection_for(&set))
+                    .exec_async(&mut self.scripts.servers.connection_for(&set))
                     .await?;
-                self.caller.servers.check().await?;
+                self.scripts.servers.check().await?;
             }
         }
     }
 
     /// Returns whether the lease was still running, and the nodes whose leases are not.
-    async fn renew(&mut self) -> Result<(bool, Vec<Rc<str>>), Fault> {
-        let Caller { node, servers, id } = &self.caller;
-        let shared = self.caller.node.shared();
+    async fn renew(&mut self) -> Result<(bool, Vec<Rc<str>>), Error> {
+        let Scripts { node, servers, id } = &self.scripts;
+        let shared = self.scripts.node.shared();
         let own: Shares = shared
             .apps
             .iter()
@@ -134,9 +134,9 @@ impl Lease {
 
 /// Takes the caller's node out of every channel. Any number of nodes may do so at once: only the
 /// first to reach a channel finds anything to announce.
-pub async fn sweep(caller: &Caller, awaits_grace: bool) -> Result<(), Fault> {
-    let Caller { node, servers, id } = caller;
-    let shared = caller.node.shared();
+pub async fn sweep(scripts: &Scripts, awaits_grace: bool) -> Result<(), Error> {
+    let Scripts { node, servers, id } = scripts;
+    let shared = scripts.node.shared();
     let set = node.keys.channels_of_node(id);
     let leases = node.keys.leases();
     let labels: Vec<String> =
@@ -150,7 +150,7 @@ pub async fn sweep(caller: &Caller, awaits_grace: bool) -> Result<(), Fault> {
         for some in channels.chunks(SWEPT_AT_ONCE) {
             let calls = some
                 .iter()
-                .map(|channel| caller.run(channel, caller.call("unwatch", channel, None::<u8>)));
+                .map(|channel| scripts.run(channel, scripts.call("unwatch", channel, None::<u8>)));
             for (channel, reply) in some.iter().zip(try_join_all(calls).await?) {
                 wait = wait.max(reply.tidy_in.unwrap_or_default());
                 again.extend(reply.tidy_in.map(|_| channel.clone()));

@@ -4,10 +4,10 @@
 //! that misses one reads the log. Any trouble ends the session, and the next starts afresh.
 
 mod call;
+mod connected;
 mod keys;
 mod lease;
 mod servers;
-mod session;
 mod survey;
 mod watch;
 
@@ -23,18 +23,18 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use crate::abort::AbortOnPanic;
-use crate::broker::{Command, Refusal, Report, ShardId, Shared, Stamp};
+use crate::broker::{Command, Report, RequestError, ShardId, Shared, Stamp};
 use crate::config::RedisUrl;
+use connected::Connected;
 use keys::Keys;
 use servers::Servers;
-use session::Session;
 use watch::Watches;
 
 /// For each shard. Beyond this the link stops reading from Redis.
 const MAX_WAITING_REPORTS: usize = 4096;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
-type Fault = Box<dyn std::error::Error>;
+type Error = Box<dyn std::error::Error>;
 
 /// A shard's end of the link. Commands are bounded by the owners, which count their unanswered.
 pub struct Port {
@@ -117,8 +117,8 @@ impl Node {
     }
 }
 
-fn unavailable() -> Refusal {
-    Refusal::Unavailable("Redis is not available".into())
+fn unavailable() -> RequestError {
+    RequestError::Unavailable("Redis is not available".into())
 }
 
 async fn run(
@@ -138,13 +138,15 @@ async fn run(
                 .await;
             Servers::connect(url, &mut seeds).await
         };
-        let Some(connected) = while_away(node, &mut watches, &mut inbox, connect).await else {
+        let Some(connected) = while_disconnected(node, &mut watches, &mut inbox, connect).await
+        else {
             return;
         };
         let fault = match connected {
             Ok((servers, pushes)) => {
-                let session = Session::new(node, servers, &mut watches);
-                let Err(fault) = session.run(&mut inbox, pushes, &mut former_ids, &mut tried).await
+                let connected = Connected::new(node, servers, &mut watches);
+                let Err(fault) =
+                    connected.run(&mut inbox, pushes, &mut former_ids, &mut tried).await
                 else {
                     return;
                 };
@@ -161,7 +163,7 @@ async fn run(
 }
 
 /// Refuses requests at once, and notes what to restore. `None` if the shards have stopped.
-async fn while_away<T>(
+async fn while_disconnected<T>(
     node: &Node,
     watches: &mut Watches,
     inbox: &mut UnboundedReceiver<Vec<Command>>,

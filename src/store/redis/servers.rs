@@ -6,7 +6,7 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, PushInfo, Value, cmd};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use super::Fault;
+use super::Error;
 use crate::config::RedisUrl;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -41,7 +41,7 @@ fn config() -> AsyncConnectionConfig {
 async fn dial(
     info: &ConnectionInfo,
     config: &AsyncConnectionConfig,
-) -> Result<MultiplexedConnection, Fault> {
+) -> Result<MultiplexedConnection, Error> {
     let connection =
         Client::open(info.clone())?.get_multiplexed_async_connection_with_config(config).await;
     Ok(connection.map_err(|error| format!("{}: {error}", info.addr()))?)
@@ -63,7 +63,7 @@ fn moved(info: &ConnectionInfo, new_host: &str, new_port: u16) -> ConnectionInfo
 
 async fn info(
     connection: &mut MultiplexedConnection,
-) -> Result<impl Fn(&str) -> String + use<>, Fault> {
+) -> Result<impl Fn(&str) -> String + use<>, Error> {
     let text: String = cmd("INFO").arg(&["server", "replication"]).query_async(connection).await?;
     Ok(move |name: &str| {
         text.lines()
@@ -76,7 +76,7 @@ async fn info(
 async fn ask_sentinel(
     connection: &mut MultiplexedConnection,
     name: &str,
-) -> Result<(String, u16), Fault> {
+) -> Result<(String, u16), Error> {
     let address: Option<_> =
         cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(connection).await?;
     Ok(address.ok_or(format!("the sentinel knows no master `{name}`"))?)
@@ -87,7 +87,7 @@ impl Servers {
     pub async fn connect(
         url: &RedisUrl,
         seeds: &mut Vec<ConnectionInfo>,
-    ) -> Result<(Self, UnboundedReceiver<PushInfo>), Fault> {
+    ) -> Result<(Self, UnboundedReceiver<PushInfo>), Error> {
         let mut servers = Self {
             all: Vec::new(),
             slots: Vec::new(),
@@ -139,7 +139,7 @@ impl Servers {
         &mut self,
         seed: &ConnectionInfo,
         name: &str,
-    ) -> Result<ConnectionInfo, Fault> {
+    ) -> Result<ConnectionInfo, Error> {
         let with = |settings| seed.clone().set_redis_settings(settings);
         let mut connection =
             match dial(&with(seed.redis_settings().clone().set_db(0)), &config()).await {
@@ -157,7 +157,7 @@ impl Servers {
     async fn find_in_cluster(
         &mut self,
         seed: &ConnectionInfo,
-    ) -> Result<Vec<ConnectionInfo>, Fault> {
+    ) -> Result<Vec<ConnectionInfo>, Error> {
         let mut connection = dial(seed, &config()).await?;
         if info(&mut connection).await?("redis_mode") != "cluster" {
             return Ok(vec![seed.clone()]);
@@ -203,7 +203,7 @@ impl Servers {
     }
 
     /// Fails if a link is dead, or the sentinels have chosen another master.
-    pub async fn check(&self) -> Result<(), Fault> {
+    pub async fn check(&self) -> Result<(), Error> {
         for server in &self.all {
             cmd("PING").exec_async(&mut server.connection.clone()).await?;
         }

@@ -5,19 +5,20 @@ use std::collections::BTreeSet;
 use futures_util::future::try_join_all;
 use redis::cmd;
 
-use super::call::Caller;
+use super::call::Scripts;
 use super::keys::Keys;
-use super::{Fault, unavailable};
+use super::{Error, unavailable};
 use crate::broker::channel::is_internal;
 use crate::broker::{
-    Answer, Asker, Aspect, Channel, Detail, Refusal, Reply, Report, Request, Stamp, Subject, Survey,
+    Answer, Asker, Aspect, Channel, Detail, Reply, Report, Request, RequestError, Stamp, Subject,
+    Survey,
 };
 
 const MAX_CHANNELS: usize = 100_000;
 const AT_ONCE: usize = 256;
 
 /// Reports when dropped, so that a survey is answered also if its session ends first.
-struct Pending(Caller, Asker, Option<Answer>);
+struct Pending(Scripts, Asker, Option<Answer>);
 
 impl Drop for Pending {
     fn drop(&mut self) {
@@ -29,11 +30,11 @@ impl Drop for Pending {
 }
 
 pub fn answer(
-    caller: Caller,
+    scripts: Scripts,
     asker: Asker,
     survey: Survey,
-) -> impl Future<Output = Result<(), Fault>> {
-    let pending = Pending(caller, asker, None);
+) -> impl Future<Output = Result<(), Error>> {
+    let pending = Pending(scripts, asker, None);
     async move {
         let mut pending = pending;
         pending.2 = Some(gather(&pending.0, survey).await?);
@@ -41,13 +42,13 @@ pub fn answer(
     }
 }
 
-async fn gather(caller: &Caller, Survey { app, subject }: Survey) -> Result<Answer, Fault> {
-    let shared = caller.node.shared();
-    let keys = &caller.node.keys;
+async fn gather(scripts: &Scripts, Survey { app, subject }: Survey) -> Result<Answer, Error> {
+    let shared = scripts.node.shared();
+    let keys = &scripts.node.keys;
     let prefix = if let Subject::Channels { prefix } = &subject { prefix } else { "" };
     let pattern = keys.logs_pattern(&shared.apps[app], prefix);
     let mut labels = BTreeSet::new();
-    for server in &caller.servers.all {
+    for server in &scripts.servers.all {
         let mut cursor = 0u64;
         loop {
             let scan =
@@ -56,7 +57,7 @@ async fn gather(caller: &Caller, Survey { app, subject }: Survey) -> Result<Answ
                 scan.query_async(&mut server.connection.clone()).await?;
             labels.extend(found.iter().filter_map(|key| keys.label_in(key)).map(String::from));
             if labels.len() > MAX_CHANNELS {
-                return Ok(Err(Refusal::Unavailable(
+                return Ok(Err(RequestError::Unavailable(
                     format!("more than {MAX_CHANNELS} channels match").into(),
                 )));
             }
@@ -68,7 +69,7 @@ async fn gather(caller: &Caller, Survey { app, subject }: Survey) -> Result<Answ
     }
     let channels = labels.iter().filter_map(|label| Keys::channel_of(label, &shared));
     let mut channels: Vec<_> = channels.filter(|channel| !is_internal(&channel.name)).collect();
-    let mut replies = inspect(caller, &channels, Aspect::Summary).await?;
+    let mut replies = inspect(scripts, &channels, Aspect::Summary).await?;
     if let Subject::RecentEvents { count } = subject {
         let holds_events = |reply: &Reply| {
             reply
@@ -81,7 +82,7 @@ async fn gather(caller: &Caller, Survey { app, subject }: Survey) -> Result<Answ
             replies.iter().zip(channels).filter(|(reply, _)| holds_events(reply)).collect();
         by_age.sort_unstable_by_key(|(reply, _)| std::cmp::Reverse(reply.stamp));
         channels = by_age.into_iter().take(count).map(|(_, channel)| channel).collect();
-        replies = inspect(caller, &channels, Aspect::History { pivot: Stamp::MAX, count }).await?;
+        replies = inspect(scripts, &channels, Aspect::History { pivot: Stamp::MAX, count }).await?;
     }
     let mut all = Detail::default();
     for detail in replies.iter_mut().map(Reply::take_detail) {
@@ -92,13 +93,13 @@ async fn gather(caller: &Caller, Survey { app, subject }: Survey) -> Result<Answ
 }
 
 async fn inspect(
-    caller: &Caller,
+    scripts: &Scripts,
     channels: &[Channel],
     aspect: Aspect,
-) -> Result<Vec<Reply>, Fault> {
-    let one = async |channel: &Channel| -> Result<Reply, Fault> {
+) -> Result<Vec<Reply>, Error> {
+    let one = async |channel: &Channel| -> Result<Reply, Error> {
         let request = Request::Inspect(channel.clone(), aspect);
-        Ok(caller.run(channel, caller.request(&request)).await?.into_answer(&request)??)
+        Ok(scripts.run(channel, scripts.request(&request)).await?.into_answer(&request)??)
     };
     let mut replies = Vec::new();
     for some in channels.chunks(AT_ONCE) {

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::channels::{inspect, only_detail};
 use crate::broker::channel::PROPS_PREFIX;
 use crate::broker::{
-    Allowance, Answer, Aspect, Channel, Draft, Refusal, Request, Stamp, check_name,
+    Allowance, Answer, Aspect, Channel, Draft, Request, RequestError, Stamp, check_name,
 };
 use crate::session::{
     Caller, Context, Failure, Flow, Handled, Outcome, Session, body_text, content_of, replies, send,
@@ -74,7 +74,7 @@ impl Update {
     ) -> Result<Option<Props>, Failure> {
         if let Some(props) = self.proposed.take() {
             self.attempts += 1;
-            if !matches!(answers, [Err(Refusal::Conflict)]) || self.attempts == MAX_ATTEMPTS {
+            if !matches!(answers, [Err(RequestError::Conflict)]) || self.attempts == MAX_ATTEMPTS {
                 return replies(answers).map(|_| Some(props));
             }
             cx.ask(Request::Inspect(self.channel.clone(), Aspect::Summary));

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::dialect::pusher::protocol::Fatal;
+use crate::dialect::pusher::protocol::CloseReason;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, ws};
 
@@ -12,9 +12,9 @@ pub const HEARTBEAT: &str = "h\n";
 pub const NO_MESSAGES: &str = "a[]\n";
 
 /// A client only acts on the code if the connection was opened first.
-pub fn refusal(fatal: Fatal) -> Vec<u8> {
+pub fn refusal(reason: CloseReason) -> Vec<u8> {
     let mut out = OPEN.into();
-    put_close(&mut out, fatal.code(), &fatal.to_string());
+    put_close(&mut out, reason.code(), &reason.to_string());
     out
 }
 

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 pub use tunnel::open as open_tunnel;
 
-use super::connect::screen;
-use super::protocol::Fatal;
+use super::connect::check_request;
+use super::protocol::CloseReason;
 use crate::broker::{Address, Contents, Parcel};
 use crate::session::{
     Context, Ending, Failure, Flow, Handled, Outcome, Session, Wake, expect_post, no_such_route,
@@ -44,15 +44,15 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
     }
     let is_stream = action == "xhr_streaming";
     // A shed request would open a tunnel that its client cannot follow up on.
-    match screen(cx, request, path[0])
+    match check_request(cx, request, path[0])
         .and_then(|app| cx.shed.map_or(Ok(app), |denial| Err(denial.into())))
     {
         Ok(app) => cx.post(
             Address::Tunnel(tunnel.clone()),
             Contents::Attach { app: app.id, serial, is_stream },
         ),
-        Err(fatal) => {
-            respond(cx, 200).lines(CONTENT_HEADERS).body(frames::refusal(fatal));
+        Err(reason) => {
+            respond(cx, 200).lines(CONTENT_HEADERS).body(frames::refusal(reason));
             return Ok(Outcome::Responded);
         }
     }
@@ -123,8 +123,8 @@ impl Session for Receiver {
 
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
         let mut bytes = Vec::new();
-        let fatal = Fatal::from(ending);
-        frames::put_close(&mut bytes, fatal.code(), &fatal.to_string());
+        let reason = CloseReason::from(ending);
+        frames::put_close(&mut bytes, reason.code(), &reason.to_string());
         self.put(cx, &bytes, true)
     }
 

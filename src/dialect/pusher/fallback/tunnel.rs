@@ -8,8 +8,8 @@ use super::inbox::Inbox;
 use crate::broker::meter::Transport;
 use crate::broker::{Address, Answer, Contents, Parcel, Peer, Shared};
 use crate::dialect::pusher::client::Client;
-use crate::dialect::pusher::protocol::Fatal;
-use crate::session::{Context, Ending, Flow, Line, Outcome, Session};
+use crate::dialect::pusher::protocol::CloseReason;
+use crate::session::{ClientState, Context, Ending, Flow, Outcome, Session};
 use crate::time::Moment;
 use crate::wire::Put;
 
@@ -30,15 +30,15 @@ struct Tunnel {
     /// Gone once it has written its close.
     client: Option<Client>,
     inbox: Inbox,
-    outlet: Option<Outlet>,
-    /// When an idle outlet gets a heartbeat, or a client without one is given up.
+    attached: Option<AttachedRequest>,
+    /// When an idle request gets a heartbeat, or a client without one is given up.
     due: Moment,
     is_opened: bool,
     owes_pong: bool,
 }
 
 /// The request that gets the output.
-struct Outlet {
+struct AttachedRequest {
     peer: Peer,
     is_stream: bool,
     has_room: bool,
@@ -51,7 +51,7 @@ pub fn open(cx: &mut Context, parcel: Parcel) -> Outcome {
     let last = |bytes| Contents::Frames { bytes, is_last: true };
     let reply = match parcel.contents {
         Contents::Attach { .. } if cx.tunnels.len() >= MAX_TUNNELS => {
-            last(frames::refusal(Fatal::OverCapacity))
+            last(frames::refusal(CloseReason::OverCapacity))
         }
         Contents::Attach { app, serial, .. } => {
             // Nothing sends this connection's output, so it must not stay in the shard's arena.
@@ -65,7 +65,7 @@ pub fn open(cx: &mut Context, parcel: Parcel) -> Outcome {
                         name,
                         client,
                         inbox,
-                        outlet: None,
+                        attached: None,
                         due: Moment::NEVER,
                         is_opened: false,
                         owes_pong: false,
@@ -73,7 +73,7 @@ pub fn open(cx: &mut Context, parcel: Parcel) -> Outcome {
                     _ = tunnel.on_parcel(cx, parcel);
                     return Outcome::Upgraded(Box::new(tunnel));
                 }
-                Err(fatal) => last(frames::refusal(fatal)),
+                Err(reason) => last(frames::refusal(reason)),
             }
         }
         Contents::Send { .. } => Contents::Receipt { is_found: false },
@@ -94,25 +94,25 @@ impl Tunnel {
         }
     }
 
-    /// Gives the client its messages, and the outlet the client's output.
+    /// Gives the client its messages, and the attached request the client's output.
     fn proceed(&mut self, cx: &mut Context) -> Flow {
         while !cx.awaits_answers()
             && let Some(text) = self.inbox.take()
         {
             self.call(cx, |client, cx| client.on_text(cx, &text));
         }
-        let Some(outlet) = self.outlet.as_mut().filter(|outlet| outlet.has_room) else {
+        let Some(attached) = self.attached.as_mut().filter(|attached| attached.has_room) else {
             return Flow::Continue;
         };
         let mut bytes = Vec::new();
-        if outlet.is_stream && outlet.bytes_sent == 0 {
+        if attached.is_stream && attached.bytes_sent == 0 {
             bytes.resize(PRELUDE_BYTES, b'h');
             bytes.put("\n");
         }
         if !std::mem::replace(&mut self.is_opened, true) {
             bytes.put(frames::OPEN);
         }
-        let enough = PARCEL_BYTES.min(STREAM_BYTES - outlet.bytes_sent);
+        let enough = PARCEL_BYTES.min(STREAM_BYTES - attached.bytes_sent);
         let (used, is_closed) =
             frames::translate(cx.out.outgoing.bytes(cx.out.buffers), &mut bytes, enough);
         cx.out.outgoing.advance(used, cx.out.buffers);
@@ -125,11 +125,11 @@ impl Tunnel {
             }
             bytes.put(frames::HEARTBEAT);
         }
-        outlet.bytes_sent += bytes.len();
-        outlet.has_room = false;
-        let is_last = is_closed || !outlet.is_stream;
-        cx.post(Address::Request(outlet.peer), Contents::Frames { bytes, is_last });
-        self.outlet.take_if(|_| is_last);
+        attached.bytes_sent += bytes.len();
+        attached.has_room = false;
+        let is_last = is_closed || !attached.is_stream;
+        cx.post(Address::Request(attached.peer), Contents::Frames { bytes, is_last });
+        self.attached.take_if(|_| is_last);
         self.due = cx.now.moment + PATIENCE;
         if is_closed { Flow::Finished } else { Flow::Continue }
     }
@@ -137,12 +137,12 @@ impl Tunnel {
     fn receive(&mut self, cx: &mut Context, serial: Option<u64>, messages: Vec<String>) {
         if self.client.is_some() && !self.inbox.add(serial, messages, cx.now.moment) {
             self.inbox = Inbox::default();
-            self.call(cx, |client, cx| client.close(cx, Fatal::OverCapacity));
+            self.call(cx, |client, cx| client.close(cx, CloseReason::OverCapacity));
         }
     }
 
-    fn dismiss_outlet(&mut self, cx: &mut Context) {
-        if let Some(Outlet { peer, .. }) = self.outlet.take() {
+    fn end_attached_request(&mut self, cx: &mut Context) {
+        if let Some(AttachedRequest { peer, .. }) = self.attached.take() {
             cx.post(Address::Request(peer), Contents::Frames { bytes: Vec::new(), is_last: true });
         }
     }
@@ -151,10 +151,11 @@ impl Tunnel {
 impl Session for Tunnel {
     fn on_parcel(&mut self, cx: &mut Context, Parcel { from, contents, .. }: Parcel) -> Flow {
         let heartbeat = cx.now.moment + cx.shared.settings.timeouts.heartbeat.0;
-        match (contents, self.outlet.as_mut().filter(|outlet| outlet.peer == from)) {
+        match (contents, self.attached.as_mut().filter(|attached| attached.peer == from)) {
             (Contents::Attach { serial, is_stream, .. }, _) => {
-                self.dismiss_outlet(cx);
-                self.outlet = Some(Outlet { peer: from, is_stream, has_room: true, bytes_sent: 0 });
+                self.end_attached_request(cx);
+                self.attached =
+                    Some(AttachedRequest { peer: from, is_stream, has_room: true, bytes_sent: 0 });
                 self.due = heartbeat;
                 self.receive(cx, serial, Vec::new());
             }
@@ -163,12 +164,12 @@ impl Session for Tunnel {
                 self.owes_pong |= messages.is_empty();
                 self.receive(cx, serial, messages);
             }
-            (Contents::Pull, Some(outlet)) if outlet.bytes_sent <= STREAM_BYTES => {
-                outlet.has_room = true;
+            (Contents::Pull, Some(attached)) if attached.bytes_sent <= STREAM_BYTES => {
+                attached.has_room = true;
                 self.due = heartbeat;
             }
             (Contents::Detach, Some(_)) => {
-                self.outlet = None;
+                self.attached = None;
                 self.due = cx.now.moment + GRACE;
             }
             _ => {}
@@ -186,15 +187,15 @@ impl Session for Tunnel {
         self.proceed(cx)
     }
 
-    fn deadline(&self, line: &Line, shared: &Shared) -> Moment {
+    fn deadline(&self, state: &ClientState, shared: &Shared) -> Moment {
         let client =
-            self.client.as_ref().map_or(Moment::NEVER, |client| client.deadline(line, shared));
+            self.client.as_ref().map_or(Moment::NEVER, |client| client.deadline(state, shared));
         self.due.min(self.inbox.deadline()).min(client)
     }
 
     fn on_deadline(&mut self, cx: &mut Context, last_heard: Moment) -> Flow {
         let now = cx.now.moment;
-        if self.due <= now && !self.outlet.as_ref().is_some_and(|outlet| outlet.has_room) {
+        if self.due <= now && !self.attached.as_ref().is_some_and(|attached| attached.has_room) {
             return Flow::Finished;
         }
         self.inbox.release(now);
@@ -212,7 +213,7 @@ impl Session for Tunnel {
 
     fn release(&mut self, cx: &mut Context) {
         self.call(cx, |_, _| Flow::Finished);
-        self.dismiss_outlet(cx);
+        self.end_attached_request(cx);
         cx.tunnels.remove(&self.name);
         cx.out.outgoing.advance(cx.out.outgoing.len(), cx.out.buffers);
     }

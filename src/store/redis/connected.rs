@@ -14,12 +14,14 @@ use redis::{Pipeline, PushInfo, PushKind, RedisResult, Value, cmd};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::Instant;
 
-use super::call::{Call, Caller, Returned};
+use super::call::{Call, Returned, Scripts};
 use super::keys::Keys;
 use super::servers::Servers;
 use super::watch::{Announcement, Watches};
-use super::{Fault, Node, lease, survey, unavailable};
-use crate::broker::{Asker, Channel, Command, Extent, OwnedId, Refusal, Report, Request, Stamp};
+use super::{Error, Node, lease, survey, unavailable};
+use crate::broker::{
+    Asker, Channel, Command, Extent, OwnedId, Report, Request, RequestError, Stamp,
+};
 
 /// Small enough for Redis to work on one while the next is being made.
 const BATCH: usize = 32;
@@ -31,7 +33,7 @@ const TICK: Duration = Duration::from_millis(250);
 const TICKS_PER_REFRESH: usize = 160;
 
 /// What to do with a reply.
-enum Then {
+enum OnReply {
     /// The `redis` crate passes the confirmation of `SUNSUBSCRIBE` on as an announcement only.
     NoReply,
     Nothing,
@@ -44,15 +46,15 @@ enum Then {
     Sync(Asker),
 }
 
-pub struct Session<'a> {
-    caller: Caller,
+pub struct Connected<'a> {
+    scripts: Scripts,
     watches: &'a mut Watches,
     /// For each server.
-    unsent: Vec<VecDeque<(redis::Cmd, Then)>>,
-    sent: VecDeque<Then>,
+    unsent: Vec<VecDeque<(redis::Cmd, OnReply)>>,
+    sent: VecDeque<OnReply>,
     replies: FuturesOrdered<LocalBoxFuture<'static, RedisResult<Vec<Value>>>>,
     /// Work with several round trips.
-    tasks: FuturesUnordered<LocalBoxFuture<'static, Result<(), Fault>>>,
+    tasks: FuturesUnordered<LocalBoxFuture<'static, Result<(), Error>>>,
     /// The earliest time, and the servers to go, for each shard's sync.
     syncs: BTreeMap<(u16, u16), (Asker, Stamp, usize)>,
     tidy_at: AHashMap<Channel, Instant>,
@@ -64,7 +66,7 @@ pub struct Session<'a> {
     most_watched: usize,
 }
 
-impl<'a> Session<'a> {
+impl<'a> Connected<'a> {
     /// Each session is a new node to Redis. What an earlier one left is swept like a dead node's.
     pub fn new(node: &Rc<Node>, servers: Servers, watches: &'a mut Watches) -> Self {
         let id = format!(
@@ -73,7 +75,7 @@ impl<'a> Session<'a> {
         );
         Self {
             unsent: servers.all.iter().map(|_| VecDeque::new()).collect(),
-            caller: Caller { node: node.clone(), servers: Rc::new(servers), id: id.into() },
+            scripts: Scripts { node: node.clone(), servers: Rc::new(servers), id: id.into() },
             most_watched: watches.channels.len(),
             watches,
             sent: VecDeque::new(),
@@ -95,22 +97,22 @@ impl<'a> Session<'a> {
         mut pushes: UnboundedReceiver<PushInfo>,
         former_ids: &mut Vec<Rc<str>>,
         tried: &mut Option<mpsc::Sender<()>>,
-    ) -> Result<(), Fault> {
-        let mut lease = lease::Lease::take(self.caller.clone()).await?;
-        lease.former_ids = std::mem::replace(former_ids, vec![self.caller.id.clone()]);
+    ) -> Result<(), Error> {
+        let mut lease = lease::Lease::take(self.scripts.clone()).await?;
+        lease.former_ids = std::mem::replace(former_ids, vec![self.scripts.id.clone()]);
         for channel in self.watches.channels.keys().cloned().collect::<Vec<_>>() {
             self.behind.insert(channel.clone());
             self.begin_watch(&channel);
         }
         self.tasks.push(lease.keep().boxed_local());
-        self.caller.node.shared().health.is_backend_up.store(true, Relaxed);
+        self.scripts.node.shared().health.is_backend_up.store(true, Relaxed);
         if tried.take().is_none() {
             tracing::info!("Redis is available");
         }
         let result = self.serve(inbox, &mut pushes).await;
         self.abandon();
         if result.is_ok() {
-            _ = tokio::time::timeout(Duration::from_secs(2), lease::sweep(&self.caller, false))
+            _ = tokio::time::timeout(Duration::from_secs(2), lease::sweep(&self.scripts, false))
                 .await;
         }
         result
@@ -120,26 +122,26 @@ impl<'a> Session<'a> {
         &mut self,
         inbox: &mut UnboundedReceiver<Vec<Command>>,
         pushes: &mut UnboundedReceiver<PushInfo>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), Error> {
         let mut tick = tokio::time::interval(TICK);
         loop {
             if self.unsubscribing > self.most_watched + MAX_EXCESS_UNSUBSCRIBES {
                 return Err("channels come and go faster than it can follow".into());
             }
             self.send();
-            self.caller.node.wake_shards();
+            self.scripts.node.wake_shards();
             tokio::select! {
                 commands = inbox.recv() => match commands {
-                    Some(commands) => commands.into_iter().for_each(|command| self.obey(command)),
+                    Some(commands) => commands.into_iter().for_each(|command| self.handle_command(command)),
                     None => return Ok(()),
                 },
                 Some(push) = pushes.recv() => {
-                    self.hear(push)?;
-                    self.hear_all(pushes)?;
+                    self.handle_push(push)?;
+                    self.handle_pushes(pushes)?;
                 }
                 Some(values) = self.replies.next() => {
-                    self.hear_all(pushes)?;
-                    values?.into_iter().try_for_each(|value| self.conclude(value))?;
+                    self.handle_pushes(pushes)?;
+                    values?.into_iter().try_for_each(|value| self.handle_reply(value))?;
                 }
                 Some(result) = self.tasks.next() => result?,
                 _ = tick.tick() => self.tick(),
@@ -147,20 +149,20 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn obey(&mut self, command: Command) {
+    fn handle_command(&mut self, command: Command) {
         let has_changed = self.watches.note(&command);
         match command {
             Command::Ask(asker, request) => {
-                self.queue(self.caller.request(&request), Then::Answer(asker, request))
+                self.queue(self.scripts.request(&request), OnReply::Answer(asker, request))
             }
             Command::Survey(asker, survey) => {
-                self.tasks.push(survey::answer(self.caller.clone(), asker, survey).boxed_local())
+                self.tasks.push(survey::answer(self.scripts.clone(), asker, survey).boxed_local())
             }
             Command::Sync(asker) => {
                 self.syncs
                     .insert((asker.via.0, asker.shard.0), (asker, Stamp::MAX, self.unsent.len()));
                 (0..self.unsent.len())
-                    .for_each(|server| self.queue((server, cmd("TIME")), Then::Sync(asker)));
+                    .for_each(|server| self.queue((server, cmd("TIME")), OnReply::Sync(asker)));
             }
             Command::Watch(channel, _) => {
                 self.most_watched = self.most_watched.max(self.watches.channels.len());
@@ -169,20 +171,20 @@ impl<'a> Session<'a> {
             Command::Unwatch(channel) => {
                 self.behind.remove(&channel);
                 self.unsubscribing += 1;
-                self.register(("SUNSUBSCRIBE", Then::NoReply), "SREM", &channel);
+                self.register(("SUNSUBSCRIBE", OnReply::NoReply), "SREM", &channel);
                 self.queue(
-                    self.caller.call("unwatch", &channel, None::<u8>),
-                    Then::Settle(channel),
+                    self.scripts.call("unwatch", &channel, None::<u8>),
+                    OnReply::Settle(channel),
                 );
             }
             Command::Leave(membership) if has_changed => {
                 self.queue(
-                    self.caller.call("leave", &membership.channel, &*membership.user),
-                    Then::Settle(membership.channel),
+                    self.scripts.call("leave", &membership.channel, &*membership.user),
+                    OnReply::Settle(membership.channel),
                 );
             }
             Command::Count(channel, count) if has_changed => {
-                self.queue(self.caller.call("count", &channel, count), Then::Settle(channel))
+                self.queue(self.scripts.call("count", &channel, count), OnReply::Settle(channel))
             }
             Command::Leave(_) | Command::Count(..) => {}
         }
@@ -190,20 +192,20 @@ impl<'a> Session<'a> {
 
     /// Subscribing before reading leaves no moment in which an event could slip by.
     fn begin_watch(&mut self, channel: &Channel) {
-        self.register(("SSUBSCRIBE", Then::Nothing), "SADD", channel);
+        self.register(("SSUBSCRIBE", OnReply::Nothing), "SADD", channel);
         self.read_log(channel);
     }
 
     /// Changes this node's subscription, and its list of channels for whoever has to sweep it.
-    fn register(&mut self, (subscribe, then): (&str, Then), list: &str, channel: &Channel) {
-        let label = self.caller.label(channel);
-        let keys = &self.caller.node.keys;
-        let servers = self.caller.servers.clone();
+    fn register(&mut self, (subscribe, then): (&str, OnReply), list: &str, channel: &Channel) {
+        let label = self.scripts.label(channel);
+        let keys = &self.scripts.node.keys;
+        let servers = self.scripts.servers.clone();
         let topic = keys.topic(&label);
-        let set = keys.channels_of_node(&self.caller.id);
+        let set = keys.channels_of_node(&self.scripts.id);
         self.queue(
             (servers.index_for(&set), cmd(list).arg(&set).arg(label).clone()),
-            Then::Nothing,
+            OnReply::Nothing,
         );
         self.queue((servers.index_for(&topic), cmd(subscribe).arg(topic).clone()), then);
     }
@@ -211,14 +213,17 @@ impl<'a> Session<'a> {
     fn read_log(&mut self, channel: &Channel) {
         if let Some(watch) = self.watches.channels.get_mut(channel) {
             watch.held = Some(Vec::new());
-            self.ask_for_log(channel, Then::Fill);
+            self.ask_for_log(channel, OnReply::Fill);
         }
     }
 
-    fn ask_for_log(&mut self, channel: &Channel, then: fn(Channel, OwnedId) -> Then) {
+    fn ask_for_log(&mut self, channel: &Channel, then: fn(Channel, OwnedId) -> OnReply) {
         let watch = &self.watches.channels[channel];
-        let call =
-            self.caller.call("watch", channel, (watch.subscribers, watch.generation, watch.head.0));
+        let call = self.scripts.call(
+            "watch",
+            channel,
+            (watch.subscribers, watch.generation, watch.head.0),
+        );
         self.queue(call, then(channel.clone(), watch.id));
     }
 
@@ -227,7 +232,7 @@ impl<'a> Session<'a> {
         self.read_log(channel);
     }
 
-    fn queue(&mut self, (server, command): Call, then: Then) {
+    fn queue(&mut self, (server, command): Call, then: OnReply) {
         self.unsent[server].push_back((command, then));
     }
 
@@ -238,7 +243,7 @@ impl<'a> Session<'a> {
             for (queue, server) in self
                 .unsent
                 .iter_mut()
-                .zip(&self.caller.servers.all)
+                .zip(&self.scripts.servers.all)
                 .filter(|(queue, _)| !queue.is_empty())
             {
                 let mut pipeline = Pipeline::new();
@@ -248,7 +253,7 @@ impl<'a> Session<'a> {
                     && let Some((command, then)) = queue.pop_front()
                 {
                     pipeline.add_command(command);
-                    if !matches!(then, Then::NoReply) {
+                    if !matches!(then, OnReply::NoReply) {
                         self.sent.push_back(then);
                         count += 1;
                     }
@@ -261,24 +266,24 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn conclude(&mut self, value: Value) -> Result<(), Fault> {
-        let node = self.caller.node.clone();
+    fn handle_reply(&mut self, value: Value) -> Result<(), Error> {
+        let node = self.scripts.node.clone();
         match self.sent.pop_front().ok_or("Redis sent a reply too many")? {
-            Then::Nothing | Then::NoReply => _ = value.extract_error()?,
-            Then::Settle(channel) => _ = self.open_reply(&channel, value)?,
-            Then::Fill(channel, id) => self.fill(&channel, id, false, value)?,
-            Then::Refresh(channel, id) => self.fill(&channel, id, true, value)?,
-            Then::Answer(asker, _) if matches!(&value, Value::ServerError(error) if error.code() == "OOM") =>
+            OnReply::Nothing | OnReply::NoReply => _ = value.extract_error()?,
+            OnReply::Settle(channel) => _ = self.open_reply(&channel, value)?,
+            OnReply::Fill(channel, id) => self.fill(&channel, id, false, value)?,
+            OnReply::Refresh(channel, id) => self.fill(&channel, id, true, value)?,
+            OnReply::Answer(asker, _) if matches!(&value, Value::ServerError(error) if error.code() == "OOM") =>
             {
                 node.report(
                     asker.via,
                     Report::Answer(
                         asker,
-                        Err(Refusal::Unavailable("Redis is out of memory".into())),
+                        Err(RequestError::Unavailable("Redis is out of memory".into())),
                     ),
                 );
             }
-            Then::Answer(asker, request) => {
+            OnReply::Answer(asker, request) => {
                 let (answer, fault) = match self
                     .open_reply(request.channel(), value)
                     .and_then(|reply| reply.into_answer(&request))
@@ -298,7 +303,7 @@ impl<'a> Session<'a> {
                 node.report(asker.via, Report::Answer(asker, answer));
                 return fault;
             }
-            Then::Sync(asker) => {
+            OnReply::Sync(asker) => {
                 let (seconds, micros): (u64, u64) = redis::from_redis_value(value)?;
                 let key = (asker.via.0, asker.shard.0);
                 let (_, earliest, left) = self.syncs.get_mut(&key).ok_or("a sync is unknown")?;
@@ -319,8 +324,8 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    fn open_reply(&mut self, channel: &Channel, value: Value) -> Result<Returned, Fault> {
-        let reply = self.caller.open_reply(channel, value)?;
+    fn open_reply(&mut self, channel: &Channel, value: Value) -> Result<Returned, Error> {
+        let reply = self.scripts.open_reply(channel, value)?;
         if let Some(span) = reply.tidy_in {
             self.tidy_at.insert(channel.clone(), Instant::now() + span);
         }
@@ -333,7 +338,7 @@ impl<'a> Session<'a> {
         id: OwnedId,
         is_routine: bool,
         value: Value,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), Error> {
         let mut reply = self.open_reply(channel, value)?;
         let Some(watch) = self.watches.channels.get_mut(channel).filter(|watch| watch.id == id)
         else {
@@ -348,7 +353,7 @@ impl<'a> Session<'a> {
             !reply.next::<bool>()? && (watch.generation != 0 || self.behind.contains(channel));
         let missing = watch.members.values().filter(|_| is_forgotten);
         let joins: Vec<_> =
-            missing.map(|member| self.caller.join(channel, Some(member), false, false)).collect();
+            missing.map(|member| self.scripts.join(channel, Some(member), false, false)).collect();
         if !is_routine {
             let count = reply.next()?;
             let events = reply.next_events()?;
@@ -364,15 +369,15 @@ impl<'a> Session<'a> {
         {
             self.fall_behind(channel);
         }
-        joins.into_iter().for_each(|call| self.queue(call, Then::Settle(channel.clone())));
+        joins.into_iter().for_each(|call| self.queue(call, OnReply::Settle(channel.clone())));
         Ok(())
     }
 
-    fn hear_all(&mut self, pushes: &mut UnboundedReceiver<PushInfo>) -> Result<(), Fault> {
-        std::iter::from_fn(|| pushes.try_recv().ok()).try_for_each(|push| self.hear(push))
+    fn handle_pushes(&mut self, pushes: &mut UnboundedReceiver<PushInfo>) -> Result<(), Error> {
+        std::iter::from_fn(|| pushes.try_recv().ok()).try_for_each(|push| self.handle_push(push))
     }
 
-    fn hear(&mut self, push: PushInfo) -> Result<(), Fault> {
+    fn handle_push(&mut self, push: PushInfo) -> Result<(), Error> {
         match (push.kind, &push.data[..]) {
             (PushKind::Disconnection, _) => return Err("the connection was closed".into()),
             (PushKind::SUnsubscribe, _) => {
@@ -381,9 +386,9 @@ impl<'a> Session<'a> {
             (PushKind::SMessage, [Value::BulkString(topic), Value::BulkString(bytes)]) => {
                 let label = str::from_utf8(topic)
                     .ok()
-                    .and_then(|topic| self.caller.node.keys.label_in(topic));
+                    .and_then(|topic| self.scripts.node.keys.label_in(topic));
                 let channel =
-                    label.and_then(|label| Keys::channel_of(label, &self.caller.node.shared()));
+                    label.and_then(|label| Keys::channel_of(label, &self.scripts.node.shared()));
                 if let Some((channel, announcement)) = channel.zip(Announcement::read(bytes)) {
                     self.follow(&channel, announcement);
                 }
@@ -412,14 +417,14 @@ impl<'a> Session<'a> {
     }
 
     fn report(&self, channel: &Channel, report: Report) {
-        let node = &self.caller.node;
+        let node = &self.scripts.node;
         node.report(channel.owner(node.senders.len()), report);
     }
 
     fn tick(&mut self) {
         let now = Instant::now();
         for (channel, _) in self.tidy_at.extract_if(|_, due| *due <= now).collect::<Vec<_>>() {
-            self.queue(self.caller.call("tidy", &channel, None::<u8>), Then::Settle(channel));
+            self.queue(self.scripts.call("tidy", &channel, None::<u8>), OnReply::Settle(channel));
         }
         self.ticks += 1;
         if self.ticks.is_multiple_of(TICKS_PER_REFRESH) {
@@ -429,17 +434,17 @@ impl<'a> Session<'a> {
             self.to_refresh.len().div_ceil(TICKS_PER_REFRESH - self.ticks % TICKS_PER_REFRESH);
         for channel in self.to_refresh.split_off(self.to_refresh.len() - share) {
             if self.watches.channels.get(&channel).is_some_and(|watch| watch.held.is_none()) {
-                self.ask_for_log(&channel, Then::Refresh);
+                self.ask_for_log(&channel, OnReply::Refresh);
             }
         }
     }
 
     /// Refuses whatever is still waiting. A publish among it may or may not have happened.
     fn abandon(&mut self) {
-        let node = &self.caller.node;
+        let node = &self.scripts.node;
         for then in self.sent.drain(..).chain(self.unsent.drain(..).flatten().map(|(_, then)| then))
         {
-            if let Then::Answer(asker, _) = then {
+            if let OnReply::Answer(asker, _) = then {
                 node.report(asker.via, Report::Answer(asker, Err(unavailable())));
             }
         }

@@ -7,9 +7,9 @@ use super::fact::Fact;
 use super::meter::Meter;
 use super::shared::Shared;
 
-pub struct Ledger<'a>(pub &'a mut Broker);
+pub struct JournalSource<'a>(pub &'a mut Broker);
 
-impl Ledger<'_> {
+impl JournalSource<'_> {
     pub fn shared(&self) -> Arc<Shared> {
         self.0.shared.clone()
     }
