@@ -4,8 +4,10 @@
 
 use std::error::Error;
 
-use parkd::internals::{Context, Flow, Outcome, Session, expect_upgrade, http, set_router, ws};
-use parkd::{Config, Server};
+use parkd::Config;
+use parkd::internals::{
+    Context, Flow, Outcome, Session, expect_upgrade, http, start_with_handler, ws,
+};
 
 struct Echo;
 
@@ -26,12 +28,13 @@ impl Session for Echo {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let settings = "compression = true\nlimits = { data = '16MiB', backlog = '64MiB' }";
-    let config =
-        set_router(Config::from_toml(settings)?.with_env()?, |cx, request: &http::Request| {
+    let server = start_with_handler(
+        Config::from_toml(settings)?.with_env()?,
+        |cx, request: &http::Request| {
             cx.upgrade(&expect_upgrade(request)?);
             Ok(Outcome::Upgraded(Box::new(Echo)))
-        });
-    let server = Server::start(config)?;
+        },
+    )?;
     println!("ws://{}", server.local_addr());
     loop {
         std::thread::park();

@@ -44,7 +44,7 @@ pub mod internals {
     pub use crate::broker::cursor::{Cursor, checksum as cursor_checksum};
     pub use crate::broker::{Broker, JournalSource};
     pub use crate::broker::{ConnectionId, Mailbox, Message, ShardId, Shared};
-    pub use crate::connection::{Arrival, ReadState, Router};
+    pub use crate::connection::{Arrival, ReadState};
     pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};
     pub use crate::store::journal;
@@ -57,9 +57,13 @@ pub mod internals {
     }
 
     /// Replaces all routes, so that conformance suites can reach the framing and the sockets.
-    pub fn set_router(mut config: crate::Config, router: Router) -> crate::Config {
-        config.0.router = Some(router);
-        config
+    pub fn start_with_handler(
+        config: crate::Config,
+        handler: crate::session::Handler,
+    ) -> Result<crate::Server, crate::StartError> {
+        let extensions =
+            crate::shard::Extensions { sole_handler: Some(handler), ..Default::default() };
+        crate::Server::start_extended(config, extensions)
     }
 
     pub fn run_on_shard(server: &crate::Server, work: fn()) {

@@ -7,10 +7,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::add_on::{AddOn, Runner};
-use crate::broker::{Draft, Request, Tap, check_name};
+use crate::broker::{Draft, Request, Shared, Tap, check_name};
 use crate::config::Config;
 use crate::session::{Outcome, content_of};
-use crate::shard::{Pool, StartError};
+use crate::shard::{Extensions, Pool, StartError};
 
 /// A running broker. Dropping it closes every connection at once; [`Server::shutdown`] is the
 /// polite way.
@@ -37,13 +37,24 @@ impl Server {
     /// This raises the process's soft limits on open files and locked memory to the hard ones.
     /// Should a shard ever panic, it aborts the process.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        Ok(Self { pool: Pool::start(config.0, None, &[])?, _add_on: None })
+        Self::start_extended(config, Extensions::default())
+    }
+
+    pub(crate) fn start_extended(
+        config: Config,
+        extensions: Extensions,
+    ) -> Result<Self, StartError> {
+        Ok(Self { pool: Pool::start(config.0, extensions)?, _add_on: None })
     }
 
     /// Like [`Self::start`], with an add-on. Shutting down waits for it to finish.
     pub fn start_with(config: Config, mut add_on: impl AddOn) -> Result<Self, StartError> {
         let tap = Arc::new(Tap::new());
-        let pool = Pool::start(config.0, Some(tap.clone()), &add_on.preload())?;
+        let events = add_on.preload();
+        let preload = |shared: &Shared| events.iter().map(|event| event.to_fact(shared)).collect();
+        let extensions =
+            Extensions { tap: Some(tap.clone()), preload: Some(&preload), sole_handler: None };
+        let pool = Pool::start(config.0, extensions)?;
         Ok(Self { _add_on: Some(Runner::start(add_on, tap, pool.shared.clone())?), pool })
     }
 

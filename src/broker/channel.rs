@@ -69,7 +69,7 @@ pub fn needs_authorization(app: &App, name: &str) -> bool {
     ["private-", "presence-", PROPS_PREFIX, TO_USER_PREFIX, USER_PREFIX]
         .iter()
         .any(|prefix| name.starts_with(prefix))
-        || app.events_channels.iter().any(|events| events == name)
+        || app.lifecycle_channels.iter().any(|events| events == name)
 }
 
 pub fn is_presence(name: &str) -> bool {

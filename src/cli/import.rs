@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use super::Exit;
 use super::source::Source;
 use crate::broker::{Fact, Stamp};
-use crate::config::{MountSettings, Preset};
+use crate::config::{GolongpollSettings, Preset};
 use crate::dialect::golongpoll::uuid;
 use crate::session::{Mount, content_of, is_valid_name};
 use crate::store::journal::Directory;
@@ -46,14 +46,13 @@ pub fn run(arguments: Arguments) -> Exit {
         .or(shared.settings.data_dir.clone())
         .ok_or("name the journal's directory with --data-dir")?;
     let app = arguments.source.app(&shared)?;
-    let is_theirs = |mount: &&Arc<MountSettings>| {
-        mount.preset() == Preset::Golongpoll
-            && shared.settings.app_id_of(mount) == app.settings.id()
-    };
-    let mount = Mount {
-        settings: &shared.settings.mounts.iter().find(is_theirs).cloned().unwrap_or_default(),
-        app,
-    };
+    let mounts = shared.settings.mounts.iter();
+    let mut mounts = mounts.filter(|mount| shared.settings.app_id_of(mount) == app.settings.id());
+    let settings = mounts.find_map(|mount| match &mount.preset {
+        Preset::Golongpoll(settings) => Some(settings.clone()),
+        _ => None,
+    });
+    let mount = Mount { settings: &settings.unwrap_or_default(), app };
 
     let file = File::open(&arguments.file)
         .map_err(|error| format!("cannot read {}: {error}", arguments.file.display()))?;
@@ -93,7 +92,7 @@ pub fn run(arguments: Arguments) -> Exit {
 /// Events of one category and millisecond get consecutive microseconds.
 fn convert(
     line: &[u8],
-    mount: Mount,
+    mount: Mount<GolongpollSettings>,
     per_millisecond: &mut HashMap<(String, u64), u64>,
 ) -> Result<Fact, String> {
     let json = text::decode(line).map_err(|error| error.to_string())?;

@@ -4,7 +4,7 @@ use std::error::Error;
 use std::time::{Duration, Instant};
 
 use super::{Exit, serve};
-use crate::config::{Address, Config, Count, MountSettings, Preset, Settings, Span};
+use crate::config::{Address, Config, Count, MountSettings, ProbeSettings, Settings, Span};
 use crate::outbound::agent;
 
 const MAX_ATTEMPTS: usize = 12;
@@ -45,13 +45,15 @@ pub fn run(arguments: Arguments) -> Exit {
     if let Some(url) = &arguments.against {
         return measure(url, arguments.max.0);
     }
-    let mut mount = MountSettings::of(Preset::Probe);
-    mount.hold = arguments.hold;
-    mount.status = arguments.status;
-    mount.payload = arguments.payload;
-    mount.early_headers = arguments.early_headers;
-    mount.keepalive_interval = arguments.keepalive_interval;
-    mount.keepalive_payload = arguments.keepalive_payload;
+    let mount = MountSettings::probe(ProbeSettings {
+        hold: arguments.hold,
+        status: arguments.status,
+        payload: arguments.payload,
+        early_headers: arguments.early_headers,
+        keepalive_interval: arguments.keepalive_interval,
+        keepalive_payload: arguments.keepalive_payload,
+        ..ProbeSettings::default()
+    })?;
     let config = Config(Settings::only(mount)?).listen(arguments.listen.0).shards(1)?;
     serve::until_signal(
         || Ok(config.clone()),

@@ -1,22 +1,15 @@
 //! The TOML file. An error gives the line's number but never its text, which may hold a secret.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::path::Path;
 
-use serde::Deserialize;
-use serde::de::IgnoredAny;
 use toml::Spanned;
+use toml::de::DeTable;
 
 use super::ConfigError;
+use super::mount::{MountSettings, NOT_OF_PRESET, TableError};
 use super::settings::Settings;
 use crate::wire::text;
-
-/// Where each mount and its keys stand.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Layout {
-    mounts: Vec<Spanned<BTreeMap<Spanned<String>, IgnoredAny>>>,
-}
 
 pub fn read(path: &Path) -> Result<Settings, ConfigError> {
     let name = path.display().to_string();
@@ -53,21 +46,32 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
             }
         }
     }
-    for (index, keys) in
-        toml::from_str::<Layout>(text).unwrap_or_default().mounts.iter().enumerate()
-    {
-        let at_mount = |problem: String| error_at(keys.span().start, &problem);
-        settings.complete_mount(index).map_err(at_mount)?;
+    let at_table = |error: TableError| {
+        error_at(error.offset, &format!("{}{}", error.problem, remedy(&error.problem)))
+    };
+    for table in mount_tables(text) {
+        let offset = table.span().start;
+        let at_mount = |problem: String| error_at(offset, &problem);
+        let mount = MountSettings::read(table).map_err(at_table)?;
         // Without [[apps]], the id is only known once the variables have been read.
         if settings.lists_apps() {
-            settings.check_app_of(&settings.mounts[index]).map_err(at_mount)?;
+            settings.check_app_of(&mount).map_err(at_mount)?;
         }
-        let preset = settings.mounts[index].preset();
-        if let Some(key) = keys.get_ref().keys().find(|key| !preset.takes(key.get_ref())) {
-            return Err(error_at(key.span().start, "this is not a setting of this preset"));
-        }
+        settings.add_mount(mount).map_err(at_mount)?;
     }
     Ok(settings)
+}
+
+/// The `[[mounts]]` tables of a valid document. Each is read once its preset is known.
+fn mount_tables(text: &str) -> Vec<Spanned<DeTable<'_>>> {
+    let mounts =
+        DeTable::parse(text).ok().and_then(|document| document.into_inner().remove("mounts"));
+    let items = mounts.as_ref().and_then(|value| value.get_ref().as_array());
+    let tables = items
+        .into_iter()
+        .flatten()
+        .filter_map(|item| Some(Spanned::new(item.span(), item.get_ref().as_table()?.clone())));
+    tables.collect()
 }
 
 /// For the two ways in which TOML's tables trip people up.
@@ -76,7 +80,8 @@ fn remedy(problem: &str) -> &'static str {
         let probe = toml::from_str::<Settings>(&format!("{key:?} = 0"));
         !probe.is_err_and(|error| error.message().starts_with("unknown field"))
     };
-    let unknown = problem.strip_prefix("unknown field `").and_then(|rest| rest.split('`').next());
+    let is_unknown = problem.starts_with("unknown field") || problem.contains(NOT_OF_PRESET);
+    let unknown = problem.split('`').nth(1).filter(|_| is_unknown);
     if unknown.is_some_and(is_top_level) {
         "; this key belongs above the first table"
     } else if problem == "invalid type: map, expected a sequence" {

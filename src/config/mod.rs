@@ -16,8 +16,11 @@ mod webhook;
 use std::net::SocketAddr;
 use std::path::Path;
 
-pub use app::{AppSettings, Protocol};
-pub use mount::{Claim, Escape, MountSettings, Piece, Preset, PublishAccess, Route, Variable};
+pub use app::{AppSettings, HistoryOverride, Protocol};
+pub use mount::{
+    ChannelSettings, Claim, Escape, GolongpollSettings, MountSettings, Piece, Preset,
+    ProbeSettings, PublishAccess, PushStreamSettings, Route, Variable,
+};
 pub use network::Addresses;
 pub use redis::RedisUrl;
 pub use settings::{LogFormat, Settings, SyncMode};

@@ -1,10 +1,11 @@
 //! The settings of the process, with their defaults. `docs/configuration.md` explains each.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use super::ConfigError;
 use super::app::AppSettings;
@@ -32,16 +33,18 @@ pub struct Settings {
     pub history: History,
     pub limits: Limits,
     pub timeouts: Timeouts,
-    pub mounts: Vec<Arc<MountSettings>>,
+    #[serde(skip)]
+    pub mounts: Vec<MountSettings>,
+    /// Only their shape is checked here, since the keys of each depend on its preset.
+    #[serde(rename = "mounts")]
+    _mount_tables: Vec<BTreeMap<String, IgnoredAny>>,
     /// Longest first.
     #[serde(skip)]
     pub claims: Vec<Claim>,
     /// Turns parkd's own routes off.
     #[serde(skip)]
     pub has_only_mounts: bool,
-    #[cfg(feature = "internals")]
-    #[serde(skip)]
-    pub router: Option<crate::connection::Router>,
+
     apps: Vec<AppSettings>,
     /// Serves when no app is configured.
     #[serde(skip)]
@@ -115,8 +118,7 @@ impl Default for Settings {
             proxy: Proxy::default(),
             compression: false,
             log: LogFormat::Text,
-            #[cfg(feature = "internals")]
-            router: None,
+
             shards: None,
             ring_capacity: Count(512),
             path_prefix: UrlPath::default(),
@@ -127,6 +129,7 @@ impl Default for Settings {
             limits: Limits::default(),
             timeouts: Timeouts::default(),
             mounts: Vec::new(),
+            _mount_tables: Vec::new(),
             claims: Vec::new(),
             has_only_mounts: false,
             apps: Vec::new(),
@@ -195,9 +198,8 @@ impl Settings {
 
     /// Settings that serve one mount and nothing else.
     pub fn only(mount: MountSettings) -> Result<Self, String> {
-        let mut settings =
-            Self { mounts: vec![Arc::new(mount)], has_only_mounts: true, ..Self::default() };
-        settings.complete_mount(0).map(|()| settings)
+        let mut settings = Self { has_only_mounts: true, ..Self::default() };
+        settings.add_mount(mount).map(|()| settings)
     }
 
     /// Each address, and whether it speaks TLS.
@@ -215,7 +217,7 @@ impl Settings {
     pub fn needs_peer_address(&self) -> bool {
         self.limits.connections_per_address.is_some()
             || !self.proxy.trusted.0.is_empty()
-            || self.mounts.iter().any(|mount| mount.preset() == Preset::Probe)
+            || self.mounts.iter().any(|mount| matches!(mount.preset, Preset::Probe(_)))
     }
 
     /// Takes from `running` what only a restart can change, and returns the keys that differed.
@@ -250,14 +252,30 @@ impl Settings {
         mount.app.as_ref().map_or(self.apps()[0].id(), |id| &id.0)
     }
 
+    /// The channels on which an app's mounts tell of other channels.
+    pub fn lifecycle_channels_of(&self, app_id: &str) -> Vec<String> {
+        let mounts = self.mounts.iter().filter(|mount| self.app_id_of(mount) == app_id);
+        let names: BTreeSet<_> = mounts.filter_map(MountSettings::lifecycle_channel).collect();
+        names.into_iter().map(String::from).collect()
+    }
+
+    /// The longest claim on a path, and the rest of the path.
+    pub fn claim_on<'p>(&self, path: &'p str) -> Option<(&Claim, &'p str)> {
+        self.claims.iter().find_map(|claim| {
+            let rest = path.strip_prefix(&claim.path)?;
+            (rest.is_empty() || rest.starts_with('/')).then_some((claim, rest))
+        })
+    }
+
     pub(super) fn check_app_of(&self, mount: &MountSettings) -> Result<(), String> {
         let id = self.app_id_of(mount);
         let is_known = self.apps().iter().any(|app| app.id() == id);
         if is_known { Ok(()) } else { Err(format!("no app has the id `{id}`")) }
     }
 
-    pub(super) fn complete_mount(&mut self, mount: usize) -> Result<(), String> {
-        for (route, path) in Arc::make_mut(&mut self.mounts[mount]).complete()? {
+    pub(super) fn add_mount(&mut self, settings: MountSettings) -> Result<(), String> {
+        let mount = self.mounts.len();
+        for (route, path) in settings.paths.iter().cloned() {
             if self.claims.iter().any(|claim| claim.path == path) {
                 return Err(format!(
                     "the path `{path}/` is claimed twice; change `prefix` or `paths`"
@@ -265,6 +283,7 @@ impl Settings {
             }
             self.claims.push(Claim { path, mount, route });
         }
+        self.mounts.push(settings);
         self.claims.sort_by_key(|claim| std::cmp::Reverse(claim.path.len()));
         Ok(())
     }

@@ -9,6 +9,3 @@ mod router;
 
 pub use layers::{Arrival, SocketLayers};
 pub use lifecycle::{Connection, ReadState};
-
-#[cfg(feature = "internals")]
-pub use router::Router;

@@ -5,24 +5,19 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use crate::broker::App;
-use crate::config::{Claim, Preset, Settings};
+use crate::config::{Claim, Preset};
 use crate::dialect::admin::{assets, metrics, status};
 use crate::dialect::{api, golongpoll, native, probe, push_stream, pusher};
 use crate::session::{
-    Context, Failure, Handled, Mount, Outcome, dismiss, expect_get, no_such_route, respond,
-    without_prefix,
+    Context, Failure, Handled, Handler, Mount, Outcome, dismiss, expect_get, no_such_route,
+    respond, without_prefix,
 };
 use crate::wire::http::{Method, Request, decode_path};
 
 const MAX_SEGMENTS: usize = 8;
 
-#[cfg(feature = "internals")]
-pub type Router = fn(&mut Context, &Request) -> Handled;
-
-pub fn route(cx: &mut Context, request: &Request) -> Outcome {
-    #[cfg(feature = "internals")]
-    let dispatch = cx.shared.settings.router.unwrap_or(dispatch);
-    let outcome = dispatch(cx, request).unwrap_or_else(|failure| {
+pub fn route(cx: &mut Context, request: &Request, sole_handler: Option<Handler>) -> Outcome {
+    let outcome = sole_handler.unwrap_or(dispatch)(cx, request).unwrap_or_else(|failure| {
         failure.respond(cx);
         Outcome::Responded
     });
@@ -36,7 +31,7 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
     let settings = &cx.shared.settings;
     let path = without_prefix(request.path, &settings.path_prefix.0);
     // A mount at the root gets what parkd's own routes leave.
-    let claimed = find_claim(settings, path);
+    let claimed = settings.claim_on(path);
     if let Some((claim, rest)) = claimed
         && (!claim.path.is_empty() || path == "/" || settings.has_only_mounts)
     {
@@ -104,24 +99,17 @@ fn app_by_key<'a>(cx: &Context<'a>, key: &str) -> Result<&'a App, Failure> {
     cx.shared.apps.by_key(key).ok_or_else(|| Failure::new(404, "no app has this key"))
 }
 
-/// The longest claim on a path, and the rest of the path.
-fn find_claim<'a, 'p>(settings: &'a Settings, path: &'p str) -> Option<(&'a Claim, &'p str)> {
-    settings.claims.iter().find_map(|claim| {
-        let rest = path.strip_prefix(&claim.path)?;
-        (rest.is_empty() || rest.starts_with('/')).then_some((claim, rest))
-    })
-}
-
 fn route_to_mount(cx: &mut Context, request: &Request, claim: &Claim, rest: &str) -> Handled {
-    let settings = &cx.shared.settings.mounts[claim.mount];
-    let app = cx.shared.apps.by_id(cx.shared.settings.app_id_of(settings));
-    let mount =
-        Mount { settings, app: app.ok_or_else(|| Failure::new(404, "the mount has no app"))? };
-    match settings.preset() {
-        Preset::PushStream | Preset::Rts => {
-            push_stream::route(cx, request, mount, claim.route, rest)
+    let mount = &cx.shared.settings.mounts[claim.mount];
+    let app = cx.shared.apps.by_id(cx.shared.settings.app_id_of(mount));
+    let app = app.ok_or_else(|| Failure::new(404, "the mount has no app"))?;
+    match &mount.preset {
+        Preset::PushStream(settings) => {
+            push_stream::route(cx, request, Mount { settings, app }, claim.route, rest)
         }
-        Preset::Golongpoll => golongpoll::route(cx, request, mount, claim.route),
-        Preset::Probe => probe::hold(cx, request, settings),
+        Preset::Golongpoll(settings) => {
+            golongpoll::route(cx, request, Mount { settings, app }, claim.route)
+        }
+        Preset::Probe(settings) => probe::hold(cx, request, settings),
     }
 }

@@ -8,6 +8,7 @@ use ahash::AHashMap;
 use super::admission::AdmissionError;
 use super::body::BodyParser;
 use super::output::{Buffers, Outgoing, Output};
+use super::routing::Handler;
 use crate::broker::meter::Transport;
 use crate::broker::{
     Address, AppId, Broker, ConnectionId, Contents, Message, Parcel, Peer, Request, ShardId,
@@ -26,6 +27,8 @@ pub struct Services {
     /// Where a gate leaves what it has decrypted.
     pub plaintext: Vec<u8>,
     pub inflater: Deflate,
+    /// Takes the place of all routes, so that a conformance suite can reach the framing.
+    pub sole_handler: Option<Handler>,
     shared: Arc<Shared>,
     date: Date,
     scratch: Scratch,
@@ -57,6 +60,7 @@ impl Services {
             buffers: Buffers::default(),
             plaintext: Vec::new(),
             inflater: Deflate::default(),
+            sole_handler: None,
             shared,
             date: Date::from_unix(now.unix_seconds()),
             scratch: Scratch::default(),

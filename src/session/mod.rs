@@ -29,11 +29,11 @@ pub use context::{ClientState, Context, Services, Wake};
 pub use credentials::shows_secret;
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
 pub use handler::{Ending, Flow, Outcome, PATIENCE, Session};
-pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, allowed_origin, is_valid_name};
+pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};
 pub use output::{Buffers, Format, Output, ShareKey};
 pub use record::{put_members, put_open_event};
 pub use routing::{
-    Handled, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
+    Handled, Handler, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
 };
 
 #[cfg(feature = "internals")]

@@ -8,8 +8,8 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::credentials::shows_secret;
 use super::failure::Failure;
 use crate::broker::channel::is_internal;
-use crate::broker::{App, Content, Draft, Feeds, Reader, Retention, needs_authorization};
-use crate::config::{MountSettings, PublishAccess};
+use crate::broker::{App, Content, Draft, Feeds, Reader, needs_authorization};
+use crate::config::{ChannelSettings, PublishAccess};
 use crate::wire::http::{Request, Response};
 
 pub const MAX_MOUNT_NAME_BYTES: usize = 1024;
@@ -17,25 +17,33 @@ pub const MAX_MOUNT_NAME_BYTES: usize = 1024;
 const MAX_GAP_HEADER_BYTES: usize = 2048;
 
 /// A mount's settings with its app.
-#[derive(Clone, Copy)]
-pub struct Mount<'a> {
-    pub settings: &'a Arc<MountSettings>,
+pub struct Mount<'a, S> {
+    pub settings: &'a Arc<S>,
     pub app: &'a App,
 }
+
+// Deriving these would demand that the settings are `Copy` too.
+impl<S> Clone for Mount<'_, S> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<S> Copy for Mount<'_, S> {}
 
 /// These servers allow more than parkd's own routes do.
 pub fn is_valid_name(name: &str) -> bool {
     (1..=MAX_MOUNT_NAME_BYTES).contains(&name.len()) && !is_internal(name)
 }
 
-impl Mount<'_> {
+impl<S: ChannelSettings> Mount<'_, S> {
     /// Even an open mount keeps private channels for those who have the secret.
     pub fn check_publisher<'n>(
         self,
         request: &Request,
         mut names: impl Iterator<Item = &'n str>,
     ) -> Result<(), Failure> {
-        let is_open = self.settings.publish == PublishAccess::Open
+        let is_open = self.settings.publish_access() == PublishAccess::Open
             && !names.any(|name| needs_authorization(self.app, name));
         if is_open || shows_secret(request, self.app) {
             return Ok(());
@@ -45,21 +53,18 @@ impl Mount<'_> {
 
     pub fn draft(self, name: &str, content: Arc<Content>) -> Box<Draft> {
         let mut draft = Draft::new(self.app, name, content);
-        let settings = self.settings;
-        let stored = settings.buffer_size.map_or(draft.retention.events, |count| count.0);
-        draft.retention = Retention {
-            events: if settings.store_messages == Some(false) { 0 } else { stored },
-            ttl: settings.event_ttl.map_or(draft.retention.ttl, |span| span.0),
-        };
+        let history = self.settings.history();
+        draft.retention = draft.retention.overridden_by(&history);
         draft
     }
-}
 
-/// The value for `Access-Control-Allow-Origin`.
-pub fn allowed_origin<'a>(settings: &'a MountSettings, request: &Request<'a>) -> Option<&'a str> {
-    match settings.allowed_origins.as_deref() {
-        Some("$http_origin") => request.header_text("origin"),
-        fixed => fixed.filter(|origin| !origin.is_empty()),
+    /// The value for `Access-Control-Allow-Origin`.
+    pub fn allowed_origin(self, request: &Request) -> Option<Box<str>> {
+        match self.settings.allowed_origins()? {
+            "" => None,
+            "$http_origin" => request.header_text("origin").map(Box::from),
+            fixed => Some(fixed.into()),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! What handlers return, and the checks of method and path that they all make.
 
+use super::context::Context;
 use super::failure::{Failure, excerpt};
 use super::handler::Outcome;
 use crate::wire::http::{Method, Request};
@@ -7,6 +8,8 @@ use crate::wire::ws::handshake;
 use crate::wire::ws::handshake::Handshake;
 
 pub type Handled = Result<Outcome, Failure>;
+
+pub type Handler = fn(&mut Context, &Request) -> Handled;
 
 /// The prefix is optional, so that health checks and backends can go without it.
 pub fn without_prefix<'a>(path: &'a str, prefix: &str) -> &'a str {

@@ -11,7 +11,7 @@ use super::doorbell::Doorbell;
 use super::listener::Listener;
 use super::mesh::Link;
 use crate::broker::{Fact, Health, ShardId, Shared};
-use crate::session::{Context, Outcome};
+use crate::session::{Context, Handler, Outcome};
 use crate::store::journal::Directory;
 use crate::store::redis::Port;
 use crate::time::{Moment, Now, wall_clock};
@@ -65,4 +65,5 @@ pub struct ShardSetup {
     pub facts: Vec<Fact>,
     pub directory: Option<Arc<Directory>>,
     pub backend: Option<Port>,
+    pub sole_handler: Option<Handler>,
 }

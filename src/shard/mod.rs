@@ -15,7 +15,7 @@ mod uring;
 mod wheel;
 
 pub use host::StartError;
-pub use pool::Pool;
+pub use pool::{Extensions, Pool};
 
 #[cfg(feature = "internals")]
 pub use {

@@ -14,16 +14,27 @@ use super::listener::{Endpoint, Listener};
 use super::uring::Driver;
 use super::{host, listener, mesh};
 use crate::abort::AbortOnPanic;
-use crate::add_on::Event;
 use crate::broker::{Fact, FactsByShard, ShardId, Shared, Tap};
-use crate::config::Settings;
+use crate::config::{ConfigError, Settings};
 use crate::outbound::webhook;
+use crate::session::Handler;
 use crate::store::journal::Directory;
 use crate::store::redis;
 use crate::time::wall_clock;
 
 /// Jobs from other threads that may wait for one shard. Beyond that, their senders wait.
 const MAX_WAITING_JOBS: usize = 256;
+
+/// What a program that embeds the broker may add to it.
+#[derive(Default)]
+pub struct Extensions<'a> {
+    pub tap: Option<Arc<Tap>>,
+    /// Gives the events to begin with.
+    pub preload: Option<Preload<'a>>,
+    pub sole_handler: Option<Handler>,
+}
+
+type Preload<'a> = &'a dyn Fn(&Shared) -> Result<Vec<Fact>, ConfigError>;
 
 pub struct Pool {
     pub endpoints: Vec<Endpoint>,
@@ -37,11 +48,7 @@ pub struct Pool {
 
 impl Pool {
     /// Returns once every shard is serving.
-    pub fn start(
-        settings: Settings,
-        tap: Option<Arc<Tap>>,
-        preloaded: &[Event],
-    ) -> Result<Self, StartError> {
+    pub fn start(settings: Settings, extensions: Extensions) -> Result<Self, StartError> {
         settings.check()?;
         settings.warn_of_risks();
         host::raise_limits()?;
@@ -51,12 +58,12 @@ impl Pool {
         let endpoints = listeners[0].iter().map(|listener| listener.endpoint).collect();
         let mut shared = Shared::new(settings, count, host::random()?, wall_clock());
         let control = Arc::new(Control::new(count, shared.health.clone())?);
-        shared.tap = tap;
+        shared.tap = extensions.tap;
         shared.tls = tls;
         shared.file_limit = host::file_limit();
         let mut facts = FactsByShard::new(count);
-        for event in preloaded {
-            facts.add(event.to_fact(&shared)?);
+        if let Some(preload) = extensions.preload {
+            preload(&shared)?.into_iter().for_each(|fact| facts.add(fact));
         }
         let mut directory = shared.settings.data_dir.as_deref().map(Directory::take).transpose()?;
         if let Some(directory) = &mut directory {
@@ -74,7 +81,7 @@ impl Pool {
             threads: Vec::new(),
             link: None,
         };
-        pool.spawn(listeners, facts.by_shard)?;
+        pool.spawn(listeners, facts.by_shard, extensions.sole_handler)?;
         Ok(pool)
     }
 
@@ -82,6 +89,7 @@ impl Pool {
         &mut self,
         listeners: Vec<Vec<Listener>>,
         mut facts: Vec<Vec<Fact>>,
+        sole_handler: Option<Handler>,
     ) -> io::Result<()> {
         let count = listeners.len();
         let links = mesh::connect(count, self.shared.settings.ring_capacity.0);
@@ -109,6 +117,7 @@ impl Pool {
                 facts: std::mem::take(&mut facts[index]),
                 directory: self.directory.clone(),
                 backend: ports.next(),
+                sole_handler,
             };
             let (report, outcome) = bounded(1);
             let thread =

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::usage::Usage;
 use super::webhooks::Hooks;
-use crate::config::{AppSettings, Settings};
+use crate::config::{AppSettings, HistoryOverride, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct AppId(u32);
@@ -25,8 +25,8 @@ pub struct App {
     pub data_limit: usize,
     pub usage: Arc<Usage>,
     pub hooks: Hooks,
-    /// The channels on which push-stream mounts tell of other channels.
-    pub events_channels: Vec<String>,
+    /// The channels that tell of other channels as they come and go.
+    pub lifecycle_channels: Vec<String>,
     /// Seeds the hashes that have to be the same in every run: see a channel's digest.
     pub(in crate::broker) seed: u64,
     /// For each secret, an HMAC that has absorbed it, and its digest.
@@ -40,23 +40,25 @@ pub struct Retention {
     pub ttl: Duration,
 }
 
+impl Retention {
+    pub fn overridden_by(self, history: &HistoryOverride) -> Self {
+        Self {
+            events: history.events.map_or(self.events, |count| count.0),
+            ttl: history.ttl.map_or(self.ttl, |span| span.0),
+        }
+    }
+}
+
 impl App {
     fn new(id: AppId, app: &AppSettings, settings: &Settings, usage: Arc<Usage>) -> Self {
-        let mounts = settings.mounts.iter().filter(|mount| settings.app_id_of(mount) == app.id());
-        let mut events_channels: Vec<_> =
-            mounts.filter_map(|mount| mount.events_channel().map(String::from)).collect();
-        events_channels.sort();
-        events_channels.dedup();
+        let usual = Retention { events: settings.history.events.0, ttl: settings.history.ttl.0 };
         let keyed = |secret: &str| {
             Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length")
         };
         Self {
             id,
             settings: app.clone(),
-            retention: Retention {
-                events: app.history.events.unwrap_or(settings.history.events).0,
-                ttl: app.history.ttl.unwrap_or(settings.history.ttl).0,
-            },
+            retention: usual.overridden_by(&app.history),
             data_limit: app
                 .quotas
                 .data
@@ -64,7 +66,7 @@ impl App {
                 .min(settings.limits.data.0),
             usage,
             hooks: Hooks::new(&app.webhooks),
-            events_channels,
+            lifecycle_channels: settings.lifecycle_channels_of(app.id()),
             seed: xxh3_64(app.id().as_bytes()),
             secrets: app
                 .secrets()

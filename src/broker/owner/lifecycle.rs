@@ -22,7 +22,7 @@ pub fn note(app: &App, events_channel: &str, kind: &str, channel: &str, mailbox:
 
 impl Owner {
     pub(super) fn note_lifecycle(&mut self, channel: &Channel, kind: &'static str) {
-        if !self.shared.apps[channel.app].events_channels.is_empty() {
+        if !self.shared.apps[channel.app].lifecycle_channels.is_empty() {
             self.lifecycle.push((channel.clone(), kind));
         }
     }
@@ -30,7 +30,7 @@ impl Owner {
     pub fn publish_lifecycle(&mut self, mailbox: &mut Mailbox) {
         for (channel, kind) in self.lifecycle.drain(..) {
             let app = &self.shared.apps[channel.app];
-            app.events_channels
+            app.lifecycle_channels
                 .iter()
                 .for_each(|name| note(app, name, kind, &channel.name, mailbox));
         }

@@ -284,6 +284,7 @@ impl Connection {
         input: &mut [u8],
     ) -> Option<usize> {
         let mut layers = self.client.layers.take();
+        let sole_handler = services.sole_handler;
         let mut cx = services.context(id, &mut self.client);
         let decoded = decoder.decode(input, cx.shared.settings.limits.body_bytes(), |request| {
             if let Some(layers) = &mut layers {
@@ -295,7 +296,7 @@ impl Connection {
                 keep_alive: request.style.keep_alive && cx.shed.is_none(),
                 ..request.style
             };
-            router::route(&mut cx, request)
+            router::route(&mut cx, request, sole_handler)
         });
         self.client.layers = layers;
         match decoded {

@@ -12,18 +12,23 @@ use serde_json::value::RawValue;
 
 use crate::broker::Request as Ask;
 use crate::broker::meter::Transport;
-use crate::config::Route;
+use crate::config::{GolongpollSettings, Route};
 use crate::session::{
-    Caller, Context, Failure, Handled, Mount, Outcome, admit, allowed_origin, authorize,
-    check_origin, content_of, is_valid_name, replies,
+    Caller, Context, Failure, Handled, Mount, Outcome, admit, authorize, check_origin, content_of,
+    is_valid_name, replies,
 };
 use crate::wire::http::{Method, Request};
 use crate::wire::text;
 use poll::{Poll, Resume};
 use response::{refuse, with_headers};
 
-pub fn route(cx: &mut Context, request: &Request, mount: Mount, route: Route) -> Handled {
-    let origin: Option<Box<str>> = allowed_origin(mount.settings, request).map(Into::into);
+pub fn route(
+    cx: &mut Context,
+    request: &Request,
+    mount: Mount<GolongpollSettings>,
+    route: Route,
+) -> Handled {
+    let origin = mount.allowed_origin(request);
     if request.method == Method::Options && origin.is_some() {
         let allowed = "Access-Control-Allow-Headers: Authorization, Content-Type\r\n";
         with_headers(cx.out.respond(204), origin.as_deref()).lines(allowed).empty();
@@ -39,7 +44,7 @@ pub fn route(cx: &mut Context, request: &Request, mount: Mount, route: Route) ->
 fn subscribe(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<GolongpollSettings>,
     origin: Option<Box<str>>,
 ) -> Handled {
     // Its clients expect even these with a 200.
@@ -76,7 +81,12 @@ fn subscribe(
     Ok(Outcome::Pending(Box::new(Poll::open(cx, mount, &category, resume, until, origin))))
 }
 
-fn publish(cx: &mut Context, request: &Request, mount: Mount, origin: Option<Box<str>>) -> Handled {
+fn publish(
+    cx: &mut Context,
+    request: &Request,
+    mount: Mount<GolongpollSettings>,
+    origin: Option<Box<str>>,
+) -> Handled {
     if request.method != Method::Post {
         return Err(Failure::new(405, "Invalid HTTP Method. Only POST allowed."));
     }

@@ -5,6 +5,7 @@ use super::uuid;
 use crate::broker::{
     Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Shared, Stamp, Start,
 };
+use crate::config::GolongpollSettings;
 use crate::session::{
     ClientState, Context, Ending, Failure, Flow, Gaps, Mount, PATIENCE, Session, Wake, replies,
 };
@@ -46,7 +47,7 @@ impl Resume {
 impl Poll {
     pub fn open(
         cx: &mut Context,
-        mount: Mount,
+        mount: Mount<GolongpollSettings>,
         name: &str,
         resume: Option<Resume>,
         until: Moment,

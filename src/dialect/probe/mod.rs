@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::broker::Shared;
-use crate::config::{MountSettings, Span};
+use crate::config::{ProbeSettings, Span};
 use crate::session::{
     ClientState, Context, Ending, Failure, Flow, Handled, Outcome, Session, respond,
 };
@@ -16,7 +16,7 @@ use crate::wire::http::{Request, Response};
 static REQUESTS: AtomicU64 = AtomicU64::new(1);
 
 struct Hold {
-    settings: Arc<MountSettings>,
+    settings: Arc<ProbeSettings>,
     number: u64,
     since: Moment,
     until: Moment,
@@ -26,7 +26,7 @@ struct Hold {
 }
 
 /// A request may shorten its hold with `?hold=`.
-pub fn hold(cx: &mut Context, request: &Request, settings: &Arc<MountSettings>) -> Handled {
+pub fn hold(cx: &mut Context, request: &Request, settings: &Arc<ProbeSettings>) -> Handled {
     let asked = request.query.get("hold").map(|text| text.parse::<Span>()).transpose();
     let asked = asked.map_err(|problem| Failure::bad_request(format_args!("`hold`: {problem}")))?;
     let since = cx.now.moment;

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::config::MountSettings;
+use crate::config::PushStreamSettings;
 use crate::session::{Failure, MAX_MOUNT_NAME_BYTES, is_valid_name};
 use crate::wire::http::{Request, decode_path};
 
@@ -14,7 +14,10 @@ pub struct Item<'a> {
     pub backtrack: u32,
 }
 
-pub fn parse_list<'a>(list: &'a str, settings: &MountSettings) -> Result<Vec<Item<'a>>, Failure> {
+pub fn parse_list<'a>(
+    list: &'a str,
+    settings: &PushStreamSettings,
+) -> Result<Vec<Item<'a>>, Failure> {
     let limit = if settings.is_rts() { 50 } else { MAX_CHANNELS };
     let mut items: Vec<Item> = Vec::new();
     for text in list.split('/').filter(|text| !text.is_empty()) {
@@ -46,7 +49,7 @@ pub fn parse_list<'a>(list: &'a str, settings: &MountSettings) -> Result<Vec<Ite
     if items.is_empty() { Err(Failure::bad_request("No channel id provided.")) } else { Ok(items) }
 }
 
-pub fn is_wildcard(settings: &MountSettings, name: &str) -> bool {
+pub fn is_wildcard(settings: &PushStreamSettings, name: &str) -> bool {
     settings
         .wildcard_channel_prefix
         .as_ref()

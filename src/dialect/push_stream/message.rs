@@ -7,7 +7,7 @@ use serde::de::IgnoredAny;
 
 use super::resume::time_and_tag;
 use crate::broker::{Event, Extras, Kind, Stamp};
-use crate::config::{Escape, MountSettings, Piece, Route};
+use crate::config::{Escape, Piece, PushStreamSettings, Route};
 use crate::wire::Put;
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
@@ -45,7 +45,7 @@ impl<'a> Message<'a> {
         Self { id, channel: "", text: text.into(), position, extras: None }
     }
 
-    pub fn put(&self, out: &mut Vec<u8>, settings: &MountSettings) {
+    pub fn put(&self, out: &mut Vec<u8>, settings: &PushStreamSettings) {
         if settings.is_rts() {
             self.put_envelope(out)
         } else {
@@ -124,7 +124,7 @@ pub struct Wrapping {
 }
 
 impl Wrapping {
-    pub fn put_message(self, out: &mut Vec<u8>, message: &Message, settings: &MountSettings) {
+    pub fn put_message(self, out: &mut Vec<u8>, message: &Message, settings: &PushStreamSettings) {
         self.put_padded(out, self.padding, settings, |out| {
             if self.route != Route::Eventsource {
                 return message.put(out, settings);
@@ -142,7 +142,13 @@ impl Wrapping {
     }
 
     /// The header or the footer.
-    pub fn put_fixed(self, out: &mut Vec<u8>, text: &str, least: u16, settings: &MountSettings) {
+    pub fn put_fixed(
+        self,
+        out: &mut Vec<u8>,
+        text: &str,
+        least: u16,
+        settings: &PushStreamSettings,
+    ) {
         self.put_padded(out, least, settings, |out| match self.route {
             Route::Eventsource => {
                 _ = put_lines(out, ": ", text.trim_end_matches(['\r', '\n']).as_bytes())
@@ -155,7 +161,7 @@ impl Wrapping {
         self,
         out: &mut Vec<u8>,
         least: u16,
-        settings: &MountSettings,
+        settings: &PushStreamSettings,
         write: impl FnOnce(&mut Vec<u8>),
     ) {
         self.framing.wrap(out, |out| {

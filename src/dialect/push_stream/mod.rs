@@ -10,15 +10,15 @@ mod resume;
 mod subscribe;
 mod subscriber;
 
-use crate::config::Route;
-use crate::session::{Context, Failure, Handled, Mount, Outcome, allowed_origin};
+use crate::config::{PushStreamSettings, Route};
+use crate::session::{Context, Failure, Handled, Mount, Outcome};
 use crate::wire::http::Request;
 use headers::Headers;
 
 pub fn route(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     route: Route,
     rest: &str,
 ) -> Handled {
@@ -27,8 +27,8 @@ pub fn route(
         Route::Publisher => "GET, POST, PUT",
         _ => "GET",
     };
-    let origin = allowed_origin(mount.settings, request).filter(|_| route != Route::Statistics);
-    let headers = Headers { origin: origin.map(Into::into), methods };
+    let origin = mount.allowed_origin(request).filter(|_| route != Route::Statistics);
+    let headers = Headers { origin, methods };
     let handled = match request.method_name {
         "OPTIONS" if !matches!(route, Route::Statistics | Route::Websocket) => {
             headers.add(cx.out.respond(200)).empty();

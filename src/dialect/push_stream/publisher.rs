@@ -8,21 +8,21 @@ use super::report;
 use super::report::Report;
 use crate::broker;
 use crate::broker::{Content, Kind, Stamp, check_event_name};
-use crate::config::{MountSettings, PublishAccess};
+use crate::config::{PublishAccess, PushStreamSettings};
 use crate::session::{Caller, Context, Failure, Handled, Mount, Outcome, replies};
 use crate::wire::http::{Method, Request};
 
 const MAX_HEADER_BYTES: usize = 1024;
 
 /// Unless the settings say so, nobody without the secret can delete.
-pub fn may_delete(settings: &MountSettings) -> bool {
+pub fn may_delete(settings: &PushStreamSettings) -> bool {
     settings.admin.unwrap_or(settings.publish == PublishAccess::Secret)
 }
 
 pub fn handle(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     rest: &str,
     headers: Headers,
 ) -> Handled {
@@ -84,7 +84,7 @@ pub fn handle(
 }
 
 pub fn message(
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     text: &str,
     request: Option<&Request>,
     names: &[&str],
@@ -116,7 +116,7 @@ pub fn message(
     Ok(content)
 }
 
-fn deletion(mount: Mount, text: &str) -> Result<Content, Failure> {
+fn deletion(mount: Mount<PushStreamSettings>, text: &str) -> Result<Content, Failure> {
     let default =
         mount.settings.channel_deleted_message_text.as_deref().unwrap_or("Channel deleted");
     let mut content = sized(mount, "", if text.is_empty() { default } else { text })?;
@@ -124,7 +124,7 @@ fn deletion(mount: Mount, text: &str) -> Result<Content, Failure> {
     Ok(content)
 }
 
-fn sized(mount: Mount, name: &str, text: &str) -> Result<Content, Failure> {
+fn sized(mount: Mount<PushStreamSettings>, name: &str, text: &str) -> Result<Content, Failure> {
     match mount.app.data_limit {
         limit if text.len() > limit => {
             Err(Failure::new(413, format_args!("The message is larger than {limit} bytes.")))

@@ -7,21 +7,21 @@ use super::document::{Fields, Format, Value, iso_time};
 use super::headers::Headers;
 use crate::broker;
 use crate::broker::{AppId, Aspect, Channel, Subject, Summary, needs_authorization};
-use crate::config::MountSettings;
+use crate::config::PushStreamSettings;
 use crate::session::{Caller, Context, Failure, Handled, Mount, Outcome, replies, shows_secret};
 use crate::wire::http::Request;
 
 pub struct Report {
     format: Format,
     content_type: &'static str,
-    settings: Arc<MountSettings>,
+    settings: Arc<PushStreamSettings>,
     app: AppId,
 }
 
 pub fn statistics(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     rest: &str,
     headers: Headers,
 ) -> Handled {
@@ -63,7 +63,7 @@ pub fn statistics(
 pub fn channels(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     list: &str,
     headers: Headers,
 ) -> Handled {
@@ -83,12 +83,12 @@ pub fn channels(
     }))
 }
 
-pub fn ask_about(cx: &mut Context, mount: Mount, name: &str) {
+pub fn ask_about(cx: &mut Context, mount: Mount<PushStreamSettings>, name: &str) {
     cx.ask(broker::Request::Inspect(Channel::new(mount.app, name), Aspect::Summary));
 }
 
 impl Report {
-    pub fn new(request: &Request, mount: Mount) -> Self {
+    pub fn new(request: &Request, mount: Mount<PushStreamSettings>) -> Self {
         const KINDS: [(&str, &str, Format); 6] = [
             ("json", "application/json", Format::Json),
             ("plain", "text/plain", Format::Plain),

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::UNIX_EPOCH;
 
 use crate::broker::{Feeds, Reader, Stamp};
-use crate::config::{MountSettings, Variable};
+use crate::config::{PushStreamSettings, Variable};
 use crate::wire::http::{Date, Request};
 
 const SECOND: u64 = 1_000_000;
@@ -22,7 +22,7 @@ pub struct Resume {
 }
 
 impl Resume {
-    pub fn read(request: &Request, settings: &MountSettings) -> Self {
+    pub fn read(request: &Request, settings: &PushStreamSettings) -> Self {
         let argument = |name| request.query.get_verbatim(name);
         let header =
             |name| request.header_text(name).filter(|text| !text.is_empty()).map(Cow::from);

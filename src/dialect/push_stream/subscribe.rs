@@ -1,6 +1,5 @@
 //! Checks a subscriber's request, and sets up its session.
 
-use crate::wire::ws::handshake;
 use std::borrow::Cow;
 
 use super::channels::{Item, is_wildcard, parse_list};
@@ -9,7 +8,7 @@ use super::message::Wrapping;
 use super::resume::Resume;
 use super::subscriber::{Mode, Subscriber, put_refusal};
 use crate::broker::meter::Transport;
-use crate::config::Route;
+use crate::config::{PushStreamSettings, Route};
 use crate::session::{
     Context, Failure, Handled, Mount, Outcome, admit, authorize, check_origin, defer_event_source,
     verify_token,
@@ -17,6 +16,7 @@ use crate::session::{
 use crate::time::Moment;
 use crate::wire::framing::Framing;
 use crate::wire::http::{Request, Response, decode_path};
+use crate::wire::ws::handshake;
 use crate::wire::ws::handshake::Handshake;
 
 const MAX_CALLBACK_BYTES: usize = 128;
@@ -24,7 +24,7 @@ const MAX_CALLBACK_BYTES: usize = 128;
 pub fn handle(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     route: Route,
     rest: &str,
     headers: Headers,
@@ -100,7 +100,7 @@ pub fn handle(
 fn check_access<'a>(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     route: Route,
     list: &'a str,
 ) -> Result<(Vec<Item<'a>>, Moment), Failure> {
@@ -175,7 +175,7 @@ fn callback(request: &Request) -> Result<Option<Box<str>>, Failure> {
 fn stream(
     cx: &mut Context,
     request: &Request,
-    mount: Mount,
+    mount: Mount<PushStreamSettings>,
     route: Route,
     headers: &Headers,
 ) -> Mode {

@@ -12,7 +12,7 @@ use crate::broker::{
     Answer, AppId, Budget, Kind, OrderedReader, Reader, Request, Shared, Stamp, Start,
     needs_authorization,
 };
-use crate::config::{MountSettings, Route};
+use crate::config::{PushStreamSettings, Route};
 use crate::session::{
     ClientState, Context, Ending, Failure, Flow, Format, Gaps, Mount, PATIENCE, Session, ShareKey,
     Wake, defer_event_source, replies,
@@ -43,7 +43,7 @@ enum Phase {
 
 pub struct Subscriber {
     ordered: OrderedReader,
-    settings: Arc<MountSettings>,
+    settings: Arc<PushStreamSettings>,
     app: AppId,
     mode: Mode,
     phase: Phase,
@@ -60,7 +60,7 @@ pub struct Subscriber {
 impl Subscriber {
     pub fn open(
         cx: &mut Context,
-        mount: Mount,
+        mount: Mount<PushStreamSettings>,
         items: &[Item],
         resume: Resume,
         mode: Mode,
@@ -324,7 +324,12 @@ impl Subscriber {
 }
 
 /// Ends a WebSocket, after the handshake's reply if that is still owed.
-pub fn put_refusal(out: &mut Vec<u8>, head: &[u8], failure: &Failure, settings: &MountSettings) {
+pub fn put_refusal(
+    out: &mut Vec<u8>,
+    head: &[u8],
+    failure: &Failure,
+    settings: &PushStreamSettings,
+) {
     out.put(head);
     if settings.is_rts() {
         let code = 3000 + failure.status;

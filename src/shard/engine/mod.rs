@@ -18,7 +18,7 @@ use crate::broker::{
     Command, ConnectionId, Delivery, Fact, JournalSource, Message, Report, ShardId, Shared, Ticket,
 };
 use crate::connection::{Arrival, Connection, ReadState};
-use crate::session::{Context, Outcome, Services};
+use crate::session::{Context, Handler, Outcome, Services};
 use crate::time::{Moment, Now};
 use closing::Drain;
 
@@ -76,6 +76,10 @@ impl Engine {
 
     pub fn restore(&mut self, facts: Vec<Fact>) {
         self.services.broker.restore(facts);
+    }
+
+    pub fn set_sole_handler(&mut self, handler: Option<Handler>) {
+        self.services.sole_handler = handler;
     }
 
     pub fn shared(&self) -> &Shared {

@@ -57,6 +57,7 @@ impl Driver {
             facts,
             directory,
             backend,
+            sole_handler,
         } = setup;
         // This comes first because its errors keep their number, which tells the remedy.
         let sockets = Sockets::new(listeners, control.doorbells.clone(), shard)?;
@@ -72,6 +73,7 @@ impl Driver {
             sched_setaffinity(None, &set)?;
         }
         let mut engine = Engine::new(shared, shard, links, control.now());
+        engine.set_sole_handler(sole_handler);
         engine.restore(facts);
         let mut driver = Self {
             shard,
