@@ -6,6 +6,7 @@
 mod layers;
 mod lifecycle;
 mod router;
+mod work;
 
-pub use layers::{Arrival, SocketLayers};
+pub use layers::Arrival;
 pub use lifecycle::{Connection, ReadState};

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
+use super::work::Work;
 use crate::broker::App;
 use crate::config::{Claim, Preset};
-use crate::dialect::admin::{assets, metrics, status};
-use crate::dialect::{api, golongpoll, native, probe, push_stream, pusher};
+use crate::dialect::{admin, api, golongpoll, native, probe, push_stream, pusher};
 use crate::session::{
     Context, Failure, Handled, Handler, Mount, Outcome, dismiss, expect_get, no_such_route,
     respond, without_prefix,
@@ -16,18 +16,22 @@ use crate::wire::http::{Method, Request, decode_path};
 
 const MAX_SEGMENTS: usize = 8;
 
-pub fn route(cx: &mut Context, request: &Request, sole_handler: Option<Handler>) -> Outcome {
-    let outcome = sole_handler.unwrap_or(dispatch)(cx, request).unwrap_or_else(|failure| {
+pub fn route(cx: &mut Context, request: &Request, sole_handler: Option<Handler>) -> Work {
+    let routed = match sole_handler {
+        Some(handler) => handler(cx, request).map(Work::from),
+        None => dispatch(cx, request),
+    };
+    let work = routed.unwrap_or_else(|failure| {
         failure.respond(cx);
-        Outcome::Responded
+        Work::Idle
     });
-    if matches!(outcome, Outcome::Responded) {
+    if matches!(work, Work::Idle) {
         dismiss(cx);
     }
-    outcome
+    work
 }
 
-fn dispatch(cx: &mut Context, request: &Request) -> Handled {
+fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {
     let settings = &cx.shared.settings;
     let path = without_prefix(request.path, &settings.path_prefix.0);
     // A mount at the root gets what parkd's own routes leave.
@@ -35,20 +39,24 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
     if let Some((claim, rest)) = claimed
         && (!claim.path.is_empty() || path == "/" || settings.has_only_mounts)
     {
-        return route_to_mount(cx, request, claim, rest);
+        return route_to_mount(cx, request, claim, rest).map(Work::from);
     }
     if request.method == Method::Options {
-        return preflight(cx, request);
+        return preflight(cx, request).map(Work::from);
     }
     let decoded: SmallVec<[Cow<str>; MAX_SEGMENTS]> =
         path.trim_end_matches('/').splitn(MAX_SEGMENTS, '/').skip(1).map(decode_path).collect();
     let segments: SmallVec<[&str; MAX_SEGMENTS]> = decoded.iter().map(|text| &**text).collect();
-    match segments[..] {
+    let handled = match segments[..] {
         ["apps", id, ref rest @ ..] => api::route(cx, request, app_by_id(cx, id)?, rest),
         ["app", key] => pusher::connect(cx, request, key),
-        ["app", key, transport] if let Some(transport) = native::transport_named(transport) => {
+        ["app", key, "poll"] => {
             expect_get(request)?;
-            native::subscribe(cx, request, app_by_key(cx, key)?, transport)
+            return native::poll(cx, request, app_by_key(cx, key)?).map(Work::Poll);
+        }
+        ["app", key, transport] if let Some(transport) = native::stream_named(transport) => {
+            expect_get(request)?;
+            native::stream(cx, request, app_by_key(cx, key)?, transport)
         }
         ["app", key, server, id, action] | ["pusher", "app", key, server, id, action] => {
             pusher::fallback::route(cx, request, [key, server, id], action)
@@ -59,25 +67,11 @@ fn dispatch(cx: &mut Context, request: &Request) -> Handled {
             let app = app_by_key(cx, &request.query.get("auth_key").unwrap_or_default())?;
             api::route(cx, request, app, &segments)
         }
-        ["health"] => expect_get(request).and_then(|()| status::health(cx)),
-        ["ready" | "accept-traffic"] => expect_get(request).and_then(|()| status::ready(cx)),
-        ["up" | "live"] | [] => expect_get(request).and_then(|()| status::up(cx, None)),
-        ["up", id] => expect_get(request).and_then(|()| status::up(cx, Some(id))),
-        ["metrics"] => expect_get(request).and_then(|()| metrics::scrape(cx)),
-        ["dashboard"] if !path.ends_with('/') => {
-            expect_get(request).and_then(|()| assets::dashboard(cx, request))
-        }
-        [name] if let Some(asset) = assets::find(name) => {
-            expect_get(request).and_then(|()| assets::serve(cx, asset))
-        }
-        ["dashboard"] => {
-            respond(cx, 308).lines("Location: ../dashboard\r\n").empty();
-            Ok(Outcome::Responded)
-        }
-        ["stats"] => expect_get(request).and_then(|()| status::stats(cx, request)),
+        _ if let Some(handled) = admin::route(cx, request, &segments) => handled,
         _ if let Some((claim, rest)) = claimed => route_to_mount(cx, request, claim, rest),
         _ => pusher::refuse_path(cx, request).ok_or_else(|| no_such_route(request)),
-    }
+    };
+    handled.map(Work::from)
 }
 
 fn preflight(cx: &mut Context, request: &Request) -> Handled {

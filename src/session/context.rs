@@ -14,7 +14,6 @@ use crate::broker::{
     Address, AppId, Broker, ConnectionId, Contents, Message, Parcel, Peer, Request, ShardId,
     Shared, Subject, Survey, Ticket,
 };
-use crate::connection::SocketLayers;
 use crate::time::{Moment, Now};
 use crate::wire::http::{Date, Style};
 use crate::wire::ws::Deflate;
@@ -122,7 +121,7 @@ pub struct ClientState {
     pub unanswered: u32,
     /// The app whose quota this connection counts against.
     pub admitted: Option<(AppId, Transport)>,
-    pub layers: Option<Box<SocketLayers>>,
+
     /// Why it may not subscribe, and when it is closed whatever it does.
     pub shed: Option<Box<(AdmissionError, Moment)>>,
 }

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::context::{ClientState, Context};
 use crate::broker::{Answer, Parcel, Shared};
-use crate::dialect::native::Poll;
 use crate::time::Moment;
 use crate::wire::ws;
 
@@ -84,8 +83,7 @@ pub trait Session {
 /// What became of a request.
 pub enum Outcome {
     Responded,
-    /// Kept apart from the boxed kinds, since a poller makes a new request for each delivery.
-    Poll(Poll),
+
     /// The response comes later, and another request may follow it.
     Pending(Box<dyn Session>),
     /// The response is the connection's last, and further input is ignored.
@@ -97,24 +95,6 @@ impl Outcome {
     /// Responds with `respond` once the requests just sent with [`Context::ask`] are answered.
     pub fn after_answers(respond: impl FnOnce(&mut Context, &mut [Answer]) + 'static) -> Self {
         Self::Pending(Box::new(AfterAnswers(Some(respond))))
-    }
-
-    pub fn session(&self) -> Option<&dyn Session> {
-        match self {
-            Self::Responded => None,
-            Self::Poll(poll) => Some(poll),
-            Self::Pending(boxed) | Self::Streaming(boxed) | Self::Upgraded(boxed) => Some(&**boxed),
-        }
-    }
-
-    pub fn session_mut(&mut self) -> Option<&mut dyn Session> {
-        match self {
-            Self::Responded => None,
-            Self::Poll(poll) => Some(poll),
-            Self::Pending(boxed) | Self::Streaming(boxed) | Self::Upgraded(boxed) => {
-                Some(&mut **boxed)
-            }
-        }
     }
 }
 

@@ -1,14 +1,14 @@
 //! Bytes on their way out. An idle connection owns no buffer, and bytes that many connections
 //! get are encoded once and written from one place.
 
+use std::any::TypeId;
+use std::hash::{BuildHasher, BuildHasherDefault, Hash};
 use std::ops::Range;
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHasher};
 
 use crate::broker::{FeedId, Run, Stamp};
-use crate::config::Route;
 use crate::time::Moment;
-use crate::wire::framing::Framing;
 use crate::wire::http::{Date, Response, Style};
 use crate::wire::ws::Deflate;
 
@@ -30,25 +30,16 @@ impl ShareKey {
     }
 }
 
-/// Everything besides the events that decides the bytes.
+/// Stands for everything besides the events that decides the bytes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Format {
-    Poll {
-        style: Style,
-        applied_wait: Option<u8>,
-    },
-    Stream {
-        framing: Framing,
-        is_sse: bool,
-    },
-    Pusher,
-    /// `settings` is their address, which holds for as long as a flush lasts.
-    Mount {
-        settings: usize,
-        route: Route,
-        framing: Framing,
-        padding: u16,
-    },
+pub struct Format(u64);
+
+impl Format {
+    /// `encoding` is of a type of the dialect's own, and must hold all that its encoder depends on.
+    /// Only a few are ever in use at once, so 64 bits tell them apart.
+    pub fn of<E: Hash + 'static>(encoding: &E) -> Self {
+        Self(BuildHasherDefault::<AHasher>::default().hash_one((TypeId::of::<E>(), encoding)))
+    }
 }
 
 /// A shard's write buffers.

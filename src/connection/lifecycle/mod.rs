@@ -4,7 +4,9 @@ mod socket;
 
 use std::time::Duration;
 
+use super::layers::SocketLayers;
 use super::router;
+use super::work::Work;
 use crate::broker::{Answer, AppId, ConnectionId, Parcel, Reply, Shared};
 use crate::session::{
     AdmissionError, ClientState, Context, Ending, Failure, Flow, Outcome, Services, Session, Wake,
@@ -24,7 +26,8 @@ const LAST_WORD: Duration = Duration::from_millis(200);
 
 pub struct Connection {
     client: ClientState,
-    work: Outcome,
+    layers: Option<Box<SocketLayers>>,
+    work: Work,
     held: Option<Box<Held>>,
     frames: ws::Decoder,
     /// Answers that came before the last of their group.
@@ -62,7 +65,8 @@ impl Connection {
         client.outgoing.last_active = now;
         Self {
             client,
-            work: Outcome::Responded,
+            layers: None,
+            work: Work::Idle,
             held: None,
             frames: ws::Decoder::default(),
             answers: Vec::new(),
@@ -114,7 +118,7 @@ impl Connection {
         id: ConnectionId,
         start: impl FnOnce(&mut Context) -> Outcome,
     ) {
-        self.work = start(&mut services.context(id, &mut self.client));
+        self.work = start(&mut services.context(id, &mut self.client)).into();
         if self.work.session().is_none() {
             self.close(services, id);
         }
@@ -241,11 +245,11 @@ impl Connection {
     fn takes_input(&self) -> bool {
         match self.work {
             _ if self.closing_until.is_some() => true,
-            Outcome::Streaming(_) => true,
+            Work::Streaming(_) => true,
             _ if self.client.unanswered > 0 => false,
-            Outcome::Responded => self.client.outgoing.len() < MAX_WAITING_OUTPUT,
-            Outcome::Upgraded(_) => true,
-            Outcome::Poll(_) | Outcome::Pending(_) => false,
+            Work::Idle => self.client.outgoing.len() < MAX_WAITING_OUTPUT,
+            Work::Upgraded(_) => true,
+            Work::Poll(_) | Work::Pending(_) => false,
         }
     }
 
@@ -266,8 +270,8 @@ impl Connection {
         while used < input.len() && self.takes_input() {
             let step = match self.work {
                 _ if self.closing_until.is_some() => return input.len(),
-                Outcome::Streaming(_) => return input.len(),
-                Outcome::Upgraded(_) => self.take_frame(services, id, &mut input[used..]),
+                Work::Streaming(_) => return input.len(),
+                Work::Upgraded(_) => self.take_frame(services, id, &mut input[used..]),
                 _ => self.take_request(services, id, decoder, &mut input[used..]),
             };
             let Some(length) = step else { break };
@@ -283,11 +287,10 @@ impl Connection {
         decoder: &mut http::Decoder,
         input: &mut [u8],
     ) -> Option<usize> {
-        let mut layers = self.client.layers.take();
         let sole_handler = services.sole_handler;
         let mut cx = services.context(id, &mut self.client);
         let decoded = decoder.decode(input, cx.shared.settings.limits.body_bytes(), |request| {
-            if let Some(layers) = &mut layers {
+            if let Some(layers) = &mut self.layers {
                 layers.note_request(request, cx.shared);
                 cx.address = layers.client;
                 cx.shed = cx.shed.or((!layers.count(cx.shared)).then_some(AdmissionError::Address));
@@ -298,10 +301,10 @@ impl Connection {
             };
             router::route(&mut cx, request, sole_handler)
         });
-        self.client.layers = layers;
+
         match decoded {
-            Ok(Decoded::Complete(outcome, length)) => {
-                self.work = outcome;
+            Ok(Decoded::Complete(work, length)) => {
+                self.work = work;
                 if self.work.session().is_none() && !self.client.style.keep_alive {
                     self.close(services, id);
                 }
@@ -368,9 +371,7 @@ impl Connection {
         let Some(session) = self.work.session_mut() else { return };
         match (call(session, &mut services.context(id, &mut self.client)), &self.work) {
             (Flow::Continue, _) => {}
-            (Flow::Finished, Outcome::Poll(_) | Outcome::Pending(_))
-                if self.client.style.keep_alive =>
-            {
+            (Flow::Finished, Work::Poll(_) | Work::Pending(_)) if self.client.style.keep_alive => {
                 self.release_session(services, id);
             }
             (Flow::Finished, _) => self.close(services, id),
@@ -415,7 +416,7 @@ impl Connection {
             session.release(&mut cx);
             dismiss(&mut cx);
         }
-        self.work = Outcome::Responded;
+        self.work = Work::Idle;
         self.client.wake = Wake::No;
     }
 }

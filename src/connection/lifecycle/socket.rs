@@ -18,7 +18,7 @@ const TLS_BATCH_BYTES: usize = 128 * 1024;
 impl Connection {
     pub fn accept(arrival: Arrival, shared: &Shared, now: Moment) -> Self {
         let mut connection = Self::new(now);
-        connection.client.layers = SocketLayers::new(arrival, shared);
+        connection.layers = SocketLayers::new(arrival, shared);
         if shared.health.sockets.fetch_add(1, Relaxed) >= shared.connection_limit() {
             connection.shed(AdmissionError::Capacity, now);
         }
@@ -33,14 +33,13 @@ impl Connection {
     }
 
     pub(super) fn check_address(&mut self, shared: &Shared, now: Moment) {
-        if self.client.layers.as_mut().is_some_and(|layers| !layers.count(shared)) {
+        if self.layers.as_mut().is_some_and(|layers| !layers.count(shared)) {
             self.shed(AdmissionError::Address, now);
         }
     }
 
     pub fn handle_input(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
-        let Some(layers) = self.client.layers.as_mut().filter(|layers| !layers.is_transparent())
-        else {
+        let Some(layers) = self.layers.as_mut().filter(|layers| !layers.is_transparent()) else {
             return self.handle_plaintext(services, id, input);
         };
         let mut plaintext = std::mem::take(&mut services.plaintext);
@@ -73,7 +72,7 @@ impl Connection {
 
     /// Must precede [`Self::output`].
     pub fn seal_output(&mut self, buffers: &mut Buffers) {
-        let Some(tls) = self.client.layers.as_mut().and_then(|layers| layers.tls.as_mut()) else {
+        let Some(tls) = self.layers.as_mut().and_then(|layers| layers.tls.as_mut()) else {
             return;
         };
         let outgoing = &mut self.client.outgoing;
@@ -94,7 +93,7 @@ impl Connection {
     /// `sent` bytes went out. If that was not all, the socket is blocked.
     pub fn handle_sent(&mut self, services: &mut Services, sent: usize) {
         self.client.outgoing.is_blocked = sent < self.output(&services.buffers).len();
-        match self.client.layers.as_mut().and_then(|layers| layers.tls.as_mut()) {
+        match self.layers.as_mut().and_then(|layers| layers.tls.as_mut()) {
             Some(tls) => tls.advance(sent),
             None => self.client.outgoing.advance(sent, &mut services.buffers),
         }
@@ -117,13 +116,13 @@ impl Connection {
     }
 
     pub(super) fn release_socket(&mut self, shared: &Shared) {
-        self.client.layers.iter_mut().for_each(|layers| layers.release(shared));
+        self.layers.iter_mut().for_each(|layers| layers.release(shared));
         if self.has_socket {
             shared.health.sockets.fetch_sub(1, Relaxed);
         }
     }
 
     fn tls(&self) -> Option<&Tls> {
-        self.client.layers.as_ref()?.tls.as_deref()
+        self.layers.as_ref()?.tls.as_deref()
     }
 }

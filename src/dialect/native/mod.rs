@@ -18,9 +18,8 @@ use crate::wire::ws;
 use params::Params;
 use stream::Stream;
 
-pub fn transport_named(name: &str) -> Option<Transport> {
+pub fn stream_named(name: &str) -> Option<Transport> {
     match name {
-        "poll" => Some(Transport::Poll),
         "sse" => Some(Transport::Sse),
         "stream" => Some(Transport::Stream),
         "ws" => Some(Transport::WebSocket),
@@ -28,7 +27,16 @@ pub fn transport_named(name: &str) -> Option<Transport> {
     }
 }
 
-pub fn subscribe(cx: &mut Context, request: &Request, app: &App, transport: Transport) -> Handled {
+pub fn poll(cx: &mut Context, request: &Request, app: &App) -> Result<Poll, Failure> {
+    let params = Params::read(request, app, cx.now)?;
+    check_origin(request, app)?;
+    admit(cx, app, Transport::Poll)?;
+    let poll = Poll::open(cx, request, app, params)?;
+    *cx.wake = Wake::Soon;
+    Ok(poll)
+}
+
+pub fn stream(cx: &mut Context, request: &Request, app: &App, transport: Transport) -> Handled {
     let params = Params::read(request, app, cx.now)?;
     check_origin(request, app)?;
     if let Err(failure) = admit(cx, app, transport).map_err(Failure::from) {
@@ -46,7 +54,6 @@ pub fn subscribe(cx: &mut Context, request: &Request, app: &App, transport: Tran
         };
     }
     let outcome = match transport {
-        Transport::Poll => Outcome::Poll(Poll::open(cx, request, app, params)?),
         Transport::WebSocket => Stream::over_websocket(cx, &expect_upgrade(request)?, app, params),
         _ => Stream::over_http(cx, app, params, transport == Transport::Sse),
     };

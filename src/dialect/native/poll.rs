@@ -12,7 +12,7 @@ use crate::session::{
 };
 use crate::time::Moment;
 use crate::wire::Put;
-use crate::wire::http::{Request, Response};
+use crate::wire::http::{Request, Response, Style};
 use crate::wire::json::PutJson;
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(25);
@@ -27,6 +27,13 @@ pub struct Poll {
     applied_wait: Option<u8>,
     is_conditional: bool,
     is_parked: bool,
+}
+
+/// What decides a response's bytes, besides its events.
+#[derive(Hash)]
+struct Encoding {
+    style: Style,
+    applied_wait: Option<u8>,
 }
 
 impl Poll {
@@ -81,7 +88,7 @@ impl Poll {
         let style = *cx.out.style;
         let applied_wait = self.applied_wait;
         let is_common = |run: &&_| is_plain && subscriber.is_like_others(run);
-        let format = Format::Poll { style, applied_wait };
+        let format = Format::of(&Encoding { style, applied_wait });
         let key = run.as_ref().filter(is_common).map(|run| ShareKey::of(run, format));
         let status = if self.is_conditional && !has_news { 304 } else { 200 };
         let cursors = CursorWriter::new(&cx.shared.apps[self.app], broker);

@@ -31,7 +31,7 @@ enum Phase {
     Live,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Hash)]
 struct Encoding {
     framing: Framing,
     is_sse: bool,
@@ -100,10 +100,10 @@ impl Stream {
 
     fn put_events(&mut self, cx: &mut Context, budget: &mut Budget) {
         let cursors = CursorWriter::new(&cx.shared.apps[self.app], cx.broker);
-        let Encoding { framing, is_sse } = self.encoding;
+        let framing = self.encoding.framing;
         while let Some(run) = self.subscriber.reader.next_run(&cx.broker.feeds, budget) {
             let is_common = self.subscriber.is_like_others(&run);
-            let key = is_common.then(|| ShareKey::of(&run, Format::Stream { framing, is_sse }));
+            let key = is_common.then(|| ShareKey::of(&run, Format::of(&self.encoding)));
             cx.out.put(key, |out| {
                 for event in self.subscriber.shown(&run) {
                     let at = Some((run.index, event.stamp));

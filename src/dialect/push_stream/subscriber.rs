@@ -257,12 +257,8 @@ impl Subscriber {
             _ => {}
         }
         let mut budget = if self.phase == Phase::Live { Budget::UNLIMITED } else { Budget::PAGE };
-        let format = Format::Mount {
-            settings: Arc::as_ptr(&self.settings).addr(),
-            route: wrapping.route,
-            framing: wrapping.framing,
-            padding: wrapping.padding,
-        };
+        // The address of the settings stands for them, since they outlive any flush.
+        let format = Format::of(&(wrapping, Arc::as_ptr(&self.settings).addr()));
         while let Some(mut run) =
             self.ordered.next_run(&cx.broker.feeds, cx.broker.settled(), &mut budget)
         {

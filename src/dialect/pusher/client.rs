@@ -65,6 +65,10 @@ pub(super) struct SubscriptionOptions {
     pub filter: Option<Filter>,
 }
 
+/// Names the bytes that Pusher clients share.
+#[derive(Hash)]
+struct Encoding;
+
 impl ChannelState {
     pub fn membership(&self) -> Option<&Membership> {
         self.options.as_ref()?.membership.as_ref()
@@ -155,7 +159,7 @@ impl Client {
     fn put_run(&self, output: &mut Output, run: &Run) {
         let filter = self.reader.subscriptions()[run.index].extra.filter();
         let is_common = filter.is_none() && run.feed.last_exclusion < run.first();
-        output.put(is_common.then(|| ShareKey::of(run, Format::Pusher)), |out| {
+        output.put(is_common.then(|| ShareKey::of(run, Format::of(&Encoding))), |out| {
             let mut writer = Writer::new(out, self.protocol);
             for content in run.events().map(|event| &event.content) {
                 if content.except != Some(self.socket_id)
