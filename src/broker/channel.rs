@@ -42,6 +42,12 @@ impl Channel {
     }
 }
 
+/// A channel has come into use, or has been forgotten.
+pub struct ChannelChange {
+    pub channel: Channel,
+    pub is_created: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NameError {
     #[error("a channel name must be 1 to {MAX_NAME_BYTES} bytes long")]

@@ -2,22 +2,22 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 
-use super::app::App;
-use super::channel::needs_authorization;
 use super::presence::Member;
 use super::stamp::Stamp;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 
-const MAX_NAME_BYTES: usize = 200;
-
 /// What the allocator and the queues spend on an event beyond its text.
 const OVERHEAD_BYTES: usize = 160;
+const TAG_OVERHEAD_BYTES: usize = 96;
+const ANNOTATION_OVERHEAD_BYTES: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -35,8 +35,8 @@ pub struct Content {
     text: Box<str>,
     name_length: u16,
     pub kind: Kind,
-    /// The connection that does not get this event.
-    pub except: Option<SocketId>,
+    /// The subscriber that does not get this event.
+    pub except: Option<SubscriberId>,
     extras: Option<Box<Extras>>,
 }
 
@@ -60,54 +60,60 @@ impl Kind {
     }
 }
 
+/// Names a subscriber in the whole cluster, so that a publish can leave it out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SubscriberId(pub u64);
+
 /// What only some events have.
-#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[derive(Debug, Default)]
 pub struct Extras {
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub tags: BTreeMap<String, String>,
     /// The member who sent a client event.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub user_id: Option<Arc<str>>,
-    /// push-stream's `Event-Id` and `Event-Type`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub event_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub event_type: Option<String>,
-    /// The public channels that one publish went to.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub channels: Vec<String>,
-    /// The id that an imported event had.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub uuid: Option<u128>,
+    /// Values that a dialect keeps with the event, by key. The broker only stores them.
+    pub annotations: Vec<(Box<str>, Box<RawValue>)>,
 }
 
-static NO_EXTRAS: Extras = Extras {
-    tags: BTreeMap::new(),
-    user_id: None,
-    event_id: None,
-    event_type: None,
-    channels: Vec::new(),
-    uuid: None,
-};
+static NO_EXTRAS: Extras = Extras { tags: BTreeMap::new(), user_id: None, annotations: Vec::new() };
 
 impl Extras {
     fn weight(&self) -> usize {
-        let tags = self.tags.iter().map(|(key, value)| key.len() + value.len() + 96);
-        let texts = self
-            .channels
+        let tags =
+            self.tags.iter().map(|(key, value)| key.len() + value.len() + TAG_OVERHEAD_BYTES);
+        let annotations = self
+            .annotations
             .iter()
-            .chain(&self.event_id)
-            .chain(&self.event_type)
-            .map(|text| text.len() + 32);
-        size_of::<Self>()
-            + tags.chain(texts).sum::<usize>()
-            + self.user_id.as_ref().map_or(0, |id| id.len())
+            .map(|(key, value)| key.len() + value.get().len() + ANNOTATION_OVERHEAD_BYTES);
+        let user_id = self.user_id.as_ref().map_or(0, |id| id.len());
+        size_of::<Self>() + tags.chain(annotations).sum::<usize>() + user_id
+    }
+}
+
+/// The key of an annotation, with the type of its value. The key is part of the stored formats.
+pub struct Annotation<T> {
+    key: &'static str,
+    value: PhantomData<T>,
+}
+
+impl<T: Serialize + DeserializeOwned> Annotation<T> {
+    pub const fn new(key: &'static str) -> Self {
+        Self { key, value: PhantomData }
+    }
+
+    pub fn get(&self, content: &Content) -> Option<T> {
+        let (_, json) = content.extras().annotations.iter().find(|(key, _)| **key == *self.key)?;
+        serde_json::from_str(json.get()).ok()
+    }
+
+    /// Must be called at most once for one event.
+    pub fn set(&self, content: &mut Content, value: &T) {
+        let json = serde_json::value::to_raw_value(value).expect("annotations are plain data");
+        content.extras_mut().annotations.push((self.key.into(), json));
     }
 }
 
 impl Content {
-    /// `data` must be valid JSON, and `name` must have passed [`check_event_name`].
+    /// `data` must be valid JSON, and `name` shorter than 64 KiB.
     pub fn new(name: &str, data: &str) -> Self {
         let text = [name, data].concat().into_boxed_str();
         Self {
@@ -149,14 +155,6 @@ impl Content {
         &self.text[self.name_length.into()..]
     }
 
-    /// Subscribers of one channel see the list, so it names no private one.
-    pub fn note_channels<'a>(&mut self, app: &App, names: impl ExactSizeIterator<Item = &'a str>) {
-        if names.len() > 1 {
-            self.extras_mut().channels =
-                names.filter(|name| !needs_authorization(app, name)).map(String::from).collect();
-        }
-    }
-
     /// A string's content, or any other value's JSON text.
     pub fn text(&self) -> Cow<'_, str> {
         match self.data().strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
@@ -180,48 +178,5 @@ impl Content {
     /// What this counts for against limits on memory and on the size of a page.
     pub fn weight(&self) -> usize {
         OVERHEAD_BYTES + self.text.len() + self.extras.as_ref().map_or(0, |extras| extras.weight())
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum EventNameError {
-    #[error("an event name must be 1 to {MAX_NAME_BYTES} bytes long")]
-    Length,
-    #[error("event names that begin with `{0}` are reserved")]
-    Reserved(&'static str),
-}
-
-/// Reserved names are refused so that no event can pass for a control message.
-pub fn check_event_name(name: &str) -> Result<(), EventNameError> {
-    if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
-        return Err(EventNameError::Length);
-    }
-    let reserved = ["parkd:", "pusher:", "pusher_internal:", "relay:"];
-    match reserved.into_iter().find(|prefix| name.starts_with(prefix)) {
-        Some(prefix) => Err(EventNameError::Reserved(prefix)),
-        None => Ok(()),
-    }
-}
-
-/// Names a Pusher connection, as two numbers with a dot between them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct SocketId(pub u32, pub u32);
-
-impl SocketId {
-    pub fn is_well_formed(text: &str) -> bool {
-        let is_number = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit());
-        text.split_once('.').is_some_and(|(left, right)| is_number(left) && is_number(right))
-    }
-
-    /// `None` for an id that this broker cannot have issued.
-    pub fn parse(text: &str) -> Option<Self> {
-        let (left, right) = text.split_once('.')?;
-        Some(Self(left.parse().ok()?, right.parse().ok()?))
-    }
-}
-
-impl fmt::Display for SocketId {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{}.{}", self.0, self.1)
     }
 }

@@ -1,12 +1,12 @@
 //! What shards say to each other. Between two shards, messages arrive in the order sent.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 use super::channel::Channel;
 use super::event::Event;
 use super::feed::FeedId;
-use super::parcel::Parcel;
 use super::presence::Membership;
 use super::request::{Answer, Request, Survey};
 use super::stamp::Stamp;
@@ -87,8 +87,11 @@ pub enum Message {
     Sync,
     Synced(Stamp),
 
-    Parcel(Box<Parcel>),
+    /// Something that only the layers above the broker understand.
+    Opaque(Payload),
 }
+
+pub type Payload = Box<dyn Any + Send>;
 
 #[derive(Debug)]
 pub struct Listener {
@@ -120,5 +123,5 @@ pub struct Ticket {
 /// A message that is meant for a connection.
 pub enum Delivery {
     Answer(Ticket, Answer),
-    Parcel(Box<Parcel>),
+    Opaque(Payload),
 }

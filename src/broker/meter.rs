@@ -8,6 +8,7 @@ pub const LATENCY_MICROS: [u64; 14] = [
     50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000,
     5_000_000,
 ];
+pub const MAX_TRANSPORTS: usize = 8;
 pub const REFUSAL_REASONS: [&str; 8] = [
     "malformed",
     "unauthorized",
@@ -18,21 +19,6 @@ pub const REFUSAL_REASONS: [&str; 8] = [
     "over_limit",
     "unavailable",
 ];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Poll,
-    Sse,
-    Stream,
-    WebSocket,
-    Pusher,
-    PusherFallback,
-}
-
-impl Transport {
-    pub const NAMES: [&str; 6] =
-        ["poll", "sse", "stream", "websocket", "pusher", "pusher_fallback"];
-}
 
 #[derive(Default)]
 pub struct Number(AtomicU64);
@@ -60,7 +46,8 @@ impl Number {
 #[derive(Default)]
 pub struct Meter {
     pub connections: Number,
-    pub subscribers: [Number; Transport::NAMES.len()],
+    /// The dialects number their transports.
+    pub subscribers: [Number; MAX_TRANSPORTS],
     pub feeds: Number,
     pub publishes: Number,
     pub deliveries: Number,

@@ -19,7 +19,6 @@ mod mailbox;
 mod message;
 pub mod meter;
 mod owner;
-mod parcel;
 mod presence;
 mod reader;
 mod request;
@@ -35,19 +34,18 @@ use std::sync::atomic::Ordering;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use app::token::{Token, sign};
-pub use app::{Allowance, App, AppId, Bucket, Hook, Retention, Share, WebhookCounters};
+pub use app::{Allowance, App, AppId, Bucket, Hook, HookEvent, Retention, Share, WebhookCounters};
 pub use backend::{Asker, Command, Extent, Report};
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
-pub use event::{Content, Event, Extras, Kind, SocketId, check_event_name};
+pub use event::{Annotation, Content, Event, Extras, Kind, SubscriberId};
 pub use fact::{Fact, FactsByShard};
 pub use feed::{FeedId, Feeds};
 pub use filter::Filter;
 pub use health::Health;
 pub use journal_source::JournalSource;
 pub use mailbox::Mailbox;
-pub use message::{ConnectionId, Delivery, Message, ShardId, Ticket};
-pub use owner::{OwnedId, note};
-pub use parcel::{Address, Contents, Parcel, Peer};
+pub use message::{ConnectionId, Delivery, Message, Payload, ShardId, Ticket};
+pub use owner::OwnedId;
 pub use presence::{Member, MemberError, Members, Membership};
 pub use reader::cursor::{Cursor, CursorWriter};
 pub use reader::{Budget, OrderedReader, Reader, Run, Start, cursor};
@@ -59,6 +57,7 @@ pub use stamp::Stamp;
 pub use tap::Tap;
 
 use crate::time::{Moment, Now};
+use channel::ChannelChange;
 use meter::Meter;
 use owner::{Owner, Step};
 use presence::LocalMembers;
@@ -137,6 +136,11 @@ impl Broker {
             .for_each(|stamp| meter.observe_latency(now.unix_micros.saturating_sub(stamp.0)));
     }
 
+    /// The channels that have come or gone, of apps that have a lifecycle channel.
+    pub fn take_channel_changes(&mut self) -> Vec<ChannelChange> {
+        std::mem::take(&mut self.owner.changes)
+    }
+
     pub fn take_commands(&mut self) -> Vec<Command> {
         self.owner
             .mirror
@@ -154,24 +158,18 @@ impl Broker {
         self.owner.commit.is_journaled = self.shared.settings.data_dir.is_some();
     }
 
-    /// A signature is bound to a socket id, so ids are scattered over 64 bits and do not recur
+    /// Signatures are bound to such an id, so ids are scattered over 64 bits and do not recur
     /// after a restart.
-    pub fn new_socket_id(&mut self) -> SocketId {
+    pub fn new_subscriber_id(&mut self) -> SubscriberId {
         self.sockets_named += 1;
         let serial = self.sockets_named << 16 | u64::from(self.mailbox.shard().0);
-        let bits = xxh3_64_with_seed(&serial.to_le_bytes(), self.shared.entropy);
-        SocketId((bits >> 32) as u32, bits as u32)
+        SubscriberId(xxh3_64_with_seed(&serial.to_le_bytes(), self.shared.entropy))
     }
 
-    pub fn post(&mut self, parcel: Parcel) {
-        let shard = match &parcel.to {
-            Address::Request(peer) => peer.shard,
-            Address::Tunnel(name) => {
-                let hash = xxh3_64_with_seed(name.as_bytes(), self.shared.entropy);
-                ShardId((hash % self.shared.shard_count as u64) as u16)
-            }
-        };
-        self.mailbox.send(shard, Message::Parcel(Box::new(parcel)));
+    /// Spreads names over the shards in a way that clients cannot predict.
+    pub fn shard_for_name(&self, name: &str) -> ShardId {
+        let hash = xxh3_64_with_seed(name.as_bytes(), self.shared.entropy);
+        ShardId((hash % self.shared.shard_count as u64) as u16)
     }
 
     /// Acts on a message, or hands it back if it is meant for a connection.
@@ -182,7 +180,7 @@ impl Broker {
                 self.owner.admit(from, Step::Request(ticket, request), self.now, mailbox);
             }
             Message::Answer { ticket, answer } => return Some(Delivery::Answer(ticket, answer)),
-            Message::Parcel(parcel) => return Some(Delivery::Parcel(parcel)),
+            Message::Opaque(payload) => return Some(Delivery::Opaque(payload)),
             Message::Survey { ticket, survey } => {
                 self.owner.answer_survey(from, ticket, survey, mailbox)
             }
@@ -208,14 +206,14 @@ impl Broker {
                 }
             }
         }
-        self.owner.publish_lifecycle(mailbox);
+
         None
     }
 
     /// Does the work that time, or the messages since the last call, have made due.
     pub fn maintain(&mut self) {
         self.owner.maintain(self.log_time(), &mut self.mailbox);
-        self.owner.publish_lifecycle(&mut self.mailbox);
+
         self.local_members.expire(self.now.moment, &mut self.mailbox);
         self.feeds.close_idle(self.now.moment, &mut self.mailbox);
         if !self.feeds.is_empty() && self.watermark.next_round() <= self.now.moment {

@@ -103,7 +103,7 @@ fn convert(
     }
     let mut content =
         content_of("message", data.get(), mount.app).map_err(|failure| failure.cause)?;
-    content.extras_mut().uuid = Some(uuid::parse(&id).ok_or("the id is not a UUID")?);
+    uuid::IMPORTED_ID.set(&mut content, &uuid::parse(&id).ok_or("the id is not a UUID")?);
     let draft = mount.draft(&category, Arc::new(content));
     let count = per_millisecond.entry((category, timestamp)).or_default();
     *count += 1;

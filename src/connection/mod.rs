@@ -10,3 +10,4 @@ mod work;
 
 pub use layers::Arrival;
 pub use lifecycle::{Connection, ReadState};
+pub use router::route_channel_changes;

@@ -7,10 +7,11 @@ use smallvec::SmallVec;
 use super::work::Work;
 use crate::broker::App;
 use crate::config::{Claim, Preset};
+use crate::dialect::push_stream::announce_channel;
 use crate::dialect::{admin, api, golongpoll, native, probe, push_stream, pusher};
 use crate::session::{
-    Context, Failure, Handled, Handler, Mount, Outcome, dismiss, expect_get, no_such_route,
-    respond, without_prefix,
+    Context, Failure, Handled, Handler, Mount, Outcome, Services, dismiss, expect_get,
+    no_such_route, respond, without_prefix,
 };
 use crate::wire::http::{Method, Request, decode_path};
 
@@ -105,5 +106,13 @@ fn route_to_mount(cx: &mut Context, request: &Request, claim: &Claim, rest: &str
             golongpoll::route(cx, request, Mount { settings, app }, claim.route)
         }
         Preset::Probe(settings) => probe::hold(cx, request, settings),
+    }
+}
+
+/// Hands the channels that have come or gone to the dialect that tells of them.
+pub fn route_channel_changes(services: &mut Services) {
+    for change in services.broker.take_channel_changes() {
+        let shared = services.broker.shared.clone();
+        announce_channel(&mut services.broker, &shared.apps[change.channel.app], &change);
     }
 }

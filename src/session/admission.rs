@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use super::context::Context;
 use super::credentials::bearer;
 use super::failure::{COMMON_HEADERS, Failure, excerpt};
-use crate::broker::meter::Transport;
+use crate::broker::meter::MAX_TRANSPORTS;
 use crate::broker::{Allowance, App, Token, needs_authorization};
 use crate::time::Now;
 use crate::wire::http::Request;
@@ -127,3 +127,20 @@ pub fn dismiss(cx: &mut Context) {
         cx.shared.apps[app].usage.disconnect(cx.broker.mailbox.shard());
     }
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Poll,
+    Sse,
+    Stream,
+    WebSocket,
+    Pusher,
+    PusherFallback,
+}
+
+impl Transport {
+    pub const NAMES: [&str; 6] =
+        ["poll", "sse", "stream", "websocket", "pusher", "pusher_fallback"];
+}
+
+const _: () = assert!(Transport::NAMES.len() <= MAX_TRANSPORTS);

@@ -1,7 +1,7 @@
 //! The checks that an event passes, whichever interface it comes through.
 
 use super::failure::Failure;
-use crate::broker::{App, Content, check_event_name};
+use crate::broker::{Annotation, App, Content, needs_authorization};
 
 /// `data` must be valid JSON.
 pub fn content_of(name: &str, data: &str, app: &App) -> Result<Content, Failure> {
@@ -14,4 +14,44 @@ pub fn content_of(name: &str, data: &str, app: &App) -> Result<Content, Failure>
         return Err(Failure::new(413, format_args!("`data` is larger than {limit} bytes")));
     }
     Ok(Content::new(name, data))
+}
+
+const MAX_EVENT_NAME_BYTES: usize = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum EventNameError {
+    #[error("an event name must be 1 to {MAX_EVENT_NAME_BYTES} bytes long")]
+    Length,
+    #[error("event names that begin with `{0}` are reserved")]
+    Reserved(&'static str),
+}
+
+/// Reserved names are refused so that no event can pass for a control message.
+pub fn check_event_name(name: &str) -> Result<(), EventNameError> {
+    if !(1..=MAX_EVENT_NAME_BYTES).contains(&name.len()) {
+        return Err(EventNameError::Length);
+    }
+    let reserved = ["parkd:", "pusher:", "pusher_internal:", "relay:"];
+    match reserved.into_iter().find(|prefix| name.starts_with(prefix)) {
+        Some(prefix) => Err(EventNameError::Reserved(prefix)),
+        None => Ok(()),
+    }
+}
+
+/// The public channels that one publish went to.
+pub const SIBLING_CHANNELS: Annotation<Vec<String>> = Annotation::new("channels");
+
+/// Subscribers of one channel see the list, so it names no private one.
+pub fn note_sibling_channels<'a>(
+    content: &mut Content,
+    app: &App,
+    names: impl ExactSizeIterator<Item = &'a str>,
+) {
+    if names.len() > 1 {
+        let public: Vec<_> =
+            names.filter(|name| !needs_authorization(app, name)).map(String::from).collect();
+        if !public.is_empty() {
+            SIBLING_CHANNELS.set(content, &public);
+        }
+    }
 }

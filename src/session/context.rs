@@ -1,18 +1,20 @@
 //! What a dialect may use while it serves one connection.
 
+use std::any::Any;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use ahash::AHashMap;
 
-use super::admission::AdmissionError;
+use super::admission::{AdmissionError, Transport};
 use super::body::BodyParser;
+use super::handler::Outcome;
 use super::output::{Buffers, Outgoing, Output};
+use super::parcel::{Address, Parcel, Peer};
 use super::routing::Handler;
-use crate::broker::meter::Transport;
 use crate::broker::{
-    Address, AppId, Broker, ConnectionId, Contents, Message, Parcel, Peer, Request, ShardId,
-    Shared, Subject, Survey, Ticket,
+    AppId, Broker, ConnectionId, Message, Payload, Request, ShardId, Shared, Subject, Survey,
+    Ticket,
 };
 use crate::time::{Moment, Now};
 use crate::wire::http::{Date, Style};
@@ -31,10 +33,25 @@ pub struct Services {
     shared: Arc<Shared>,
     date: Date,
     scratch: Scratch,
-    tunnels: Tunnels,
+    named: NamedSessions,
 }
 
-type Tunnels = AHashMap<Arc<str>, ConnectionId>;
+type NamedSessions = AHashMap<Arc<str>, ConnectionId>;
+
+/// Takes a parcel for a name that no session has, and may start one under that name.
+pub type Opener = fn(&mut Context, Parcel) -> Outcome;
+
+/// A parcel as it crosses the broker.
+struct Envelope {
+    parcel: Parcel,
+    opener: Option<Opener>,
+}
+
+/// Where a parcel that has arrived goes next.
+pub enum Recipient {
+    Connection(ConnectionId),
+    Opener(Opener),
+}
 
 /// Working memory that is reused, so that serving a request allocates nothing.
 #[derive(Default)]
@@ -63,7 +80,7 @@ impl Services {
             shared,
             date: Date::from_unix(now.unix_seconds()),
             scratch: Scratch::default(),
-            tunnels: Tunnels::default(),
+            named: NamedSessions::default(),
         }
     }
 
@@ -79,11 +96,15 @@ impl Services {
         self.broker.adopt(self.shared.clone());
     }
 
-    pub fn addressee(&self, parcel: &Parcel) -> Option<ConnectionId> {
-        match &parcel.to {
-            Address::Request(peer) => Some(peer.connection),
-            Address::Tunnel(name) => self.tunnels.get(name).copied(),
-        }
+    /// Unwraps what a session has sent through the broker.
+    pub fn receive_parcel(&self, payload: Payload) -> Option<(Recipient, Parcel)> {
+        let Envelope { parcel, opener } = *payload.downcast().ok()?;
+        let connection = match &parcel.to {
+            Address::Connection(peer) => Some(peer.connection),
+            Address::Name(name) => self.named.get(name).copied(),
+        };
+        let recipient = connection.map(Recipient::Connection).or(opener.map(Recipient::Opener))?;
+        Some((recipient, parcel))
     }
 
     pub fn context<'a>(&'a mut self, id: ConnectionId, client: &'a mut ClientState) -> Context<'a> {
@@ -102,7 +123,8 @@ impl Services {
             },
             scratch: &mut self.scratch,
             wake: &mut client.wake,
-            tunnels: &mut self.tunnels,
+            named: &mut self.named,
+            last_heard: &mut client.last_heard,
             admitted: &mut client.admitted,
             shed: client.shed.as_ref().map(|shed| shed.0),
             address: None,
@@ -144,7 +166,10 @@ pub struct Context<'a> {
     pub out: Output<'a>,
     pub scratch: &'a mut Scratch,
     pub wake: &'a mut Wake,
-    pub tunnels: &'a mut Tunnels,
+    /// When the client last showed that it is alive.
+    pub last_heard: &'a mut Moment,
+    /// The sessions of this shard that [`Address::Name`] can reach.
+    pub named: &'a mut NamedSessions,
     pub admitted: &'a mut Option<(AppId, Transport)>,
     pub shed: Option<AdmissionError>,
     pub address: Option<IpAddr>,
@@ -178,9 +203,25 @@ impl Context<'_> {
         *self.unanswered > 0
     }
 
-    pub fn post(&mut self, to: Address, contents: Contents) {
+    pub fn post(&mut self, to: Peer, contents: impl Any + Send) {
+        self.send_parcel(to.shard, Address::Connection(to), Box::new(contents), None);
+    }
+
+    pub fn post_to_name(&mut self, name: Arc<str>, contents: impl Any + Send, opener: Opener) {
+        let shard = self.broker.shard_for_name(&name);
+        self.send_parcel(shard, Address::Name(name), Box::new(contents), Some(opener));
+    }
+
+    fn send_parcel(
+        &mut self,
+        shard: ShardId,
+        to: Address,
+        contents: Payload,
+        opener: Option<Opener>,
+    ) {
         let from = Peer { shard: self.broker.mailbox.shard(), connection: self.id };
-        self.broker.post(Parcel { from, to, contents });
+        let envelope = Envelope { parcel: Parcel { from, to, contents }, opener };
+        self.broker.mailbox.send(shard, Message::Opaque(Box::new(envelope)));
     }
 
     fn next_ticket(&mut self) -> Ticket {

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::context::{ClientState, Context};
-use crate::broker::{Answer, Parcel, Shared};
+use super::parcel::Parcel;
+use crate::broker::{Answer, Shared};
 use crate::time::Moment;
 use crate::wire::ws;
 
@@ -62,7 +63,7 @@ pub trait Session {
         Moment::NEVER
     }
 
-    fn on_deadline(&mut self, _: &mut Context, _: Moment) -> Flow {
+    fn on_deadline(&mut self, _: &mut Context) -> Flow {
         Flow::Continue
     }
 

@@ -16,25 +16,30 @@ mod failure;
 mod handler;
 mod mount;
 mod output;
+mod parcel;
 mod record;
 mod routing;
 pub mod signature;
+mod socket_id;
 pub use admission::{
-    AdmissionError, admit, authorize, check_origin, defer_event_source, dismiss, verify_token,
+    AdmissionError, Transport, admit, authorize, check_origin, defer_event_source, dismiss,
+    verify_token,
 };
 pub use body::{Fields, Text, body_text};
 pub use caller::{Caller, send};
-pub use content::content_of;
-pub use context::{ClientState, Context, Services, Wake};
+pub use content::{SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels};
+pub use context::{ClientState, Context, Recipient, Services, Wake};
 pub use credentials::shows_secret;
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
 pub use handler::{Ending, Flow, Outcome, PATIENCE, Session};
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};
 pub use output::{Buffers, Format, Output, ShareKey};
+pub use parcel::{Address, Parcel, Peer};
 pub use record::{put_members, put_open_event};
 pub use routing::{
     Handled, Handler, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
 };
+pub use socket_id::SocketId;
 
 #[cfg(feature = "internals")]
 pub use body::BodyParser;

@@ -1,7 +1,12 @@
 //! An event's content as bytes, for the journal and for Redis. Numbers are little-endian.
 
-use crate::broker::{Content, Extras, Kind, SocketId};
+use std::collections::BTreeMap;
+
+use serde_json::value::RawValue;
+
+use crate::broker::{Content, Extras, Kind, SubscriberId};
 use crate::wire::Put;
+use crate::wire::json::PutJson;
 
 /// The position of each is its code in storage.
 const KINDS: [Kind; 6] = [
@@ -25,17 +30,40 @@ pub fn put_optional<const N: usize>(out: &mut Vec<u8>, value: Option<[u8; N]>) {
 pub fn put_content(out: &mut Vec<u8>, content: &Content) {
     out.extend(KINDS.iter().position(|kind| *kind == content.kind).map(|code| code as u8));
     put_text(put_text(out, content.name()), content.data());
-    put_optional(
-        out,
-        content
-            .except
-            .map(|SocketId(high, low)| (u64::from(high) << 32 | u64::from(low)).to_le_bytes()),
-    );
-    let extras = Some(content.extras()).filter(|extras| **extras != Extras::default());
-    put_text(
-        out,
-        &extras.and_then(|extras| serde_json::to_string(extras).ok()).unwrap_or_default(),
-    );
+    put_optional(out, content.except.map(|SubscriberId(id)| id.to_le_bytes()));
+    let json = extras_as_json(content.extras());
+    out.put((json.len() as u32).to_le_bytes()).put(json);
+}
+
+/// One object holds the tags, the user's id and the annotations. It is left out if it is empty.
+fn extras_as_json(extras: &Extras) -> Vec<u8> {
+    if extras.tags.is_empty() && extras.user_id.is_none() && extras.annotations.is_empty() {
+        return Vec::new();
+    }
+    let mut json = b"{".to_vec();
+    if !extras.tags.is_empty() {
+        json.put_field("tags", &extras.tags);
+    }
+    if let Some(id) = &extras.user_id {
+        json.put_field("user_id", id);
+    }
+    for (key, value) in &extras.annotations {
+        json.put_comma().put_string(key).put(":").put(value.get());
+    }
+    json.put("}");
+    json
+}
+
+fn extras_from_json(json: &str) -> serde_json::Result<Extras> {
+    let mut extras = Extras::default();
+    for (key, value) in serde_json::from_str::<BTreeMap<Box<str>, &RawValue>>(json)? {
+        match &*key {
+            "tags" => extras.tags = serde_json::from_str(value.get())?,
+            "user_id" => extras.user_id = serde_json::from_str(value.get())?,
+            _ => extras.annotations.push((key, value.to_owned())),
+        }
+    }
+    Ok(extras)
 }
 
 /// Each read gives `None` if the bytes are not what it expects.
@@ -75,13 +103,10 @@ impl<'a> Input<'a> {
         let data = self.text()?;
         let mut content = Content::new(name, data);
         content.kind = kind;
-        content.except = self
-            .optional()?
-            .map(u64::from_le_bytes)
-            .map(|id| SocketId((id >> 32) as u32, id as u32));
+        content.except = self.optional()?.map(u64::from_le_bytes).map(SubscriberId);
         match self.text()? {
             "" => {}
-            json => *content.extras_mut() = serde_json::from_str(json).ok()?,
+            json => *content.extras_mut() = extras_from_json(json).ok()?,
         }
         Some(content)
     }

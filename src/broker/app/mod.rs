@@ -6,4 +6,4 @@ mod usage;
 mod webhooks;
 pub use registry::{App, AppId, Apps, Retention};
 pub use usage::{Allowance, Bucket, Share};
-pub use webhooks::{Hook, WebhookCounters};
+pub use webhooks::{Hook, HookEvent, WebhookCounters};

@@ -7,31 +7,52 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use crossbeam_channel::{Receiver, Sender, bounded};
 
 use crate::broker::channel::{Channel, is_internal};
-use crate::broker::event::{Content, SocketId};
+use crate::broker::event::Content;
 use crate::config::{HookKind, WebhookSettings};
-use crate::wire::Put;
-use crate::wire::json::PutJson;
 
 /// Requests that one endpoint may have under way. A channel keeps to one lane, and so in order.
 const LANES: usize = 4;
 const MAX_QUEUED_EVENTS: usize = 4096;
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 
-pub enum Hook<'a> {
+/// What has happened on a channel.
+#[derive(Clone)]
+pub enum Hook {
     Occupied,
     Vacated,
-    MemberAdded(&'a str),
-    MemberRemoved(&'a str),
-    ClientEvent(&'a Content, SocketId),
+    MemberAdded(Arc<str>),
+    MemberRemoved(Arc<str>),
+    /// `sender` is the subscriber's id, as its dialect writes it.
+    ClientEvent {
+        content: Arc<Content>,
+        sender: String,
+    },
     CacheMiss,
     SubscriptionCount(u32),
+}
+
+pub struct HookEvent {
+    pub channel: Arc<str>,
+    pub hook: Hook,
+}
+
+impl HookEvent {
+    /// What this counts for against the limit of its queue.
+    pub fn weight(&self) -> usize {
+        let detail = match &self.hook {
+            Hook::MemberAdded(user) | Hook::MemberRemoved(user) => user.len(),
+            Hook::ClientEvent { content, .. } => content.weight(),
+            _ => 0,
+        };
+        size_of::<Self>() + self.channel.len() + detail
+    }
 }
 
 pub struct Hooks {
     pub endpoints: Vec<Endpoint>,
 }
 
-type Lane = (Sender<Vec<u8>>, Receiver<Vec<u8>>);
+type Lane = (Sender<HookEvent>, Receiver<HookEvent>);
 
 pub struct Endpoint {
     pub settings: WebhookSettings,
@@ -65,7 +86,10 @@ impl Hooks {
     pub fn raise(&self, channel: &Channel, hook: &Hook) {
         for endpoint in &self.endpoints {
             if endpoint.settings.wants(hook.kind(), &channel.name) && !is_internal(&channel.name) {
-                endpoint.enqueue(channel.digest as usize % LANES, hook.json(&channel.name));
+                endpoint.enqueue(
+                    channel.digest as usize % LANES,
+                    HookEvent { channel: channel.name.clone(), hook: hook.clone() },
+                );
             }
         }
     }
@@ -73,13 +97,13 @@ impl Hooks {
 
 impl Endpoint {
     /// Each ends when the endpoint is dropped and its events have been taken.
-    pub fn lanes(&self) -> impl Iterator<Item = Receiver<Vec<u8>>> {
+    pub fn lanes(&self) -> impl Iterator<Item = Receiver<HookEvent>> {
         self.lanes.iter().map(|(_, receiver)| receiver.clone())
     }
 
-    fn enqueue(&self, lane: usize, event: Vec<u8>) {
+    fn enqueue(&self, lane: usize, event: HookEvent) {
         let counters = &self.counters;
-        let length = event.len();
+        let length = event.weight();
         let has_room = counters.queued_bytes.fetch_add(length, Relaxed) < MAX_QUEUED_BYTES;
         if !has_room || self.lanes[lane].0.try_send(event).is_err() {
             counters.queued_bytes.fetch_sub(length, Relaxed);
@@ -94,36 +118,16 @@ impl Endpoint {
     }
 }
 
-impl Hook<'_> {
-    fn kind(&self) -> HookKind {
+impl Hook {
+    pub fn kind(&self) -> HookKind {
         match self {
             Self::Occupied => HookKind::ChannelOccupied,
             Self::Vacated => HookKind::ChannelVacated,
             Self::MemberAdded(_) => HookKind::MemberAdded,
             Self::MemberRemoved(_) => HookKind::MemberRemoved,
-            Self::ClientEvent(..) => HookKind::ClientEvent,
+            Self::ClientEvent { .. } => HookKind::ClientEvent,
             Self::CacheMiss => HookKind::CacheMiss,
             Self::SubscriptionCount(_) => HookKind::SubscriptionCount,
         }
-    }
-
-    fn json(&self, channel: &str) -> Vec<u8> {
-        let mut out = Vec::new();
-        out.put(r#"{"name":"#).put_value(&self.kind()).put(r#","channel":"#).put_string(channel);
-        match *self {
-            Self::Occupied | Self::Vacated | Self::CacheMiss => {}
-            Self::MemberAdded(id) | Self::MemberRemoved(id) => _ = out.put_field("user_id", id),
-            Self::SubscriptionCount(count) => _ = out.put_field("subscription_count", &count),
-            Self::ClientEvent(content, sender) => {
-                content
-                    .put_data_as_string(out.put_field("event", content.name()).put(r#","data":"#));
-                out.put_field("socket_id", &sender.to_string());
-                if let Some(id) = &content.extras().user_id {
-                    out.put_field("user_id", id);
-                }
-            }
-        }
-        out.put("}");
-        out
     }
 }

@@ -57,9 +57,9 @@ impl Owner {
         }
     }
 
-    pub(super) fn announce_arrival(&mut self, id: OwnedId, user: &str) {
+    pub(super) fn announce_arrival(&mut self, id: OwnedId, user: &Arc<str>) {
         if self.announced_to_hooks(id).is_some_and(|said| said.departed.remove(user).is_none()) {
-            self.raise(id, &Hook::MemberAdded(user));
+            self.raise(id, &Hook::MemberAdded(user.clone()));
         }
     }
 
@@ -134,7 +134,7 @@ impl Owner {
                 }
                 Reminder::Departure(user) if announced.departed.get(&user) == Some(&due) => {
                     announced.departed.remove(&user);
-                    self.raise(id, &Hook::MemberRemoved(&user));
+                    self.raise(id, &Hook::MemberRemoved(user));
                     self.update_usage(id);
                 }
                 Reminder::Departure(_) => {}

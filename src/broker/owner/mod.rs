@@ -5,7 +5,6 @@ mod commit;
 mod forgotten;
 mod idempotency;
 mod inspect;
-mod lifecycle;
 mod log;
 mod members;
 mod mirror;
@@ -20,12 +19,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use smallvec::SmallVec;
 
 pub use commit::Step;
-pub use lifecycle::note;
 pub use retention::HistoryUsage;
 
 use super::app::Retention;
 use super::backend::Command;
-use super::channel::{Channel, cache_ttl, is_internal, retention_of};
+use super::channel::{Channel, ChannelChange, cache_ttl, is_internal, retention_of};
 use super::feed::FeedId;
 use super::mailbox::Mailbox;
 use super::message::{Listener, Message, ShardId};
@@ -60,8 +58,7 @@ pub struct Owner {
     pub commit: Commit,
     pub mirror: Option<Mirror>,
     reminders: Reminders,
-    /// Channels that came or went, for the events channel.
-    lifecycle: Vec<(Channel, &'static str)>,
+    pub changes: Vec<ChannelChange>,
 }
 
 /// Exists only while it holds something or is in use.
@@ -124,7 +121,7 @@ impl Owner {
             commit: Commit::default(),
             mirror: shared.is_clustered().then(Mirror::default),
             reminders: Reminders::new(),
-            lifecycle: Vec::new(),
+            changes: Vec::new(),
             shared,
         }
     }
@@ -226,7 +223,7 @@ impl Owner {
 
     fn open(&mut self, channel: &Channel) -> OwnedId {
         self.channels.find(channel.app, &channel.name).unwrap_or_else(|| {
-            self.note_lifecycle(channel, "channel_created");
+            self.note_lifecycle(channel, true);
             let id = self.channels.insert(Owned {
                 channel: channel.clone(),
                 log: Log::new(self.forgotten.dropped(channel)),
@@ -241,6 +238,12 @@ impl Owner {
             self.command(Command::Watch(channel.clone(), id));
             id
         })
+    }
+
+    fn note_lifecycle(&mut self, channel: &Channel, is_created: bool) {
+        if !self.shared.apps[channel.app].lifecycle_channels.is_empty() {
+            self.changes.push(ChannelChange { channel: channel.clone(), is_created });
+        }
     }
 
     fn count_channel(&self, channel: &Channel, is_added: bool) {
@@ -266,7 +269,7 @@ impl Owner {
                 self.forgotten.fold(&owned.channel, owned.log.dropped());
             }
             if let Some(Owned { channel, .. }) = self.channels.remove(id) {
-                self.note_lifecycle(&channel, "channel_destroyed");
+                self.note_lifecycle(&channel, false);
             }
         }
     }

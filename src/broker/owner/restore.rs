@@ -41,7 +41,7 @@ impl Owner {
             self.expire(now, mailbox);
         }
         self.maintain(now, mailbox);
-        self.lifecycle.clear();
+        self.changes.clear();
     }
 
     fn restore_event(&mut self, stamp: Stamp, draft: Draft, now: Now, mailbox: &mut Mailbox) {

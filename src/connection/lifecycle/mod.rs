@@ -7,10 +7,10 @@ use std::time::Duration;
 use super::layers::SocketLayers;
 use super::router;
 use super::work::Work;
-use crate::broker::{Answer, AppId, ConnectionId, Parcel, Reply, Shared};
+use crate::broker::{Answer, AppId, ConnectionId, Reply, Shared};
 use crate::session::{
-    AdmissionError, ClientState, Context, Ending, Failure, Flow, Outcome, Services, Session, Wake,
-    dismiss,
+    AdmissionError, ClientState, Context, Ending, Failure, Flow, Outcome, Parcel, Services,
+    Session, Wake, dismiss,
 };
 use crate::time::Moment;
 use crate::wire::http::Decoded;
@@ -172,9 +172,6 @@ impl Connection {
     }
 
     pub fn handle_parcel(&mut self, services: &mut Services, id: ConnectionId, parcel: Parcel) {
-        if parcel.contents.shows_client_alive() {
-            self.client.last_heard = services.broker.now.moment;
-        }
         self.call(services, id, |session, cx| session.on_parcel(cx, parcel));
         self.proceed(services, id);
     }
@@ -189,8 +186,7 @@ impl Connection {
 
     pub fn handle_deadline(&mut self, services: &mut Services, id: ConnectionId) {
         if self.work.session().is_some() {
-            let last_heard = self.client.last_heard;
-            self.call(services, id, |session, cx| session.on_deadline(cx, last_heard));
+            self.call(services, id, |session, cx| session.on_deadline(cx));
             self.proceed(services, id);
         } else if self.held.is_some() && self.takes_input() {
             self.refuse(services, id, &Failure::new(408, "the request did not arrive in time"));

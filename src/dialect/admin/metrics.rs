@@ -4,9 +4,9 @@ use std::fmt::{Display, Write};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::broker::meter::{LATENCY_MICROS, Meter, Number, REFUSAL_REASONS, Transport};
+use crate::broker::meter::{LATENCY_MICROS, Meter, Number, REFUSAL_REASONS};
 use crate::broker::{Shared, WebhookCounters};
-use crate::session::{Context, Handled, Outcome, respond};
+use crate::session::{Context, Handled, Outcome, Transport, respond};
 
 struct Page<'a> {
     text: String,

@@ -8,9 +8,9 @@ use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
 use crate::broker::channel::is_encrypted;
-use crate::broker::{App, Draft, SocketId, check_name};
+use crate::broker::{App, Draft, check_name};
 use crate::session::signature::check_signable_name;
-use crate::session::{Caller, Failure, Fields, Text, content_of};
+use crate::session::{Caller, Failure, Fields, SocketId, Text, content_of, note_sibling_channels};
 
 const MAX_CHANNELS: usize = 100;
 const MAX_TAGS: usize = 32;
@@ -27,11 +27,11 @@ pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
     let name = name.ok_or_else(|| Failure::bad_request("`event` is missing"))?;
     let data = fields.data.ok_or_else(|| Failure::bad_request("`data` is missing"))?;
     let mut content = content_of(name, data, app)?;
-    content.except = excepted(fields)?;
+    content.except = excepted(fields)?.map(|SocketId(id)| id);
     if let Some(tags) = fields.tags.as_ref().filter(|tags| !tags.is_empty()) {
         content.extras_mut().tags = checked_tags(tags)?;
     }
-    content.note_channels(app, names.iter().map(|name| &**name));
+    note_sibling_channels(&mut content, app, names.iter().map(|name| &**name));
     let content = Arc::new(content);
 
     let key = fields.idempotency_key.as_deref();

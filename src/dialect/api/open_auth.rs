@@ -2,9 +2,9 @@
 
 use serde::Deserialize;
 
-use crate::broker::{App, SocketId, is_presence};
+use crate::broker::{App, is_presence};
 use crate::session::signature::check_signable_name;
-use crate::session::{Caller, Context, Failure, Handled, Outcome, body_text, signature};
+use crate::session::{Caller, Context, Failure, Handled, Outcome, SocketId, body_text, signature};
 use crate::wire::Put;
 use crate::wire::http::{Query, Request};
 use crate::wire::json::PutJson;

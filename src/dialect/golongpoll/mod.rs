@@ -11,11 +11,10 @@ use std::time::Duration;
 use serde_json::value::RawValue;
 
 use crate::broker::Request as Ask;
-use crate::broker::meter::Transport;
 use crate::config::{GolongpollSettings, Route};
 use crate::session::{
-    Caller, Context, Failure, Handled, Mount, Outcome, admit, authorize, check_origin, content_of,
-    is_valid_name, replies,
+    Caller, Context, Failure, Handled, Mount, Outcome, Transport, admit, authorize, check_origin,
+    content_of, is_valid_name, replies,
 };
 use crate::wire::http::{Method, Request};
 use crate::wire::text;

@@ -180,7 +180,7 @@ impl Session for Poll {
         if self.is_timed_out { self.until + PATIENCE } else { self.until }
     }
 
-    fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+    fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         if std::mem::replace(&mut self.is_timed_out, true) && self.until + PATIENCE <= cx.now.moment
         {
             refuse(cx, &Failure::unavailable(), self.origin.as_deref());
@@ -191,7 +191,7 @@ impl Session for Poll {
     }
 
     fn on_ending(&mut self, cx: &mut Context, _: Ending) -> Flow {
-        self.on_deadline(cx, cx.now.moment)
+        self.on_deadline(cx)
     }
 
     fn release(&mut self, cx: &mut Context) {

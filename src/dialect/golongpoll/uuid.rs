@@ -1,11 +1,13 @@
 //! Event ids in the form of version 4 UUIDs, which Go's client insists on. Each holds its stamp.
 
-use crate::broker::{Channel, Event, Stamp};
+use crate::broker::{Annotation, Channel, Event, Stamp};
 
+/// The id that an imported event had.
+pub const IMPORTED_ID: Annotation<u128> = Annotation::new("uuid");
 const VERSION_AND_VARIANT: u128 = 0x4000_8000 << 48;
 
 pub fn of(event: &Event, channel: &Channel) -> u128 {
-    event.content.extras().uuid.unwrap_or_else(|| from_stamp(event.stamp, channel))
+    IMPORTED_ID.get(&event.content).unwrap_or_else(|| from_stamp(event.stamp, channel))
 }
 
 fn from_stamp(Stamp(stamp): Stamp, channel: &Channel) -> u128 {

@@ -8,9 +8,8 @@ mod subscriber;
 pub use poll::Poll;
 
 use crate::broker::App;
-use crate::broker::meter::Transport;
 use crate::session::{
-    Context, Failure, Handled, Outcome, Wake, admit, check_origin, defer_event_source,
+    Context, Failure, Handled, Outcome, Transport, Wake, admit, check_origin, defer_event_source,
     expect_upgrade,
 };
 use crate::wire::http::Request;

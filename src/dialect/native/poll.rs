@@ -149,7 +149,7 @@ impl Session for Poll {
         if self.is_parked { self.until } else { self.until + PATIENCE }
     }
 
-    fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+    fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         if !self.is_parked {
             Failure::unavailable().respond(cx);
             return Flow::Finished;

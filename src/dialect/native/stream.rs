@@ -185,7 +185,7 @@ impl Session for Stream {
         }
     }
 
-    fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+    fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         if self.expiry <= cx.now.moment {
             return self.finish(cx, close::POLICY, "the token has expired");
         }

@@ -82,7 +82,7 @@ impl Session for Hold {
         interval.map_or(self.until, |span| self.until.min(state.outgoing.last_active + span.0))
     }
 
-    fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+    fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         match self.framing {
             Some(framing) if cx.now.moment < self.until => {
                 let bytes = self.settings.keepalive_payload.as_deref().unwrap_or(" ");

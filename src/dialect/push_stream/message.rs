@@ -5,9 +5,11 @@ use std::io::Write;
 
 use serde::de::IgnoredAny;
 
+use super::annotations::{EVENT_ID, EVENT_TYPE};
 use super::resume::time_and_tag;
-use crate::broker::{Event, Extras, Kind, Stamp};
+use crate::broker::{Content, Event, Kind, Stamp};
 use crate::config::{Escape, Piece, PushStreamSettings, Route};
+use crate::session::SIBLING_CHANNELS;
 use crate::wire::Put;
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
@@ -21,7 +23,7 @@ pub struct Message<'a> {
     channel: &'a str,
     text: Cow<'a, str>,
     position: Stamp,
-    extras: Option<&'a Extras>,
+    content: Option<&'a Content>,
 }
 
 impl<'a> Message<'a> {
@@ -36,13 +38,13 @@ impl<'a> Message<'a> {
             channel,
             text: event.content.text(),
             position: event.stamp,
-            extras: Some(event.content.extras()),
+            content: Some(&event.content),
         }
     }
 
     /// It carries the subscriber's position, since clients resume from any message.
     pub fn control(id: i64, text: &'a str, position: Stamp) -> Self {
-        Self { id, channel: "", text: text.into(), position, extras: None }
+        Self { id, channel: "", text: text.into(), position, content: None }
     }
 
     pub fn put(&self, out: &mut Vec<u8>, settings: &PushStreamSettings) {
@@ -53,12 +55,12 @@ impl<'a> Message<'a> {
         }
     }
 
-    fn event_id(&self) -> Option<&str> {
-        self.extras?.event_id.as_deref()
+    fn event_id(&self) -> Option<String> {
+        EVENT_ID.get(self.content?)
     }
 
-    fn event_type(&self) -> Option<&str> {
-        self.extras?.event_type.as_deref()
+    fn event_type(&self) -> Option<String> {
+        EVENT_TYPE.get(self.content?)
     }
 
     fn put_through(&self, out: &mut Vec<u8>, template: &[Piece], escape: Escape) {
@@ -71,8 +73,10 @@ impl<'a> Message<'a> {
                 Piece::Tag => out.put_number(time_and_tag(self.position).1),
                 Piece::Text => put_escaped(out, &self.text, escape),
                 Piece::Channel => put_escaped(out, self.channel, escape),
-                Piece::EventId => put_escaped(out, self.event_id().unwrap_or_default(), escape),
-                Piece::EventType => put_escaped(out, self.event_type().unwrap_or_default(), escape),
+                Piece::EventId => put_escaped(out, &self.event_id().unwrap_or_default(), escape),
+                Piece::EventType => {
+                    put_escaped(out, &self.event_type().unwrap_or_default(), escape)
+                }
             };
         }
     }
@@ -83,11 +87,11 @@ impl<'a> Message<'a> {
             if self.id == PING { ("ping", "{}") } else { (self.channel, &*self.text) };
         out.put("{").put_field("id", &self.position.0.to_string()).put_field("channel", channel);
         match self
-            .extras
-            .map(|extras| &extras.channels)
+            .content
+            .and_then(|content| SIBLING_CHANNELS.get(content))
             .filter(|all| all.iter().any(|name| name == channel))
         {
-            Some(all) => out.put_field("channels", all),
+            Some(all) => out.put_field("channels", &all),
             None => out.put_field("channels", &[channel]),
         };
         match serde_json::from_str::<IgnoredAny>(text) {

@@ -1,14 +1,18 @@
 //! nginx-push-stream-module, and Dashly's RTS, which is the same with an envelope and tokens.
 
+mod annotations;
 mod channels;
 mod document;
 mod headers;
+mod lifecycle;
 mod message;
 mod publisher;
 mod report;
 mod resume;
 mod subscribe;
 mod subscriber;
+
+pub use lifecycle::announce_channel;
 
 use crate::config::{PushStreamSettings, Route};
 use crate::session::{Context, Failure, Handled, Mount, Outcome};

@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
+use super::annotations::{EVENT_ID, EVENT_TYPE};
 use super::channels::{channel_list, parse_list};
 use super::headers::Headers;
 use super::report;
 use super::report::Report;
 use crate::broker;
-use crate::broker::{Content, Kind, Stamp, check_event_name};
+use crate::broker::{Content, Kind, Stamp};
 use crate::config::{PublishAccess, PushStreamSettings};
-use crate::session::{Caller, Context, Failure, Handled, Mount, Outcome, replies};
+use crate::session::{
+    Caller, Context, Failure, Handled, Mount, Outcome, check_event_name, note_sibling_channels,
+    replies,
+};
 use crate::wire::http::{Method, Request};
 
 const MAX_HEADER_BYTES: usize = 1024;
@@ -107,12 +111,12 @@ pub fn message(
         kind.filter(|kind| check_event_name(kind).is_ok()).unwrap_or("message"),
         text,
     )?;
-    if id.is_some() || kind.is_some() {
-        let extras = content.extras_mut();
-        extras.event_id = id.map(Into::into);
-        extras.event_type = kind.map(Into::into);
+    for (annotation, value) in [(EVENT_ID, id), (EVENT_TYPE, kind)] {
+        if let Some(value) = value {
+            annotation.set(&mut content, &value.to_owned());
+        }
     }
-    content.note_channels(mount.app, names.iter().copied());
+    note_sibling_channels(&mut content, mount.app, names.iter().copied());
     Ok(content)
 }
 

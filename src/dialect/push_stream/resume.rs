@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::time::UNIX_EPOCH;
 
+use super::annotations::EVENT_ID;
 use crate::broker::{Feeds, Reader, Stamp};
 use crate::config::{PushStreamSettings, Variable};
 use crate::wire::http::{Date, Request};
@@ -58,7 +59,7 @@ impl Resume {
             feeds[feed]
                 .tail
                 .events()
-                .find(|event| event.content.extras().event_id.as_deref() == Some(id))
+                .find(|event| EVENT_ID.get(&event.content).as_deref() == Some(id))
         };
         let found: Vec<_> = reader
             .subscriptions()

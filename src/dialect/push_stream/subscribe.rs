@@ -7,11 +7,10 @@ use super::headers::Headers;
 use super::message::Wrapping;
 use super::resume::Resume;
 use super::subscriber::{Mode, Subscriber, put_refusal};
-use crate::broker::meter::Transport;
 use crate::config::{PushStreamSettings, Route};
 use crate::session::{
-    Context, Failure, Handled, Mount, Outcome, admit, authorize, check_origin, defer_event_source,
-    verify_token,
+    Context, Failure, Handled, Mount, Outcome, Transport, admit, authorize, check_origin,
+    defer_event_source, verify_token,
 };
 use crate::time::Moment;
 use crate::wire::framing::Framing;

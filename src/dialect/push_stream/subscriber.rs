@@ -6,8 +6,7 @@ use super::channels::{Item, is_wildcard};
 use super::headers::Headers;
 use super::message::{Message, PING, TIMED_OUT, Wrapping};
 use super::resume::{Resume, time_and_tag};
-use super::{publisher, report};
-use crate::broker;
+use super::{lifecycle, publisher, report};
 use crate::broker::{
     Answer, AppId, Budget, Kind, OrderedReader, Reader, Request, Shared, Stamp, Start,
     needs_authorization,
@@ -159,12 +158,12 @@ impl Subscriber {
         {
             let kind = if is_subscribed { "client_subscribed" } else { "client_unsubscribed" };
             for name in self.names(cx).cloned().collect::<Vec<_>>() {
-                broker::note(
+                lifecycle::announce(
+                    cx.broker,
                     &cx.shared.apps[self.app],
                     events_channel,
                     kind,
                     &name,
-                    &mut cx.broker.mailbox,
                 );
             }
         }
@@ -410,7 +409,7 @@ impl Session for Subscriber {
         }
     }
 
-    fn on_deadline(&mut self, cx: &mut Context, _: Moment) -> Flow {
+    fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         let Mode::Stream { wrapping, .. } = self.mode else {
             return match self.on_wake(cx) {
                 Flow::Continue => self.finish(cx, None),
@@ -440,7 +439,7 @@ impl Session for Subscriber {
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
         self.until = cx.now.moment;
         match self.mode {
-            Mode::Poll { .. } => self.on_deadline(cx, cx.now.moment),
+            Mode::Poll { .. } => self.on_deadline(cx),
             Mode::Stream { .. } => self.finish(
                 cx,
                 Some(&Failure::new(if ending == Ending::AppRemoved { 403 } else { 503 }, ending)),

@@ -6,14 +6,14 @@ use std::time::Duration;
 use super::protocol::{CloseReason, Incoming, Writer};
 use super::user;
 use super::user::{SignIn, User};
-use crate::broker::meter::Transport;
 use crate::broker::{
     Answer, App, AppId, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
-    Request, RequestError, Run, Shared, SocketId, Stamp, Start,
+    Request, RequestError, Run, Shared, Stamp, Start,
 };
 use crate::config::Protocol;
 use crate::session::{
-    ClientState, Context, Ending, Flow, Format, Output, Session, ShareKey, Wake, admit, excerpt,
+    ClientState, Context, Ending, Flow, Format, Output, Session, ShareKey, SocketId, Transport,
+    Wake, admit, excerpt,
 };
 use crate::time::Moment;
 use crate::wire::ws;
@@ -86,7 +86,7 @@ impl Client {
         let client = Self {
             reader: Reader::default(),
             app: app.id,
-            socket_id: cx.broker.new_socket_id(),
+            socket_id: SocketId(cx.broker.new_subscriber_id()),
             user: None,
             awaiting: Awaiting::Nothing,
             authorize_by: settings
@@ -162,7 +162,7 @@ impl Client {
         output.put(is_common.then(|| ShareKey::of(run, Format::of(&Encoding))), |out| {
             let mut writer = Writer::new(out, self.protocol);
             for content in run.events().map(|event| &event.content) {
-                if content.except != Some(self.socket_id)
+                if content.except != Some(self.socket_id.0)
                     && filter.is_none_or(|filter| filter.passes(content))
                 {
                     writer.event(&run.feed.channel.name, content);
@@ -251,11 +251,11 @@ impl Session for Client {
         self.due(state.last_heard, shared)
     }
 
-    fn on_deadline(&mut self, cx: &mut Context, last_heard: Moment) -> Flow {
+    fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         if self.authorize_by <= cx.now.moment {
             return self.close(cx, CloseReason::Unauthorized);
         }
-        if self.is_awaiting_pong(last_heard) {
+        if self.is_awaiting_pong(*cx.last_heard) {
             return self.close(cx, CloseReason::NoPong);
         }
         self.pinged = cx.now.moment;

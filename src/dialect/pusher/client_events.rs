@@ -25,13 +25,14 @@ impl Client {
         &self,
         cx: &mut Context,
         channel: &Channel,
-        content: &Content,
+        content: &Arc<Content>,
         answer: &Answer,
     ) {
         match answer {
-            Ok(_) => cx.shared.apps[self.app]
-                .hooks
-                .raise(channel, &Hook::ClientEvent(content, self.socket_id)),
+            Ok(_) => cx.shared.apps[self.app].hooks.raise(
+                channel,
+                &Hook::ClientEvent { content: content.clone(), sender: self.socket_id.to_string() },
+            ),
             Err(refusal) => self.refuse_trigger(cx, &refusal.to_string()),
         }
     }
@@ -59,7 +60,7 @@ impl Client {
             return Err("over the rate limit".into());
         }
         content.kind = Kind::FromClient;
-        content.except = Some(self.socket_id);
+        content.except = Some(self.socket_id.0);
         if let Some(membership) = self.reader.subscriptions()[index].extra.membership() {
             content.extras_mut().user_id = Some(membership.user.clone());
         }

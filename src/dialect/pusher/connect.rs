@@ -3,9 +3,8 @@
 use super::client::Client;
 use super::protocol::{CloseReason, Writer};
 use crate::broker::App;
-use crate::broker::meter::Transport;
 use crate::config::Protocol;
-use crate::session::{Context, Handled, Outcome, check_origin, expect_upgrade};
+use crate::session::{Context, Handled, Outcome, Transport, check_origin, expect_upgrade};
 use crate::wire::http::Request;
 
 /// `GET /app/{key}`.

@@ -17,8 +17,8 @@ use super::wheel::{TimerId, Wheel};
 use crate::broker::{
     Command, ConnectionId, Delivery, Fact, JournalSource, Message, Report, ShardId, Shared, Ticket,
 };
-use crate::connection::{Arrival, Connection, ReadState};
-use crate::session::{Context, Handler, Outcome, Services};
+use crate::connection::{Arrival, Connection, ReadState, route_channel_changes};
+use crate::session::{Context, Handler, Outcome, Recipient, Services};
 use crate::time::{Moment, Now};
 use closing::Drain;
 
@@ -160,6 +160,7 @@ impl Engine {
         self.continue_drain();
         self.deliver_mail(network);
         self.services.broker.maintain();
+        route_channel_changes(&mut self.services);
         self.wake_slice();
         self.deliver_mail(network);
         self.flush(network);
@@ -262,13 +263,15 @@ impl Engine {
                     connection.handle_answer(services, id, part as usize, answer)
                 });
             }
-            Some(Delivery::Parcel(parcel)) => match self.services.addressee(&parcel) {
-                Some(id) => self.with(id, |connection, services| {
-                    connection.handle_parcel(services, id, *parcel)
-                }),
-                None => self.begin(|cx| crate::dialect::pusher::fallback::open_tunnel(cx, *parcel)),
+            Some(Delivery::Opaque(payload)) => match self.services.receive_parcel(payload) {
+                Some((Recipient::Connection(id), parcel)) => self
+                    .with(id, |connection, services| {
+                        connection.handle_parcel(services, id, parcel)
+                    }),
+                Some((Recipient::Opener(open), parcel)) => self.begin(|cx| open(cx, parcel)),
+                None => {}
             },
-            None => {}
+            None => route_channel_changes(&mut self.services),
         }
     }
 

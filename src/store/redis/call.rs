@@ -182,8 +182,8 @@ impl Scripts {
             let hook = match &hook.iter().map(String::as_str).collect::<Vec<_>>()[..] {
                 ["channel_occupied", _] => Hook::Occupied,
                 ["channel_vacated", _] => Hook::Vacated,
-                ["member_added", user] => Hook::MemberAdded(user),
-                ["member_removed", user] => Hook::MemberRemoved(user),
+                ["member_added", user] => Hook::MemberAdded((*user).into()),
+                ["member_removed", user] => Hook::MemberRemoved((*user).into()),
                 ["subscription_count", count] => Hook::SubscriptionCount(count.parse()?),
                 _ => Hook::CacheMiss,
             };

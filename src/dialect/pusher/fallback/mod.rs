@@ -5,22 +5,21 @@
 
 mod frames;
 mod inbox;
+mod messages;
 mod tunnel;
 
 use std::sync::Arc;
 
-pub use tunnel::open as open_tunnel;
-
 use super::connect::check_request;
 use super::protocol::CloseReason;
-use crate::broker::{Address, Contents, Parcel};
 use crate::session::{
-    Context, Ending, Failure, Flow, Handled, Outcome, Session, Wake, expect_post, no_such_route,
-    respond,
+    Context, Ending, Failure, Flow, Handled, Outcome, Parcel, Session, Wake, expect_post,
+    no_such_route, respond,
 };
 use crate::wire::framing::Framing;
 use crate::wire::http::Request;
 use crate::wire::{Put, text};
+use messages::{Frames, Receipt, ToTunnel};
 
 const MAX_NAME_BYTES: usize = 256;
 const CONTENT_HEADERS: &str =
@@ -39,7 +38,7 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
         let messages = serde_json::from_str(&json).map_err(|error| {
             Failure::bad_request(format_args!("expected an array of strings: {error}"))
         })?;
-        cx.post(Address::Tunnel(tunnel), Contents::Send { serial, messages });
+        cx.post_to_name(tunnel, ToTunnel::Send { serial, messages }, tunnel::open);
         return Ok(Outcome::Pending(Box::new(Sender)));
     }
     let is_stream = action == "xhr_streaming";
@@ -47,9 +46,10 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
     match check_request(cx, request, path[0])
         .and_then(|app| cx.shed.map_or(Ok(app), |denial| Err(denial.into())))
     {
-        Ok(app) => cx.post(
-            Address::Tunnel(tunnel.clone()),
-            Contents::Attach { app: app.id, serial, is_stream },
+        Ok(app) => cx.post_to_name(
+            tunnel.clone(),
+            ToTunnel::Attach { app: app.id, serial, is_stream },
+            tunnel::open,
         ),
         Err(reason) => {
             respond(cx, 200).lines(CONTENT_HEADERS).body(frames::refusal(reason));
@@ -69,11 +69,9 @@ struct Sender;
 
 impl Session for Sender {
     fn on_parcel(&mut self, cx: &mut Context, parcel: Parcel) -> Flow {
-        match parcel.contents {
-            Contents::Receipt { is_found: true } => respond(cx, 204).empty(),
-            Contents::Receipt { is_found: false } => {
-                Failure::new(404, "no such session").respond(cx)
-            }
+        match parcel.contents.downcast_ref() {
+            Some(Receipt { has_tunnel: true }) => respond(cx, 204).empty(),
+            Some(Receipt { has_tunnel: false }) => Failure::new(404, "no such session").respond(cx),
             _ => return Flow::Continue,
         }
         Flow::Finished
@@ -109,14 +107,16 @@ impl Receiver {
 
 impl Session for Receiver {
     fn on_parcel(&mut self, cx: &mut Context, parcel: Parcel) -> Flow {
-        let Contents::Frames { bytes, is_last } = parcel.contents else { return Flow::Continue };
+        let Ok(Frames { bytes, is_last }) = parcel.contents.downcast().map(|frames| *frames) else {
+            return Flow::Continue;
+        };
         self.is_attached = !is_last;
         self.put(cx, &bytes, is_last)
     }
 
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
         if self.stream.is_some() {
-            cx.post(Address::Tunnel(self.tunnel.clone()), Contents::Pull);
+            cx.post_to_name(self.tunnel.clone(), ToTunnel::Pull, tunnel::open);
         }
         Flow::Continue
     }
@@ -130,7 +130,7 @@ impl Session for Receiver {
 
     fn release(&mut self, cx: &mut Context) {
         if self.is_attached {
-            cx.post(Address::Tunnel(self.tunnel.clone()), Contents::Detach);
+            cx.post_to_name(self.tunnel.clone(), ToTunnel::Detach, tunnel::open);
         }
     }
 }

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use super::frames;
 use super::inbox::Inbox;
-use crate::broker::meter::Transport;
-use crate::broker::{Address, Answer, Contents, Parcel, Peer, Shared};
+use super::messages::{Frames, Receipt, ToTunnel};
+use crate::broker::{Answer, AppId, Shared};
 use crate::dialect::pusher::client::Client;
 use crate::dialect::pusher::protocol::CloseReason;
-use crate::session::{ClientState, Context, Ending, Flow, Outcome, Session};
+use crate::session::{
+    Address, ClientState, Context, Ending, Flow, Outcome, Parcel, Peer, Session, Transport,
+};
 use crate::time::Moment;
 use crate::wire::Put;
 
@@ -45,46 +47,78 @@ struct AttachedRequest {
     bytes_sent: usize,
 }
 
-/// Takes a parcel whose addressee does not exist.
-pub fn open(cx: &mut Context, parcel: Parcel) -> Outcome {
-    let Address::Tunnel(name) = parcel.to.clone() else { return Outcome::Responded };
-    let last = |bytes| Contents::Frames { bytes, is_last: true };
-    let reply = match parcel.contents {
-        Contents::Attach { .. } if cx.tunnels.len() >= MAX_TUNNELS => {
-            last(frames::refusal(CloseReason::OverCapacity))
-        }
-        Contents::Attach { app, serial, .. } => {
-            // Nothing sends this connection's output, so it must not stay in the shard's arena.
-            cx.out.outgoing.is_blocked = true;
-            match Client::open(cx, &cx.shared.apps[app], Transport::PusherFallback) {
-                Ok(client) => {
-                    cx.tunnels.insert(name.clone(), cx.id);
-                    let client = Some(client);
-                    let inbox = Inbox::starting_at(serial);
-                    let mut tunnel = Tunnel {
-                        name,
-                        client,
-                        inbox,
-                        attached: None,
-                        due: Moment::NEVER,
-                        is_opened: false,
-                        owes_pong: false,
-                    };
-                    _ = tunnel.on_parcel(cx, parcel);
-                    return Outcome::Upgraded(Box::new(tunnel));
-                }
-                Err(reason) => last(frames::refusal(reason)),
+/// Takes a parcel for a tunnel that does not exist.
+pub fn open(cx: &mut Context, Parcel { from, to, contents }: Parcel) -> Outcome {
+    let Address::Name(name) = to else { return Outcome::Responded };
+    let Ok(message) = contents.downcast() else { return Outcome::Responded };
+    match *message {
+        ToTunnel::Attach { app, serial, .. } => match Tunnel::new(cx, name, app, serial) {
+            Ok(mut tunnel) => {
+                _ = tunnel.handle(cx, from, *message);
+                return Outcome::Upgraded(Box::new(tunnel));
             }
-        }
-        Contents::Send { .. } => Contents::Receipt { is_found: false },
-        Contents::Pull => last(Vec::new()),
-        _ => return Outcome::Responded,
-    };
-    cx.post(Address::Request(parcel.from), reply);
+            Err(reason) => cx.post(from, Frames { bytes: frames::refusal(reason), is_last: true }),
+        },
+        ToTunnel::Send { .. } => cx.post(from, Receipt { has_tunnel: false }),
+        ToTunnel::Pull => cx.post(from, Frames { bytes: Vec::new(), is_last: true }),
+        ToTunnel::Detach => {}
+    }
     Outcome::Responded
 }
 
 impl Tunnel {
+    fn new(
+        cx: &mut Context,
+        name: Arc<str>,
+        app: AppId,
+        serial: Option<u64>,
+    ) -> Result<Self, CloseReason> {
+        if cx.named.len() >= MAX_TUNNELS {
+            return Err(CloseReason::OverCapacity);
+        }
+        // Nothing sends this connection's output, so it must not stay in the shard's arena.
+        cx.out.outgoing.is_blocked = true;
+        let client = Client::open(cx, &cx.shared.apps[app], Transport::PusherFallback)?;
+        cx.named.insert(name.clone(), cx.id);
+        Ok(Self {
+            name,
+            client: Some(client),
+            inbox: Inbox::starting_at(serial),
+            attached: None,
+            due: Moment::NEVER,
+            is_opened: false,
+            owes_pong: false,
+        })
+    }
+
+    fn handle(&mut self, cx: &mut Context, from: Peer, message: ToTunnel) -> Flow {
+        let heartbeat = cx.now.moment + cx.shared.settings.timeouts.heartbeat.0;
+        match (message, self.attached.as_mut().filter(|attached| attached.peer == from)) {
+            (ToTunnel::Attach { serial, is_stream, .. }, _) => {
+                self.end_attached_request(cx);
+                self.attached =
+                    Some(AttachedRequest { peer: from, is_stream, has_room: true, bytes_sent: 0 });
+                self.due = heartbeat;
+                self.receive(cx, serial, Vec::new());
+            }
+            (ToTunnel::Send { serial, messages }, _) => {
+                cx.post(from, Receipt { has_tunnel: true });
+                self.owes_pong |= messages.is_empty();
+                self.receive(cx, serial, messages);
+            }
+            (ToTunnel::Pull, Some(attached)) if attached.bytes_sent <= STREAM_BYTES => {
+                attached.has_room = true;
+                self.due = heartbeat;
+            }
+            (ToTunnel::Detach, Some(_)) => {
+                self.attached = None;
+                self.due = cx.now.moment + GRACE;
+            }
+            _ => {}
+        }
+        self.proceed(cx)
+    }
+
     fn call(&mut self, cx: &mut Context, call: impl FnOnce(&mut Client, &mut Context) -> Flow) {
         if let Some(client) = &mut self.client
             && call(client, cx) == Flow::Finished
@@ -128,13 +162,14 @@ impl Tunnel {
         attached.bytes_sent += bytes.len();
         attached.has_room = false;
         let is_last = is_closed || !attached.is_stream;
-        cx.post(Address::Request(attached.peer), Contents::Frames { bytes, is_last });
+        cx.post(attached.peer, Frames { bytes, is_last });
         self.attached.take_if(|_| is_last);
         self.due = cx.now.moment + PATIENCE;
         if is_closed { Flow::Finished } else { Flow::Continue }
     }
 
     fn receive(&mut self, cx: &mut Context, serial: Option<u64>, messages: Vec<String>) {
+        *cx.last_heard = cx.now.moment;
         if self.client.is_some() && !self.inbox.add(serial, messages, cx.now.moment) {
             self.inbox = Inbox::default();
             self.call(cx, |client, cx| client.close(cx, CloseReason::OverCapacity));
@@ -143,38 +178,15 @@ impl Tunnel {
 
     fn end_attached_request(&mut self, cx: &mut Context) {
         if let Some(AttachedRequest { peer, .. }) = self.attached.take() {
-            cx.post(Address::Request(peer), Contents::Frames { bytes: Vec::new(), is_last: true });
+            cx.post(peer, Frames { bytes: Vec::new(), is_last: true });
         }
     }
 }
 
 impl Session for Tunnel {
-    fn on_parcel(&mut self, cx: &mut Context, Parcel { from, contents, .. }: Parcel) -> Flow {
-        let heartbeat = cx.now.moment + cx.shared.settings.timeouts.heartbeat.0;
-        match (contents, self.attached.as_mut().filter(|attached| attached.peer == from)) {
-            (Contents::Attach { serial, is_stream, .. }, _) => {
-                self.end_attached_request(cx);
-                self.attached =
-                    Some(AttachedRequest { peer: from, is_stream, has_room: true, bytes_sent: 0 });
-                self.due = heartbeat;
-                self.receive(cx, serial, Vec::new());
-            }
-            (Contents::Send { serial, messages }, _) => {
-                cx.post(Address::Request(from), Contents::Receipt { is_found: true });
-                self.owes_pong |= messages.is_empty();
-                self.receive(cx, serial, messages);
-            }
-            (Contents::Pull, Some(attached)) if attached.bytes_sent <= STREAM_BYTES => {
-                attached.has_room = true;
-                self.due = heartbeat;
-            }
-            (Contents::Detach, Some(_)) => {
-                self.attached = None;
-                self.due = cx.now.moment + GRACE;
-            }
-            _ => {}
-        }
-        self.proceed(cx)
+    fn on_parcel(&mut self, cx: &mut Context, parcel: Parcel) -> Flow {
+        let Ok(message) = parcel.contents.downcast() else { return Flow::Continue };
+        self.handle(cx, parcel.from, *message)
     }
 
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
@@ -193,14 +205,14 @@ impl Session for Tunnel {
         self.due.min(self.inbox.deadline()).min(client)
     }
 
-    fn on_deadline(&mut self, cx: &mut Context, last_heard: Moment) -> Flow {
+    fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         let now = cx.now.moment;
         if self.due <= now && !self.attached.as_ref().is_some_and(|attached| attached.has_room) {
             return Flow::Finished;
         }
         self.inbox.release(now);
-        if self.client.as_ref().is_some_and(|client| client.due(last_heard, cx.shared) <= now) {
-            self.call(cx, |client, cx| client.on_deadline(cx, last_heard));
+        if self.client.as_ref().is_some_and(|client| client.due(*cx.last_heard, cx.shared) <= now) {
+            self.call(cx, |client, cx| client.on_deadline(cx));
         }
         self.proceed(cx)
     }
@@ -214,7 +226,7 @@ impl Session for Tunnel {
     fn release(&mut self, cx: &mut Context) {
         self.call(cx, |_, _| Flow::Finished);
         self.end_attached_request(cx);
-        cx.tunnels.remove(&self.name);
+        cx.named.remove(&self.name);
         cx.out.outgoing.advance(cx.out.outgoing.len(), cx.out.buffers);
     }
 }

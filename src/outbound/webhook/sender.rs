@@ -11,9 +11,10 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 use ureq::Agent;
 
-use super::client::agent;
-use crate::broker::{Shared, WebhookCounters};
+use super::body::encode;
+use crate::broker::{HookEvent, Shared, WebhookCounters};
 use crate::config::WebhookSettings;
+use crate::outbound::client::agent;
 use crate::wire::Put;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -55,24 +56,27 @@ struct Sender {
 }
 
 impl Sender {
-    fn run(&self, lane: &Receiver<Vec<u8>>) {
+    fn run(&self, lane: &Receiver<HookEvent>) {
         while let Ok(first) = lane.recv() {
-            let mut bytes = first.len();
-            let mut events = vec![first];
+            let mut weight = first.weight();
+            let mut events = vec![encode(&first)];
+            let mut bytes = events[0].len();
             if let Some(window) = self.settings.batch {
                 let deadline = Instant::now() + window.0;
                 while bytes < BATCH_BYTES
                     && let Ok(event) = lane.recv_deadline(deadline)
                 {
-                    bytes += event.len();
-                    events.push(event);
+                    let json = encode(&event);
+                    weight += event.weight();
+                    bytes += json.len();
+                    events.push(json);
                 }
             }
             let is_delivered = self.deliver(&events.join(&b','));
             let outcome =
                 if is_delivered { &self.counters.delivered } else { &self.counters.abandoned };
             outcome.fetch_add(events.len() as u64, Relaxed);
-            self.counters.queued_bytes.fetch_sub(bytes, Relaxed);
+            self.counters.queued_bytes.fetch_sub(weight, Relaxed);
         }
     }
 
