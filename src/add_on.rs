@@ -6,7 +6,7 @@ use std::{io, thread};
 
 use serde::de::IgnoredAny;
 
-use crate::broker::{Draft, Fact, Shared, Stamp, Tap};
+use crate::broker::{Apps, Draft, Fact, Revision, Stamp, Tap};
 use crate::config::ConfigError;
 use crate::session::{content_of, is_valid_name};
 
@@ -56,11 +56,10 @@ impl Event {
         }
     }
 
-    pub(crate) fn to_fact(&self, shared: &Shared) -> Result<Fact, ConfigError> {
+    pub(crate) fn to_fact(&self, apps: &Apps) -> Result<Fact, ConfigError> {
         let refuse =
             |problem: String| ConfigError::new(format!("preloaded event {}", self.id), problem);
-        let app =
-            shared.apps.by_id(&self.app_id).ok_or_else(|| refuse("no app has its id".into()))?;
+        let app = apps.by_id(&self.app_id).ok_or_else(|| refuse("no app has its id".into()))?;
         if !(1..Stamp::LIMIT.0).contains(&self.id) || !is_valid_name(&self.channel) {
             return Err(refuse("its id or its channel's name is out of range".into()));
         }
@@ -85,7 +84,7 @@ impl Runner {
     pub fn start(
         mut add_on: impl AddOn,
         tap: Arc<Tap>,
-        mut shared: Arc<Shared>,
+        mut revision: Arc<Revision>,
     ) -> io::Result<Self> {
         let source = tap.clone();
         let thread = thread::Builder::new().name("add-on".into()).spawn(move || {
@@ -96,8 +95,8 @@ impl Runner {
                     add_on.on_overflow(missed);
                 }
                 let Some((channel, event)) = next else { return add_on.on_shutdown() };
-                shared = shared.latest();
-                let app_id = shared.apps[channel.app].settings.id();
+                revision = revision.latest();
+                let app_id = revision.apps[channel.app].settings.id();
                 let content = &event.content;
                 add_on.on_publish(&Event::new(
                     event.stamp.0,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::add_on::{AddOn, Runner};
-use crate::broker::{Draft, Request, Shared, Tap, check_name};
+use crate::broker::{Apps, Draft, Request, Tap, check_name};
 use crate::config::Config;
 use crate::session::{Outcome, content_of};
 use crate::shard::{Extensions, Pool, StartError};
@@ -51,11 +51,11 @@ impl Server {
     pub fn start_with(config: Config, mut add_on: impl AddOn) -> Result<Self, StartError> {
         let tap = Arc::new(Tap::new());
         let events = add_on.preload();
-        let preload = |shared: &Shared| events.iter().map(|event| event.to_fact(shared)).collect();
+        let preload = |apps: &Apps| events.iter().map(|event| event.to_fact(apps)).collect();
         let extensions =
             Extensions { tap: Some(tap.clone()), preload: Some(&preload), sole_handler: None };
         let pool = Pool::start(config.0, extensions)?;
-        Ok(Self { _add_on: Some(Runner::start(add_on, tap, pool.shared.clone())?), pool })
+        Ok(Self { _add_on: Some(Runner::start(add_on, tap, pool.revision.clone())?), pool })
     }
 
     /// The first address being listened on.
@@ -74,9 +74,9 @@ impl Server {
         event: &str,
         data: &(impl Serialize + ?Sized),
     ) -> Result<u64, PublishError> {
-        let shared = &self.pool.shared;
+        let revision = &self.pool.revision;
         let app =
-            shared.apps.by_id(app_id).ok_or_else(|| PublishError::new("no app has this id"))?;
+            revision.apps.by_id(app_id).ok_or_else(|| PublishError::new("no app has this id"))?;
         check_name(channel).map_err(PublishError::new)?;
         let data = serde_json::to_string(data).map_err(PublishError::new)?;
         let content =
@@ -85,7 +85,7 @@ impl Server {
 
         let (sender, receiver) = crossbeam_channel::bounded(1);
         self.pool.submit(
-            draft.channel.owner(shared.shard_count),
+            draft.channel.owner(revision.node.shard_count),
             Box::new(|cx| {
                 cx.ask(Request::Publish(draft));
                 Outcome::after_answers(move |_, answers| {

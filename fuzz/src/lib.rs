@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parkd::Config;
-use parkd::internals::{Now, Shared, http as wire, settings};
+use parkd::internals::{Now, Revision, http as wire, settings};
 
 #[path = "../../tests/support/http.rs"]
 pub mod http;
@@ -12,9 +12,9 @@ pub mod simulation;
 
 pub const MAX_BODY: usize = 4096;
 
-pub fn shared(config: &str) -> Arc<Shared> {
+pub fn revision(config: &str) -> Arc<Revision> {
     let now = Now { unix_micros: 1_800_000_000_000_000, ..Now::default() };
-    Arc::new(Shared::new(settings(Config::from_toml(config).unwrap()), 1, 42, now))
+    Arc::new(Revision::without_past(settings(Config::from_toml(config).unwrap()), 1, 42, now))
 }
 
 #[derive(Debug, PartialEq)]

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::channel::Channel;
 use super::event::Event;
-use super::message::{ShardId, Ticket};
+use super::message::{ShardId, Synced, Ticket};
 use super::owner::OwnedId;
 use super::presence::Membership;
 use super::request::{Answer, Request, Survey};
@@ -41,8 +41,8 @@ pub struct Asker {
 #[derive(Debug)]
 pub enum Report {
     Answer(Asker, Answer),
-    /// Every event of a watched channel up to this stamp has been reported.
-    Synced(Asker, Stamp),
+    /// Says up to which stamp every event of a watched channel has been reported.
+    Synced(Asker, Synced),
     /// The log, or as much of its end as has not been reported.
     Fill {
         id: OwnedId,

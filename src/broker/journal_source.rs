@@ -2,40 +2,49 @@
 
 use std::sync::Arc;
 
-use super::Broker;
 use super::fact::Fact;
+use super::frontend::Frontend;
 use super::meter::Meter;
-use super::shared::Shared;
+use super::owner::{Local, Sequencer};
+use super::revision::Revision;
 
-pub struct JournalSource<'a>(pub &'a mut Broker);
+pub struct JournalSource<'a> {
+    owner: &'a mut Local,
+    frontend: &'a mut Frontend,
+}
 
-impl JournalSource<'_> {
-    pub fn shared(&self) -> Arc<Shared> {
-        self.0.shared.clone()
+impl<'a> JournalSource<'a> {
+    pub(super) fn new(owner: &'a mut Local, frontend: &'a mut Frontend) -> Self {
+        Self { owner, frontend }
+    }
+
+    pub fn revision(&self) -> Arc<Revision> {
+        self.owner.channels().revision.clone()
     }
 
     pub fn meter(&self) -> &Meter {
-        self.0.meter()
+        self.frontend.meter()
     }
 
     pub fn has_facts(&self) -> bool {
-        self.0.owner.commit.has_facts()
+        self.owner.commits.has_facts()
     }
 
     /// The facts to write next. [`Self::finish_commit`] must follow before this is called again.
     pub fn seal(&mut self) -> Vec<Fact> {
-        self.0.owner.commit.seal()
+        self.owner.commits.seal()
     }
 
-    pub fn finish_commit(&mut self, fault: Option<Arc<str>>) {
-        self.0.owner.finish_commit(fault, self.0.now, &mut self.0.mailbox);
+    /// Lets the sealed facts take effect, or refuses their requests with the cause of a failure.
+    pub fn finish_commit(&mut self, failure: Option<Arc<str>>) {
+        self.owner.finish_commit(failure, self.frontend.now, &mut self.frontend.mailbox);
     }
 
     pub fn snapshot(&self) -> impl Iterator<Item = Fact> + use<> {
-        self.0.owner.snapshot()
+        self.owner.snapshot()
     }
 
     pub fn live_bytes(&self) -> usize {
-        self.0.owner.live_bytes()
+        self.owner.live_bytes()
     }
 }

@@ -7,8 +7,7 @@
 use std::collections::VecDeque;
 
 use super::channel::Channel;
-use super::message::{Message, ShardId, Ticket};
-use super::request::Request;
+use super::message::{Message, ShardId};
 
 pub struct Mailbox {
     shard: ShardId,
@@ -46,14 +45,6 @@ impl Mailbox {
 
     pub fn send(&mut self, to: ShardId, message: Message) {
         self.outboxes[to.index()].queue.push_back(message);
-    }
-
-    /// Sends a request whose answer goes to nobody.
-    pub fn tell(&mut self, request: Request) {
-        self.send(
-            self.owner_of(request.channel()),
-            Message::Ask { ticket: Ticket::default(), request },
-        );
     }
 
     /// Sends once everything sent before has left. Whoever sees the acknowledgement and then asks

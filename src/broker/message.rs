@@ -9,7 +9,7 @@ use super::event::Event;
 use super::feed::FeedId;
 use super::presence::Membership;
 use super::request::{Answer, Request, Survey};
-use super::stamp::Stamp;
+use super::stamp::{Generation, Stamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ShardId(pub u16);
@@ -85,7 +85,7 @@ pub enum Message {
     Evict,
     /// Asks for `Synced`, which arrives behind all of the receiver's events up to that stamp.
     Sync,
-    Synced(Stamp),
+    Synced(Synced),
 
     /// Something that only the layers above the broker understand.
     Opaque(Payload),
@@ -107,9 +107,18 @@ pub struct Backlog {
     pub events: Vec<Event>,
     pub floor: Stamp,
     pub head: Stamp,
-    /// Zero without a backend.
-    pub generation: u32,
+    /// Only a backend's log has one.
+    pub generation: Option<Generation>,
     pub dropped: Stamp,
+}
+
+/// An owner's answer to [`Message::Sync`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Synced {
+    /// Every event up to this stamp has been sent before this answer.
+    Through(Stamp),
+    /// The backend is away or behind, so nothing can be promised.
+    Unavailable,
 }
 
 /// Leads an answer back to the connection that asked.

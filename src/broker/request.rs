@@ -80,8 +80,24 @@ pub struct Draft {
     pub retention: Retention,
     /// Makes this the channel's retained event, which history's limits do not touch.
     pub retain_for: Option<Duration>,
-    /// Publishes only if the retained event has this stamp, which is zero for none.
-    pub replaces: Option<Stamp>,
+    /// Publishes only if the channel's retained event is this one.
+    pub replaces: Option<Predecessor>,
+}
+
+/// The retained event that a publisher has seen.
+#[derive(Clone, Copy, Debug)]
+pub enum Predecessor {
+    Absent,
+    Event(Stamp),
+}
+
+impl Predecessor {
+    pub fn stamp(self) -> Option<Stamp> {
+        match self {
+            Self::Absent => None,
+            Self::Event(stamp) => Some(stamp),
+        }
+    }
 }
 
 impl Draft {
@@ -131,7 +147,20 @@ pub struct Retained {
     pub expiry: Stamp,
 }
 
+impl Retained {
+    /// The expiry of an event that is retained for [`Duration::MAX`].
+    pub const PERMANENT: Stamp = Stamp::MAX;
+}
+
 impl Reply {
+    pub fn at(stamp: Stamp) -> Self {
+        Self { stamp, detail: None }
+    }
+
+    pub fn with_detail(stamp: Stamp, detail: Detail) -> Self {
+        Self { stamp, detail: Some(Box::new(detail)) }
+    }
+
     pub fn take_detail(&mut self) -> Detail {
         self.detail.take().map_or_else(Detail::default, |detail| *detail)
     }
@@ -157,6 +186,8 @@ pub enum RequestError {
     Conflict,
     #[error("there is no more room for user properties (see history.retained)")]
     Full,
+    #[error("there is no such channel to delete")]
+    NoSuchChannel,
     #[error("{0}")]
     Unavailable(Arc<str>),
 }

@@ -1,5 +1,6 @@
 //! Stamps: an event's id, and a position between events.
 
+use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -22,6 +23,28 @@ impl Stamp {
 
     pub fn plus(self, span: Duration) -> Self {
         Self(self.0.saturating_add(span.as_micros().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+/// Names one life of a backend's log. Positions from two generations do not compare.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Generation(NonZeroU32);
+
+impl Generation {
+    /// A cursor has room for this many bits of it.
+    const BITS: u32 = 24;
+
+    /// The lowest bit is always set, which leaves zero to mean "none" in a cursor.
+    pub fn of_backend(id: u64) -> Self {
+        Self(NonZeroU32::MIN | (id % (1 << Self::BITS)) as u32)
+    }
+
+    pub fn from_bits(bits: u32) -> Option<Self> {
+        NonZeroU32::new(bits).map(Self)
+    }
+
+    pub fn to_bits(self) -> u32 {
+        self.0.get()
     }
 }
 

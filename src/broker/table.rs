@@ -47,6 +47,10 @@ impl<Id: Key, State: AsRef<Channel>> ChannelTable<Id, State> {
         Some(state)
     }
 
+    pub fn contains(&self, id: Id) -> bool {
+        self.slots.contains_key(id)
+    }
+
     pub fn get_mut(&mut self, id: Id) -> Option<&mut State> {
         self.slots.get_mut(id)
     }

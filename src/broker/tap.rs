@@ -28,9 +28,6 @@ impl Tap {
 
     /// Never waits: what does not fit is counted.
     pub fn offer(&self, channel: &Channel, stamp: Stamp, content: &Arc<Content>) {
-        if !content.kind.is_message() {
-            return;
-        }
         let event = Event { stamp, serial: 0, is_taken: false, content: content.clone() };
         let weight = event.content.weight();
         let has_room = self.bytes.fetch_add(weight, Relaxed) < MAX_BYTES;

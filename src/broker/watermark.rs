@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::mailbox::Mailbox;
-use super::message::Message;
+use super::message::{Message, Synced};
 use super::stamp::Stamp;
 use crate::time::Moment;
 
@@ -16,9 +16,11 @@ const INTERVAL: Duration = Duration::from_secs(1);
 pub struct Watermark {
     pub settled: Stamp,
     pub rounds_begun: u32,
-    /// False after a round that a backend could not answer.
+    /// Whether every owner could answer the last round. A backend may be away.
     pub is_fresh: bool,
-    proposed: Stamp,
+    /// The lowest stamp that an owner has confirmed in this round.
+    proposed: Option<Stamp>,
+    is_round_spoiled: bool,
     unconfirmed: usize,
     next_round: Moment,
 }
@@ -40,19 +42,29 @@ impl Watermark {
     /// An owner answers behind every event up to the stamp that it names.
     pub fn begin_round(&mut self, now: Moment, mailbox: &mut Mailbox) {
         self.rounds_begun = self.rounds_begun.wrapping_add(1);
-        self.proposed = Stamp::MAX;
+        self.proposed = None;
+        self.is_round_spoiled = false;
         self.next_round = now + INTERVAL;
         self.unconfirmed = mailbox.all_shards().len();
         mailbox.all_shards().for_each(|shard| mailbox.send(shard, Message::Sync));
     }
 
     /// Returns whether the round is over.
-    pub fn confirm(&mut self, stamp: Stamp) -> bool {
+    pub fn confirm(&mut self, synced: Synced) -> bool {
         self.unconfirmed -= 1;
-        self.proposed = self.proposed.min(stamp);
+        match synced {
+            Synced::Through(stamp) => {
+                self.proposed = Some(self.proposed.map_or(stamp, |lowest| lowest.min(stamp)))
+            }
+            Synced::Unavailable => self.is_round_spoiled = true,
+        }
         if self.unconfirmed == 0 {
-            self.is_fresh = self.proposed > Stamp::ZERO;
-            self.settled = self.settled.max(self.proposed);
+            self.is_fresh = !self.is_round_spoiled;
+            if self.is_fresh
+                && let Some(stamp) = self.proposed
+            {
+                self.settled = self.settled.max(stamp);
+            }
         }
         self.unconfirmed == 0
     }

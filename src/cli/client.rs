@@ -94,9 +94,9 @@ fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
 
 impl Publish {
     pub fn run(mut self) -> Exit {
-        let shared = self.target.source.shared()?;
-        let app = &self.target.source.app(&shared)?.settings;
-        let url = self.target.url(&shared);
+        let revision = self.target.source.revision()?;
+        let app = &self.target.source.app(&revision)?.settings;
+        let url = self.target.url(&revision);
         if self.data == "-" {
             let mut bytes = Vec::new();
             io::stdin().read_to_end(&mut bytes)?;
@@ -126,9 +126,9 @@ impl Publish {
 
 impl Tail {
     pub fn run(self) -> Exit {
-        let shared = self.target.source.shared()?;
-        let app = self.target.source.app(&shared)?;
-        let url = self.target.url(&shared);
+        let revision = self.target.source.revision()?;
+        let app = self.target.source.app(&revision)?;
+        let url = self.target.url(&revision);
         let agent = agent(Duration::from_secs(40));
         let mut cursor = String::new();
         let mut pause = Duration::ZERO;
@@ -186,7 +186,7 @@ impl Tail {
 
 impl Token {
     pub fn run(self) -> Exit {
-        let shared = self.source.shared()?;
+        let revision = self.source.revision()?;
         let claims = [
             ("exp", Some(json!(expiry(self.ttl.0)))),
             ("channels", Some(json!(self.channels))),
@@ -194,6 +194,6 @@ impl Token {
             ("info", self.info),
         ];
         let claims = claims.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
-        Ok(writeln!(io::stdout(), "{}", sign(self.source.app(&shared)?, &claims))?)
+        Ok(writeln!(io::stdout(), "{}", sign(self.source.app(&revision)?, &claims))?)
     }
 }

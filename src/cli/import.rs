@@ -17,6 +17,7 @@ use crate::config::{GolongpollSettings, Preset};
 use crate::dialect::golongpoll::uuid;
 use crate::session::{Mount, content_of, is_valid_name};
 use crate::store::journal::Directory;
+use crate::time::wall_clock;
 use crate::wire::text;
 
 #[derive(clap::Args)]
@@ -40,14 +41,14 @@ struct Line<'a> {
 }
 
 pub fn run(arguments: Arguments) -> Exit {
-    let shared = arguments.source.shared()?;
+    let revision = arguments.source.revision()?;
     let path = arguments
         .data_dir
-        .or(shared.settings.data_dir.clone())
+        .or(revision.settings.data_dir.clone())
         .ok_or("name the journal's directory with --data-dir")?;
-    let app = arguments.source.app(&shared)?;
-    let mounts = shared.settings.mounts.iter();
-    let mut mounts = mounts.filter(|mount| shared.settings.app_id_of(mount) == app.settings.id());
+    let app = arguments.source.app(&revision)?;
+    let mounts = revision.settings.mounts.iter();
+    let mut mounts = mounts.filter(|mount| revision.settings.app_id_of(mount) == app.settings.id());
     let settings = mounts.find_map(|mount| match &mount.preset {
         Preset::Golongpoll(settings) => Some(settings.clone()),
         _ => None,
@@ -62,12 +63,13 @@ pub fn run(arguments: Arguments) -> Exit {
     let mut imported = 0;
     let mut skipped = 0;
     let mut expired = 0;
+    let now = Stamp(wall_clock().unix_micros);
     let facts = BufReader::new(progress.wrap_read(file)).split(b'\n').zip(1..).filter_map(|(line, number)| {
         let converted = line.map(|line| (!line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii().is_empty()).then(|| convert(&line, mount, &mut per_millisecond)));
         match converted.transpose()? {
             Ok(Ok(fact)) => {
                 imported += 1;
-                expired += usize::from(matches!(&fact, Fact::Event { stamp, draft } if stamp.plus(draft.retention.ttl) < shared.started));
+                expired += usize::from(matches!(&fact, Fact::Event { stamp, draft } if stamp.plus(draft.retention.ttl) < now));
                 Some(Ok(fact))
             }
             Ok(Err(cause)) => {
@@ -78,7 +80,7 @@ pub fn run(arguments: Arguments) -> Exit {
             Err(error) => Some(Err(error)),
         }
     });
-    Directory::take(&path)?.import(facts, &shared)?;
+    Directory::take(&path)?.import(facts, &revision.apps)?;
     progress.finish_and_clear();
     println!("imported {imported} events into {}, and skipped {skipped} lines", path.display());
     if expired > 0 {

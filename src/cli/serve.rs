@@ -73,7 +73,7 @@ pub fn until_signal(
     _ = sd_notify::notify(&[NotifyState::Stopping]);
     // A second Ctrl-C does not wait.
     signal_hook::flag::register_conditional_default(SIGINT, Arc::new(true.into()))?;
-    let deadline = 2 * server.pool.shared.settings.timeouts.drain.0;
+    let deadline = 2 * server.pool.revision.settings.timeouts.drain.0;
     if !server.shutdown(deadline) {
         tracing::warn!("some clients did not take their last bytes in time");
     }
@@ -82,13 +82,13 @@ pub fn until_signal(
 
 fn greeting(server: &Server) -> String {
     let address = server.local_addr();
-    let shared = &server.pool.shared;
+    let revision = &server.pool.revision;
     let reachable = super::source::reachable(address);
-    let app = &shared.settings.apps()[0];
+    let app = &revision.settings.apps()[0];
     let id = app.id();
     let key = app.key();
     let secret = if app.has_public_secret() { &app.secret.0 } else { "YOUR_APP_SECRET" };
-    let shards = shared.shard_count;
+    let shards = revision.node.shard_count;
     let others = server.pool.endpoints[1..].iter().map(|other| {
         format!("and on http{}://{}\n", if other.is_tls { "s" } else { "" }, other.address)
     });

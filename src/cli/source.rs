@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use crate::broker::{App, Shared};
+use crate::broker::{App, Revision};
 use crate::config::{Config, ConfigError};
 use crate::time::wall_clock;
 
@@ -30,9 +30,11 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn url(&self, shared: &Shared) -> String {
-        let url =
-            self.url.clone().unwrap_or_else(|| reachable(shared.settings.listen.0[0]).to_string());
+    pub fn url(&self, revision: &Revision) -> String {
+        let url = self
+            .url
+            .clone()
+            .unwrap_or_else(|| reachable(revision.settings.listen.0[0]).to_string());
         format!("{}{}", if url.contains("://") { "" } else { "http://" }, url.trim_end_matches('/'))
     }
 }
@@ -56,13 +58,13 @@ pub fn load(file: Option<&PathBuf>) -> Result<Config, ConfigError> {
 }
 
 impl Source {
-    pub fn shared(&self) -> Result<Shared, ConfigError> {
+    pub fn revision(&self) -> Result<Revision, ConfigError> {
         let config = super::with_text_log(|| load(self.config.as_ref()))?;
-        Ok(Shared::new(config.0, 1, 0, wall_clock()))
+        Ok(Revision::without_past(config.0, 1, 0, wall_clock()))
     }
 
-    pub fn app<'a>(&self, shared: &'a Shared) -> Result<&'a App, String> {
-        let id = self.app.as_deref().unwrap_or(shared.settings.apps()[0].id());
-        shared.apps.by_id(id).ok_or(format!("no app has the id `{id}`"))
+    pub fn app<'a>(&self, revision: &'a Revision) -> Result<&'a App, String> {
+        let id = self.app.as_deref().unwrap_or(revision.settings.apps()[0].id());
+        revision.apps.by_id(id).ok_or(format!("no app has the id `{id}`"))
     }
 }

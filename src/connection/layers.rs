@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::broker::Shared;
+use crate::broker::Revision;
 use crate::wire::http::Request;
 use crate::wire::proxy;
 use crate::wire::tls::{self, Tls};
@@ -28,8 +28,8 @@ pub struct SocketLayers {
 }
 
 impl SocketLayers {
-    pub fn new(Arrival { is_tls, peer }: Arrival, shared: &Shared) -> Option<Box<Self>> {
-        let proxy = &shared.settings.proxy;
+    pub fn new(Arrival { is_tls, peer }: Arrival, revision: &Revision) -> Option<Box<Self>> {
+        let proxy = &revision.settings.proxy;
         let client = peer.map(|peer| peer.to_canonical());
         let is_forwarder = client.is_some_and(|peer| proxy.trusted.contains(peer));
         let header = (is_forwarder && proxy.protocol).then(Vec::new);
@@ -54,7 +54,7 @@ impl SocketLayers {
         &mut self,
         input: &[u8],
         plaintext: &mut Vec<u8>,
-        shared: &Shared,
+        revision: &Revision,
     ) -> Result<(), String> {
         if let Some(mut header) = self.header.take() {
             header.extend_from_slice(input);
@@ -66,13 +66,13 @@ impl SocketLayers {
             };
             if let Some(client) = client.map(|client| client.to_canonical()) {
                 self.client = Some(client);
-                self.is_forwarder = shared.settings.proxy.trusted.contains(client);
+                self.is_forwarder = revision.settings.proxy.trusted.contains(client);
             }
-            return self.receive(&header[length..], plaintext, shared);
+            return self.receive(&header[length..], plaintext, revision);
         }
         if self.awaits_handshake && !input.is_empty() {
             self.awaits_handshake = false;
-            let config = shared.tls.clone().filter(|_| input[0] == tls::HANDSHAKE);
+            let config = revision.tls.clone().filter(|_| input[0] == tls::HANDSHAKE);
             self.tls = Some(Box::new(
                 config.and_then(Tls::new).ok_or("this port speaks TLS; use https:// or wss://")?,
             ));
@@ -85,7 +85,7 @@ impl SocketLayers {
     }
 
     /// Takes the last address in `X-Forwarded-For` that is not a trusted proxy's.
-    pub fn note_request(&mut self, request: &Request, shared: &Shared) {
+    pub fn note_request(&mut self, request: &Request, revision: &Revision) {
         if self.is_forwarder {
             let hops: Vec<_> = request.header_list("x-forwarded-for").collect();
             let address = |hop: &&[u8]| {
@@ -100,26 +100,28 @@ impl SocketLayers {
                 .iter()
                 .rev()
                 .map_while(address)
-                .find(|hop| !shared.settings.proxy.trusted.contains(*hop));
+                .find(|hop| !revision.settings.proxy.trusted.contains(*hop));
         }
     }
 
     /// Whether the client is within the limit by address. It counts until [`Self::release`].
-    pub fn count(&mut self, shared: &Shared) -> bool {
-        let client = self.client.filter(|client| !shared.settings.proxy.trusted.contains(*client));
+    pub fn count(&mut self, revision: &Revision) -> bool {
+        let client =
+            self.client.filter(|client| !revision.settings.proxy.trusted.contains(*client));
         if client != self.counted {
-            self.release(shared);
+            self.release(revision);
             if let Some((client, limit)) =
-                client.zip(shared.settings.limits.connections_per_address)
+                client.zip(revision.settings.limits.connections_per_address)
             {
-                self.counted = shared.health.addresses.enter(client, limit.0).then_some(client);
+                self.counted =
+                    revision.node.health.addresses.enter(client, limit.0).then_some(client);
                 return self.counted.is_some();
             }
         }
         true
     }
 
-    pub fn release(&mut self, shared: &Shared) {
-        self.counted.take().inspect(|&client| shared.health.addresses.leave(client));
+    pub fn release(&mut self, revision: &Revision) {
+        self.counted.take().inspect(|&client| revision.node.health.addresses.leave(client));
     }
 }

@@ -33,7 +33,7 @@ pub fn route(cx: &mut Context, request: &Request, sole_handler: Option<Handler>)
 }
 
 fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {
-    let settings = &cx.shared.settings;
+    let settings = &cx.settings;
     let path = without_prefix(request.path, &settings.path_prefix.0);
     // A mount at the root gets what parkd's own routes leave.
     let claimed = settings.claim_on(path);
@@ -87,16 +87,16 @@ fn preflight(cx: &mut Context, request: &Request) -> Handled {
 }
 
 fn app_by_id<'a>(cx: &Context<'a>, id: &str) -> Result<&'a App, Failure> {
-    cx.shared.apps.by_id(id).ok_or_else(|| Failure::new(404, "no app has this id"))
+    cx.apps.by_id(id).ok_or_else(|| Failure::new(404, "no app has this id"))
 }
 
 fn app_by_key<'a>(cx: &Context<'a>, key: &str) -> Result<&'a App, Failure> {
-    cx.shared.apps.by_key(key).ok_or_else(|| Failure::new(404, "no app has this key"))
+    cx.apps.by_key(key).ok_or_else(|| Failure::new(404, "no app has this key"))
 }
 
 fn route_to_mount(cx: &mut Context, request: &Request, claim: &Claim, rest: &str) -> Handled {
-    let mount = &cx.shared.settings.mounts[claim.mount];
-    let app = cx.shared.apps.by_id(cx.shared.settings.app_id_of(mount));
+    let mount = &cx.settings.mounts[claim.mount];
+    let app = cx.apps.by_id(cx.settings.app_id_of(mount));
     let app = app.ok_or_else(|| Failure::new(404, "the mount has no app"))?;
     match &mount.preset {
         Preset::PushStream(settings) => {
@@ -112,7 +112,11 @@ fn route_to_mount(cx: &mut Context, request: &Request, claim: &Claim, rest: &str
 /// Hands the channels that have come or gone to the dialect that tells of them.
 pub fn route_channel_changes(services: &mut Services) {
     for change in services.broker.take_channel_changes() {
-        let shared = services.broker.shared.clone();
-        announce_channel(&mut services.broker, &shared.apps[change.channel.app], &change);
+        let revision = services.revision.clone();
+        announce_channel(
+            &mut services.broker.frontend,
+            &revision.apps[change.channel.app],
+            &change,
+        );
     }
 }

@@ -82,7 +82,6 @@ pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Ad
         return Err(AdmissionError::Disabled);
     }
     if let Some(denial) = cx.shed.or(cx
-        .shared
         .health
         .is_draining
         .load(Ordering::Relaxed)
@@ -96,7 +95,7 @@ pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Ad
         return Err(AdmissionError::Rate(allowance));
     }
     let quota = settings.quotas.connections.map(|quota| quota.0);
-    if !app.usage.connect(cx.broker.mailbox.shard(), quota) {
+    if !app.usage.connect(cx.broker.shard(), quota) {
         return Err(AdmissionError::Quota);
     }
     *cx.admitted = Some((app.id, transport));
@@ -124,7 +123,7 @@ pub fn defer_event_source(cx: &mut Context, failure: &Failure) -> bool {
 pub fn dismiss(cx: &mut Context) {
     if let Some((app, transport)) = cx.admitted.take() {
         cx.broker.meter().subscribers[transport as usize].decrement();
-        cx.shared.apps[app].usage.disconnect(cx.broker.mailbox.shard());
+        cx.apps[app].usage.disconnect(cx.broker.shard());
     }
 }
 

@@ -22,7 +22,7 @@ impl<'a> Caller<'a> {
     pub fn identify(cx: &Context, request: &'a Request<'a>, app: &'a App) -> Result<Self, Failure> {
         let is_pusher = signature::is_signed(request);
         if is_pusher {
-            let prefix = &cx.shared.settings.path_prefix.0;
+            let prefix = &cx.settings.path_prefix.0;
             signature::check_request(request, prefix, app, cx.now)
                 .map_err(|error| Failure::new(401, error))?;
         } else if !shows_secret(request, app) {

@@ -12,10 +12,12 @@ use super::handler::Outcome;
 use super::output::{Buffers, Outgoing, Output};
 use super::parcel::{Address, Parcel, Peer};
 use super::routing::Handler;
+use crate::broker::meter::Meter;
 use crate::broker::{
-    AppId, Broker, ConnectionId, Message, Payload, Request, ShardId, Shared, Subject, Survey,
-    Ticket,
+    AppId, Apps, Broker, ConnectionId, Frontend, Health, Payload, Request, Revision, ShardId,
+    Subject, Survey, Ticket,
 };
+use crate::config::Settings;
 use crate::time::{Moment, Now};
 use crate::wire::http::{Date, Style};
 use crate::wire::ws::Deflate;
@@ -30,7 +32,7 @@ pub struct Services {
     pub inflater: Deflate,
     /// Takes the place of all routes, so that a conformance suite can reach the framing.
     pub sole_handler: Option<Handler>,
-    shared: Arc<Shared>,
+    pub revision: Arc<Revision>,
     date: Date,
     scratch: Scratch,
     named: NamedSessions,
@@ -70,14 +72,14 @@ impl Scratch {
 }
 
 impl Services {
-    pub fn new(shared: Arc<Shared>, shard: ShardId, now: Now) -> Self {
+    pub fn new(revision: Arc<Revision>, shard: ShardId, now: Now) -> Self {
         Self {
-            broker: Broker::new(shared.clone(), shard, now),
+            broker: Broker::new(revision.clone(), shard, now),
             buffers: Buffers::default(),
             plaintext: Vec::new(),
             inflater: Deflate::default(),
             sole_handler: None,
-            shared,
+            revision,
             date: Date::from_unix(now.unix_seconds()),
             scratch: Scratch::default(),
             named: NamedSessions::default(),
@@ -85,15 +87,19 @@ impl Services {
     }
 
     pub fn set_time(&mut self, now: Now) {
-        if now.unix_seconds() != self.broker.now.unix_seconds() {
+        if now.unix_seconds() != self.broker.now().unix_seconds() {
             self.date = Date::from_unix(now.unix_seconds());
         }
-        self.broker.now = now;
+        self.broker.set_time(now);
+    }
+
+    pub fn meter(&self) -> &Meter {
+        self.broker.frontend.meter()
     }
 
     pub fn follow_reload(&mut self) {
-        self.shared = self.shared.latest();
-        self.broker.adopt(self.shared.clone());
+        self.revision = self.revision.latest();
+        self.broker.set_revision(self.revision.clone());
     }
 
     /// Unwraps what a session has sent through the broker.
@@ -108,12 +114,14 @@ impl Services {
     }
 
     pub fn context<'a>(&'a mut self, id: ConnectionId, client: &'a mut ClientState) -> Context<'a> {
-        let now = self.broker.now;
+        let now = self.broker.now();
         Context {
             id,
             now,
-            shared: &self.shared,
-            broker: &mut self.broker,
+            settings: &self.revision.settings,
+            apps: &self.revision.apps,
+            health: &self.revision.node.health,
+            broker: &mut self.broker.frontend,
             out: Output {
                 outgoing: &mut client.outgoing,
                 buffers: &mut self.buffers,
@@ -161,8 +169,10 @@ pub enum Wake {
 pub struct Context<'a> {
     pub id: ConnectionId,
     pub now: Now,
-    pub shared: &'a Shared,
-    pub broker: &'a mut Broker,
+    pub settings: &'a Settings,
+    pub apps: &'a Apps,
+    pub health: &'a Health,
+    pub broker: &'a mut Frontend,
     pub out: Output<'a>,
     pub scratch: &'a mut Scratch,
     pub wake: &'a mut Wake,
@@ -180,23 +190,18 @@ impl Context<'_> {
     /// Sends a request to its channel's owner. The answers to all requests made in one call of
     /// the session come back together, in order, and no input is read until then.
     pub fn ask(&mut self, request: Request) {
-        let owner = self.broker.mailbox.owner_of(request.channel());
-        let ticket = self.next_ticket();
-        self.broker.mailbox.send(owner, Message::Ask { ticket, request });
+        self.broker.ask(next_ticket(self.id, self.unanswered), request);
     }
 
     /// Like [`Self::ask`], with one answer from each shard.
     pub fn survey(&mut self, app: AppId, subject: &Subject) {
-        for shard in self.broker.mailbox.all_shards() {
-            let ticket = self.next_ticket();
-            let survey = Survey { app, subject: subject.clone() };
-            self.broker.mailbox.send(shard, Message::Survey { ticket, survey });
-        }
+        let survey = Survey { app, subject: subject.clone() };
+        self.broker.survey(&survey, || next_ticket(self.id, self.unanswered));
     }
 
     pub fn upgrade(&mut self, handshake: &Handshake) {
         self.out.outgoing.is_compressed =
-            handshake.accept(self.out.buffer(), self.shared.settings.compression);
+            handshake.accept(self.out.buffer(), self.settings.compression);
     }
 
     pub fn awaits_answers(&self) -> bool {
@@ -219,13 +224,13 @@ impl Context<'_> {
         contents: Payload,
         opener: Option<Opener>,
     ) {
-        let from = Peer { shard: self.broker.mailbox.shard(), connection: self.id };
+        let from = Peer { shard: self.broker.shard(), connection: self.id };
         let envelope = Envelope { parcel: Parcel { from, to, contents }, opener };
-        self.broker.mailbox.send(shard, Message::Opaque(Box::new(envelope)));
+        self.broker.send_opaque(shard, Box::new(envelope));
     }
+}
 
-    fn next_ticket(&mut self) -> Ticket {
-        *self.unanswered += 1;
-        Ticket { connection: self.id, part: *self.unanswered - 1 }
-    }
+fn next_ticket(connection: ConnectionId, unanswered: &mut u32) -> Ticket {
+    *unanswered += 1;
+    Ticket { connection, part: *unanswered - 1 }
 }

@@ -76,6 +76,7 @@ impl From<RequestError> for Failure {
             RequestError::IdempotencyKeys
             | RequestError::Conflict
             | RequestError::Unavailable(_) => Self::new(503, refusal),
+            RequestError::NoSuchChannel => Self::new(404, refusal),
             RequestError::Members(_) => Self::new(429, refusal),
         }
     }

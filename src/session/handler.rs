@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::context::{ClientState, Context};
 use super::parcel::Parcel;
-use crate::broker::{Answer, Shared};
+use crate::broker::{Answer, Revision};
 use crate::time::Moment;
 use crate::wire::ws;
 
@@ -59,7 +59,7 @@ pub trait Session {
     }
 
     /// Asked after every other call. [`Self::on_deadline`] must move it, or finish.
-    fn deadline(&self, _: &ClientState, _: &Shared) -> Moment {
+    fn deadline(&self, _: &ClientState, _: &Revision) -> Moment {
         Moment::NEVER
     }
 

@@ -9,6 +9,7 @@
 mod admission;
 mod body;
 mod caller;
+mod catch_up;
 mod content;
 mod context;
 mod credentials;
@@ -27,6 +28,7 @@ pub use admission::{
 };
 pub use body::{Fields, Text, body_text};
 pub use caller::{Caller, send};
+pub use catch_up::Pace;
 pub use content::{SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels};
 pub use context::{ClientState, Context, Recipient, Services, Wake};
 pub use credentials::shows_secret;

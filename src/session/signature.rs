@@ -130,7 +130,7 @@ pub fn check_signable_name(name: &str) -> Result<(), &'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::broker::Shared;
+    use crate::broker::Revision;
     use crate::config::Config;
     use crate::wire::http::{Decoded, Decoder};
 
@@ -138,9 +138,9 @@ mod tests {
     const KEY: &str = "278d425bdf160c739803";
     const TIMESTAMP: u64 = 1_353_088_179;
 
-    fn shared() -> Shared {
+    fn shared() -> Revision {
         let text = format!("[[apps]]\nid = 3\nkey = '{KEY}'\nsecret = '7ad3773142a6692b25b8'");
-        Shared::new(Config::from_toml(&text).unwrap().0, 1, 0, Now::default())
+        Revision::without_past(Config::from_toml(&text).unwrap().0, 1, 0, Now::default())
     }
 
     fn check(line: &str, query: &str, body: &str, seconds: u64) -> Result<(), SignatureError> {

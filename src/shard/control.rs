@@ -10,7 +10,7 @@ use crossbeam_channel::Receiver;
 use super::doorbell::Doorbell;
 use super::listener::Listener;
 use super::mesh::Link;
-use crate::broker::{Fact, Health, ShardId, Shared};
+use crate::broker::{Fact, Node, Revision, ShardId};
 use crate::session::{Context, Handler, Outcome};
 use crate::store::journal::Directory;
 use crate::store::redis::Port;
@@ -22,28 +22,28 @@ pub type Job = Box<dyn FnOnce(&mut Context) -> Outcome + Send>;
 /// What the shards' drivers have in common.
 pub struct Control {
     pub doorbells: Arc<[Doorbell]>,
-    pub health: Arc<Health>,
+    pub node: Arc<Node>,
     pub stop_by: OnceLock<Moment>,
     /// Shards that may still have connections, and so still need the others as owners.
     pub undrained: AtomicUsize,
 }
 
 impl Control {
-    pub fn new(shard_count: usize, health: Arc<Health>) -> io::Result<Self> {
+    pub fn new(shard_count: usize, node: Arc<Node>) -> io::Result<Self> {
         Ok(Self {
             doorbells: (0..shard_count).map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
-            health,
+            node,
             stop_by: OnceLock::new(),
             undrained: AtomicUsize::new(shard_count),
         })
     }
 
     pub fn now(&self) -> Now {
-        Now { moment: self.health.moment(), ..wall_clock() }
+        Now { moment: self.node.health.moment(), ..wall_clock() }
     }
 
     pub fn request_stop(&self, patience: Duration) {
-        self.health.is_draining.store(true, Ordering::Relaxed);
+        self.node.health.is_draining.store(true, Ordering::Relaxed);
         self.stop_by.get_or_init(|| self.now().moment + patience);
         self.doorbells.iter().for_each(Doorbell::ring);
     }
@@ -57,7 +57,7 @@ impl Control {
 pub struct ShardSetup {
     pub shard: ShardId,
     pub cpu: Option<usize>,
-    pub shared: Arc<Shared>,
+    pub revision: Arc<Revision>,
     pub control: Arc<Control>,
     pub listeners: Vec<Listener>,
     pub links: Vec<Link>,

@@ -14,7 +14,9 @@ use super::listener::{Endpoint, Listener};
 use super::uring::Driver;
 use super::{host, listener, mesh};
 use crate::abort::AbortOnPanic;
-use crate::broker::{Fact, FactsByShard, ShardId, Shared, Tap};
+use crate::broker::{
+    Apps, Fact, FactsByShard, LocalTimeline, Node, Revision, ShardId, Tap, Timeline,
+};
 use crate::config::{ConfigError, Settings};
 use crate::outbound::webhook;
 use crate::session::Handler;
@@ -34,11 +36,11 @@ pub struct Extensions<'a> {
     pub sole_handler: Option<Handler>,
 }
 
-type Preload<'a> = &'a dyn Fn(&Shared) -> Result<Vec<Fact>, ConfigError>;
+type Preload<'a> = &'a dyn Fn(&Apps) -> Result<Vec<Fact>, ConfigError>;
 
 pub struct Pool {
     pub endpoints: Vec<Endpoint>,
-    pub shared: Arc<Shared>,
+    pub revision: Arc<Revision>,
     control: Arc<Control>,
     directory: Option<Arc<Directory>>,
     jobs: Vec<Sender<Job>>,
@@ -56,25 +58,26 @@ impl Pool {
         let tls = settings.tls.load()?;
         let listeners = listener::bind_all(&settings, count)?;
         let endpoints = listeners[0].iter().map(|listener| listener.endpoint).collect();
-        let mut shared = Shared::new(settings, count, host::random()?, wall_clock());
-        let control = Arc::new(Control::new(count, shared.health.clone())?);
-        shared.tap = extensions.tap;
-        shared.tls = tls;
-        shared.file_limit = host::file_limit();
+        let apps = Apps::new(&settings, count, None);
+        let mut timeline = LocalTimeline::new(host::random()? as u64, wall_clock());
         let mut facts = FactsByShard::new(count);
         if let Some(preload) = extensions.preload {
-            preload(&shared)?.into_iter().for_each(|fact| facts.add(fact));
+            preload(&apps)?.into_iter().for_each(|fact| facts.add(fact));
         }
-        let mut directory = shared.settings.data_dir.as_deref().map(Directory::take).transpose()?;
+        let mut directory = settings.data_dir.as_deref().map(Directory::take).transpose()?;
         if let Some(directory) = &mut directory {
-            directory.begin_run(&mut shared, &mut facts)?;
+            directory.begin_run(&settings, &apps, &mut timeline, &mut facts)?;
         }
-        shared.stay_after(facts.newest);
-        let shared = Arc::new(shared);
+        timeline.stay_after(facts.newest);
+        let mut node = Node::new(count, Timeline::new(&settings, timeline), host::random()? as u64);
+        node.tap = extensions.tap;
+        node.file_limit = host::file_limit();
+        let revision = Arc::new(Revision::new(settings, apps, tls, Arc::new(node)));
+        let control = Arc::new(Control::new(count, revision.node.clone())?);
         let directory = directory.map(Arc::new);
         let mut pool = Self {
             endpoints,
-            shared,
+            revision,
             control,
             directory,
             jobs: Vec::new(),
@@ -92,12 +95,12 @@ impl Pool {
         sole_handler: Option<Handler>,
     ) -> io::Result<()> {
         let count = listeners.len();
-        let links = mesh::connect(count, self.shared.settings.ring_capacity.0);
-        webhook::start(&self.shared)?;
+        let links = mesh::connect(count, self.revision.settings.ring_capacity.0);
+        webhook::start(&self.revision)?;
         let mut ports = Vec::new().into_iter();
-        if let Some(url) = self.shared.settings.redis.clone() {
+        if let Some(url) = self.revision.settings.redis.clone() {
             let doorbells = self.control.doorbells.clone();
-            let (all, thread) = redis::start(url, self.shared.clone(), move |shard| {
+            let (all, thread) = redis::start(url, self.revision.clone(), move |shard| {
                 doorbells[shard.index()].ring()
             })?;
             ports = all.into_iter();
@@ -109,7 +112,7 @@ impl Pool {
             let setup = ShardSetup {
                 shard: ShardId(index as u16),
                 cpu: cpus.get(index).copied(),
-                shared: self.shared.clone(),
+                revision: self.revision.clone(),
                 control: self.control.clone(),
                 listeners,
                 links,
@@ -136,14 +139,15 @@ impl Pool {
 
     /// Changes nothing if the settings cannot be used.
     pub fn reload(&mut self, mut settings: Settings) -> Result<(), StartError> {
-        let fixed = settings.keep_fixed(&self.shared.settings);
+        let fixed = settings.keep_fixed(&self.revision.settings);
         settings.check()?;
         let tls = settings.tls.load()?;
-        let next = Arc::new(self.shared.with_settings(settings, tls));
+        let next = Arc::new(self.revision.with_settings(settings, tls));
         webhook::start(&next)?;
         fixed.iter().for_each(|key| tracing::warn!("a change of `{key}` needs a restart"));
         next.settings.warn_of_risks();
-        _ = std::mem::replace(&mut self.shared, next.clone()).successor.set(next);
+        self.revision.replace_with(next.clone());
+        self.revision = next;
         self.control.doorbells.iter().for_each(Doorbell::ring);
         Ok(())
     }

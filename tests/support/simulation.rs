@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use parkd::Config;
 use parkd::internals::{
-    Arrival, ConnectionId, Engine, Moment, Network, Now, ReadState, ShardId, Shared, SocketHandle,
-    mesh, settings,
+    Arrival, ConnectionId, Engine, Moment, Network, Now, ReadState, Revision, ShardId,
+    SocketHandle, mesh, settings,
 };
 use serde_json::Value;
 
@@ -77,8 +77,8 @@ impl Simulation {
         let now = Now { moment: Moment(0), unix_micros: START_SECONDS * 1_000_000 };
         let settings = settings(Config::from_toml(config).unwrap());
         let links = mesh::connect(shards, settings.ring_capacity.0);
-        let shared = Arc::new(Shared::new(settings, shards, 42, now));
-        let engine = |(shard, links)| Engine::new(shared.clone(), ShardId(shard), links, now);
+        let revision = Arc::new(Revision::without_past(settings, shards, 42, now));
+        let engine = |(shard, links)| Engine::new(revision.clone(), ShardId(shard), links, now);
         let wires = Wires { sockets: Vec::new(), is_awake: vec![false; shards] };
         Self { engines: (0..).zip(links).map(engine).collect(), now, wires, input: Vec::new() }
     }

@@ -3,23 +3,22 @@
 
 use std::sync::{Arc, LazyLock};
 
-use parkd::internals::{Broker, Cursor, Now, ShardId, Shared, cursor_checksum};
+use parkd::internals::{Broker, Cursor, Now, Revision, ShardId, cursor_checksum};
 
-static SHARED: LazyLock<[Arc<Shared>; 2]> =
-    LazyLock::new(|| ["", "redis = 'redis://localhost'"].map(parkd_fuzz::shared));
+static REVISIONS: LazyLock<[Arc<Revision>; 2]> =
+    LazyLock::new(|| ["", "redis = 'redis://localhost'"].map(parkd_fuzz::revision));
 
 thread_local! {
-    static BROKERS: [Broker; 2] = SHARED.clone().map(|shared| Broker::new(shared, ShardId(0), Now::default()));
+    static BROKERS: [Broker; 2] = REVISIONS.clone().map(|revision| Broker::new(revision, ShardId(0), Now::default()));
 }
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     BROKERS.with(|brokers| {
-        for broker in brokers {
-            let app = broker.shared.apps.by_id("app-id").unwrap();
+        for (broker, revision) in brokers.iter().zip(&*REVISIONS) {
+            let app = revision.apps.by_id("app-id").unwrap();
             for text in [data, &[data, &cursor_checksum(data, app)].concat()] {
-                let cursor = Cursor::read(text, app, broker);
-                let limit =
-                    if broker.shared.is_clustered() { 1 << 53 } else { broker.stamp_now().0 };
+                let cursor = Cursor::read(text, app, &broker.frontend);
+                let limit = revision.node.timeline.local().map_or(1 << 53, |local| local.started.0);
                 assert!(cursor.position(app, "chat").is_none_or(|position| position.0 <= limit));
                 assert!(cursor.generation(app, "chat") < 1 << 24);
             }

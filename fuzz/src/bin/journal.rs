@@ -4,9 +4,9 @@
 use std::sync::{Arc, LazyLock};
 
 use parkd::internals::journal::{frame, record};
-use parkd::internals::{Broker, Now, ShardId, Shared};
+use parkd::internals::{Broker, Now, Revision, ShardId};
 
-static SHARED: LazyLock<Arc<Shared>> = LazyLock::new(|| parkd_fuzz::shared(""));
+static REVISION: LazyLock<Arc<Revision>> = LazyLock::new(|| parkd_fuzz::revision(""));
 
 fn payloads(file: &[u8]) -> impl Iterator<Item = &[u8]> {
     frame::pieces(file).filter_map(|piece| {
@@ -21,16 +21,18 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         .filter_map(|piece| piece.get(18..piece.len().checked_sub(1)?));
     let facts: Vec<_> = payloads(data)
         .chain(unchecked)
-        .filter_map(|payload| record::read(payload, &SHARED).ok())
+        .filter_map(|payload| record::read(payload, &REVISION.apps).ok())
         .collect();
     if facts.is_empty() {
         return;
     }
-    let mut broker = Broker::new(SHARED.clone(), ShardId(0), Now::default());
+    let mut broker = Broker::new(REVISION.clone(), ShardId(0), Now::default());
     let mut file = Vec::new();
     broker.restore(facts);
-    parkd::internals::JournalSource(&mut broker)
+    broker
+        .journal_source()
+        .unwrap()
         .snapshot()
-        .for_each(|fact| record::put(&mut file, &fact, &SHARED));
-    assert!(payloads(&file).all(|payload| record::read(payload, &SHARED).is_ok()));
+        .for_each(|fact| record::put(&mut file, &fact, &REVISION.apps));
+    assert!(payloads(&file).all(|payload| record::read(payload, &REVISION.apps).is_ok()));
 });

@@ -81,7 +81,7 @@ pub struct Feeds {
     pub(super) gaps: Cell<u64>,
     /// For each round of visits that has ended in this turn, the event that began it.
     pub(super) delivered: Vec<Stamp>,
-    pub(super) reports_every_count: bool,
+    reports_every_count: bool,
     /// Feeds with subscribers left to visit, and how many the first has had in this turn.
     due: VecDeque<FeedId>,
     visits_in_turn: usize,
@@ -97,6 +97,10 @@ pub struct Feeds {
 }
 
 impl Feeds {
+    pub(super) fn new(reports_every_count: bool) -> Self {
+        Self { reports_every_count, ..Self::default() }
+    }
+
     pub fn len(&self) -> usize {
         self.feeds.len()
     }
@@ -236,7 +240,7 @@ impl Feeds {
     /// The next connection with news to read. It must read before this is called again.
     ///
     /// Feeds take turns, so a quiet channel does not wait for a huge one's whole audience.
-    pub fn next_visit(&mut self) -> Option<ConnectionId> {
+    pub(super) fn next_visit(&mut self) -> Option<ConnectionId> {
         if let Some(connection) = self.released.pop() {
             return Some(connection);
         }
@@ -277,6 +281,7 @@ impl Feeds {
                 self.lingering.push(Reverse((feed.emptied + LINGER, id)));
             } else if let Some(Feed { channel, is_lagging, .. }) = self.feeds.remove(id) {
                 self.lagging -= usize::from(is_lagging);
+                assert!(self.lagging <= self.feeds.len(), "a closed feed still counts as lagging");
                 mailbox.send(mailbox.owner_of(&channel), Message::Unlisten { channel });
             }
         }

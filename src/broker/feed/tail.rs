@@ -1,21 +1,27 @@
 //! A shard's copy of the end of a channel's log.
 
 use std::collections::VecDeque;
+use std::num::NonZeroU32;
 
 use crate::broker::event::Event;
 use crate::broker::message::Backlog;
-use crate::broker::stamp::Stamp;
+use crate::broker::stamp::{Generation, Stamp};
+
+/// A tail gives back memory only when it has room for more entries than this.
+const KEPT_CAPACITY: usize = 1024;
 
 /// Holds every event in `(floor, head]`. It keeps nothing that the owner has dropped, except
 /// until each current subscriber has been offered it, so it needs no limit of its own.
+#[derive(Default)]
 pub struct Tail {
     entries: VecDeque<Entry>,
-    floor: Stamp,
+    /// It is unknown until the owner has answered.
+    floor: Option<Stamp>,
     head: Stamp,
     dropped: Stamp,
     /// Rises with every change, by the weight of what was added.
     version: u64,
-    generation: u32,
+    generation: Option<Generation>,
 }
 
 struct Entry {
@@ -24,24 +30,20 @@ struct Entry {
     version: u64,
 }
 
-impl Default for Tail {
-    fn default() -> Self {
-        let floor = Stamp::MAX;
-        let head = Stamp::ZERO;
-        let dropped = Stamp::ZERO;
-        Self { entries: VecDeque::new(), floor, head, dropped, version: 0, generation: 0 }
-    }
-}
-
 impl Tail {
     /// Whether the owner has answered yet.
     pub fn is_ready(&self) -> bool {
-        self.floor != Stamp::MAX
+        self.floor.is_some()
+    }
+
+    /// Whether every event after `position` is here.
+    pub fn reaches(&self, position: Stamp) -> bool {
+        self.floor.is_some_and(|floor| floor <= position)
     }
 
     /// Whether the owner holds nothing older.
     pub fn is_complete(&self) -> bool {
-        self.floor <= self.dropped
+        self.reaches(self.dropped)
     }
 
     pub(super) fn has_dropped_events(&self) -> bool {
@@ -53,11 +55,11 @@ impl Tail {
         self.dropped
     }
 
-    pub fn generation(&self) -> u32 {
+    pub fn generation(&self) -> Option<Generation> {
         self.generation
     }
 
-    pub fn floor(&self) -> Stamp {
+    pub fn floor(&self) -> Option<Stamp> {
         self.floor
     }
 
@@ -85,6 +87,13 @@ impl Tail {
         self.entries.range(self.index_after(position)..).map(|entry| &entry.event)
     }
 
+    /// The position before the last `count` messages, if that many are held.
+    pub fn position_before_last(&self, count: NonZeroU32) -> Option<Stamp> {
+        let held = self.events().rev().take_while(|event| event.stamp > self.dropped);
+        let mut messages = held.filter(|event| event.content.kind.is_message());
+        messages.nth(count.get() as usize - 1).map(|event| event.stamp.previous())
+    }
+
     /// The index of the first event after `position`.
     pub fn index_after(&self, position: Stamp) -> usize {
         let is_before = |entry: &Entry| entry.event.stamp <= position;
@@ -96,16 +105,18 @@ impl Tail {
     }
 
     pub(super) fn append(&mut self, event: Event) {
+        assert!(event.stamp > self.head, "a feed got an event twice or out of order");
         self.head = event.stamp;
         self.version += event.content.weight() as u64;
         self.entries.push_back(Entry { event, version: self.version });
     }
 
     pub(super) fn fill(&mut self, backlog: Backlog) {
-        for event in backlog.events.into_iter().rev().filter(|event| event.stamp <= self.floor) {
+        let floor = self.floor.unwrap_or(backlog.head);
+        for event in backlog.events.into_iter().rev().filter(|event| event.stamp <= floor) {
             self.entries.push_front(Entry { event, version: 0 });
         }
-        self.floor = self.floor.min(backlog.floor);
+        self.floor = Some(floor.min(backlog.floor));
         self.head = backlog.head;
         self.generation = backlog.generation;
         self.dropped = backlog.dropped;
@@ -131,9 +142,11 @@ impl Tail {
             entry.event.stamp <= self.dropped.min(through) && entry.version <= seen_by_all
         };
         while let Some(entry) = self.entries.pop_front_if(is_done) {
-            self.floor = entry.event.stamp;
+            self.floor = Some(entry.event.stamp);
         }
-        if self.entries.len() < self.entries.capacity() / 8 && self.entries.capacity() > 1024 {
+        if self.entries.len() < self.entries.capacity() / 8
+            && self.entries.capacity() > KEPT_CAPACITY
+        {
             self.entries.shrink_to(2 * self.entries.len());
         }
     }

@@ -1,146 +1,116 @@
-//! An owner whose logs are held by a backend.
+//! The sequencer of a node in a cluster. A backend orders the channels, and this mirrors the logs
+//! that the node uses.
 
 use std::time::Duration;
 
 use ahash::AHashSet;
 
-use super::commit::Step;
-use super::{OwnedId, Owner};
+use super::channels::{Channels, OwnedId};
+use super::sequencer::{Sequencer, Step};
 use crate::broker::backend::{Asker, Command, Extent, Report};
 use crate::broker::channel::Channel;
 use crate::broker::event::Event;
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::{Message, ShardId, Ticket};
-use crate::broker::request::{Request, RequestError, Survey};
-use crate::broker::stamp::Stamp;
-use crate::time::Moment;
+use crate::broker::request::{Reply, Request, RequestError, Survey};
+use crate::broker::stamp::{Generation, Stamp};
+use crate::time::{Moment, Now};
 
-/// For one shard.
+/// A shard refuses further requests while this many wait for the backend.
 const MAX_UNANSWERED: usize = 32_768;
 /// Pollers come and go all the time, so their number is passed on only this often.
 const COUNT_INTERVAL: Duration = Duration::from_millis(100);
 
-#[derive(Default)]
 pub struct Mirror {
-    pub commands: Vec<Command>,
+    channels: Channels,
+    commands: Vec<Command>,
     unanswered: usize,
+    /// The channels whose number of subscribers the backend has yet to hear.
     recounted: AHashSet<OwnedId>,
     next_count: Moment,
 }
 
 impl Mirror {
-    pub fn next_deadline(&self) -> Moment {
-        if self.recounted.is_empty() { Moment::NEVER } else { self.next_count }
-    }
-}
-
-impl Owner {
-    pub(super) fn command(&mut self, command: Command) {
-        if let Some(mirror) = &mut self.mirror {
-            mirror.unanswered +=
-                usize::from(matches!(command, Command::Ask(..) | Command::Survey(..)));
-            mirror.commands.push(command);
+    pub fn new(channels: Channels) -> Self {
+        Self {
+            channels,
+            commands: Vec::new(),
+            unanswered: 0,
+            recounted: AHashSet::new(),
+            next_count: Moment(0),
         }
     }
 
-    pub(super) fn forward(&mut self, from: ShardId, step: Step, mailbox: &mut Mailbox) {
-        let via = self.shard;
-        let asker = |ticket| Asker { via, shard: from, ticket };
-        match step {
-            Step::Request(ticket, _)
-                if self
-                    .mirror
-                    .as_ref()
-                    .is_some_and(|mirror| mirror.unanswered >= MAX_UNANSWERED) =>
-            {
-                let answer = Err(RequestError::Unavailable(
-                    "too many requests are waiting for Redis".into(),
-                ));
-                mailbox.send(from, Message::Answer { ticket, answer });
+    pub fn take_commands(&mut self) -> Vec<Command> {
+        std::mem::take(&mut self.commands)
+    }
+
+    pub fn handle_report(&mut self, report: Report, mailbox: &mut Mailbox) {
+        match report {
+            Report::Answer(Asker { shard, ticket, .. }, answer) => {
+                self.unanswered =
+                    self.unanswered.checked_sub(1).expect("each request has one answer");
+                mailbox.send(shard, Message::Answer { ticket, answer });
             }
-            Step::Request(ticket, request) => {
-                if let Request::Join { channel, member: Some(member), .. } = &request {
-                    let id = self.open(channel);
-                    self.channels[id].members.get_or_insert_default().hold(member, from);
-                }
-                // Whoever has subscribed is then counted by the time they hear of it.
-                if !matches!(request, Request::Publish(_)) {
-                    self.send_count_of(request.channel());
-                }
-                self.command(Command::Ask(asker(ticket), request));
-            }
-            Step::Leave(membership) => {
-                if let Some((id, _)) = self.release_member(from, &membership) {
-                    self.command(Command::Leave(membership));
-                    self.forget_if_unused(id);
-                }
-            }
-            _ => self.command(Command::Sync(asker(Ticket::default()))),
+            Report::Synced(asker, synced) => mailbox.send(asker.shard, Message::Synced(synced)),
+            // The channel was forgotten while the report was on its way.
+            Report::Fill { id, .. } | Report::Change { id, .. } | Report::Count(id, _)
+                if !self.channels.contains(id) => {}
+            Report::Fill { id, extent, events } => self.fill(id, extent, events, mailbox),
+            Report::Change { id, extent, event } => self.follow(id, extent, event, mailbox),
+            Report::Count(id, count) if count == self.channels[id].announced_count() => {}
+            Report::Count(id, count) => self.channels[id].announce_count(count, mailbox),
         }
     }
 
-    pub(super) fn forward_survey(&mut self, from: ShardId, ticket: Ticket, survey: Survey) {
-        self.command(Command::Survey(Asker { via: self.shard, shard: from, ticket }, survey));
+    fn asker(&self, shard: ShardId, ticket: Ticket) -> Asker {
+        Asker { via: self.channels.shard, shard, ticket }
     }
 
-    pub(super) fn note_recount(&mut self, id: OwnedId) {
-        self.mirror.iter_mut().for_each(|mirror| _ = mirror.recounted.insert(id));
-    }
-
-    pub(super) fn send_counts(&mut self, now: Moment) {
-        let Some(mirror) = self.mirror.as_mut().filter(|mirror| mirror.next_deadline() <= now)
-        else {
-            return;
-        };
-        mirror.next_count = now + COUNT_INTERVAL;
-        std::mem::take(&mut mirror.recounted).into_iter().for_each(|id| self.send_count(id));
-    }
-
-    fn send_count_of(&mut self, channel: &Channel) {
-        if let Some(id) = self.channels.find(channel.app, &channel.name)
-            && self.mirror.as_mut().is_some_and(|mirror| mirror.recounted.remove(&id))
+    fn forward(&mut self, from: ShardId, ticket: Ticket, request: Request, mailbox: &mut Mailbox) {
+        if self.unanswered >= MAX_UNANSWERED {
+            let error =
+                RequestError::Unavailable("too many requests are waiting for the cluster".into());
+            return mailbox.send(from, Message::Answer { ticket, answer: Err(error) });
+        }
+        if let Request::Join { channel, member: Some(member), .. } = &request {
+            let id = self.open(channel);
+            self.channels[id].members.get_or_insert_default().hold(member, from);
+        }
+        // Whoever has subscribed is then counted by the time they hear of it.
+        if !matches!(request, Request::Publish(_))
+            && let Some(id) = self.channels.find(request.channel())
+            && self.recounted.remove(&id)
         {
             self.send_count(id);
         }
+        self.unanswered += 1;
+        self.commands.push(Command::Ask(self.asker(from, ticket), request));
     }
 
     fn send_count(&mut self, id: OwnedId) {
-        if let Some(owned) = self.channels.get_mut(id) {
-            let command = Command::Count(owned.channel.clone(), owned.subscriber_count());
-            self.command(command);
-        }
-    }
-
-    pub fn take_report(&mut self, report: Report, mailbox: &mut Mailbox) {
-        match report {
-            Report::Answer(Asker { shard, ticket, .. }, answer) => {
-                self.mirror.iter_mut().for_each(|mirror| mirror.unanswered -= 1);
-                mailbox.send(shard, Message::Answer { ticket, answer });
-            }
-            Report::Synced(asker, stamp) => mailbox.send(asker.shard, Message::Synced(stamp)),
-            Report::Fill { id, .. } | Report::Change { id, .. } | Report::Count(id, _)
-                if self.channels.get_mut(id).is_none() => {}
-            Report::Fill { id, extent, events } => self.fill(id, extent, events, mailbox),
-            Report::Change { id, extent, event } => self.follow(id, extent, event, mailbox),
-            Report::Count(id, count) => self.share_count(id, count, mailbox),
-        }
+        let owned = &self.channels[id];
+        self.commands.push(Command::Count(owned.channel.clone(), owned.subscriber_count()));
     }
 
     fn fill(&mut self, id: OwnedId, extent: Extent, events: Vec<Event>, mailbox: &mut Mailbox) {
+        let generation = Generation::of_backend(extent.generation);
         let owned = &self.channels[id];
-        let generation = extent.generation as u32 & 0xff_ffff | 1;
-        if owned.generation != generation || owned.log.newest() < extent.dropped {
+        if owned.generation != Some(generation) || owned.log.newest() < extent.dropped {
             self.clear_log(id);
-            let owned = &mut self.channels[id];
-            owned.log.begin_at(extent.dropped, 0);
-            let is_first = std::mem::replace(&mut owned.generation, generation) == 0;
-            if is_first {
-                events.iter().for_each(|event| self.history.add(event.content.weight()));
-                events.iter().for_each(|event| owned.log.push(event.clone()));
+            self.channels[id].log.begin_at(extent.dropped, 0);
+            // The first events are the channel's past, and those after a restart of the log are news.
+            if self.channels[id].generation.replace(generation).is_none() {
+                for event in &events {
+                    self.channels.push(id, event);
+                }
             }
-            let backlog =
-                || Box::new(owned.log.backlog(Stamp::ZERO, owned.log.newest(), generation));
-            owned.tell_listeners(mailbox, |feed| Message::Restart { feed, backlog: backlog() });
+            let owned = &self.channels[id];
+            let restart = |feed| Message::Restart {
+                feed,
+                backlog: owned.backlog(Stamp::ZERO, owned.log.newest()),
+            };
+            owned.tell_listeners(mailbox, restart);
         }
         for event in events {
             self.follow(id, extent, Some(event), mailbox);
@@ -149,39 +119,114 @@ impl Owner {
     }
 
     fn follow(&mut self, id: OwnedId, extent: Extent, event: Option<Event>, mailbox: &mut Mailbox) {
+        let event = event.filter(|event| self.channels.push(id, event));
+        let dropped_before = self.channels[id].log.dropped();
+        self.channels.drop_through(id, extent.dropped);
         let owned = &mut self.channels[id];
-        let event = event.filter(|event| event.stamp > owned.log.newest());
-        if let Some(event) = &event {
-            self.history.add(event.content.weight());
-            owned.log.push(event.clone());
-        }
-        let before = owned.log.dropped();
-        while owned.log.oldest().is_some_and(|oldest| oldest <= extent.dropped) {
-            self.history.subtract(owned.log.drop_oldest());
-        }
         let dropped = owned.log.dropped();
-        match event {
-            Some(event) => owned.tell_listeners(mailbox, |feed| Message::Event {
+        if let Some(event) = event {
+            owned.tell_listeners(mailbox, |feed| Message::Event {
                 feed,
                 event: event.clone(),
                 dropped,
-            }),
-            None if dropped > before => {
-                owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped })
-            }
-            None => {}
+            });
+        } else if dropped > dropped_before {
+            owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
         }
-        if std::mem::replace(&mut owned.retention.ttl, extent.ttl) != extent.ttl
-            || owned.index_keys.is_none()
-        {
-            self.reindex(id);
+        let has_new_ttl = std::mem::replace(&mut owned.retention.ttl, extent.ttl) != extent.ttl;
+        if has_new_ttl || owned.index_keys.is_none() {
+            self.channels.reindex(id);
         }
     }
 
-    pub(super) fn clear_log(&mut self, id: OwnedId) {
-        while self.channels[id].log.len() > 0 {
-            self.history.subtract(self.channels[id].log.drop_oldest());
+    fn clear_log(&mut self, id: OwnedId) {
+        self.channels.drop_through(id, self.channels[id].log.newest());
+        self.channels.reindex(id);
+    }
+}
+
+impl Sequencer for Mirror {
+    fn channels(&self) -> &Channels {
+        &self.channels
+    }
+
+    fn channels_mut(&mut self) -> &mut Channels {
+        &mut self.channels
+    }
+
+    fn submit(&mut self, from: ShardId, step: Step, _: Now, mailbox: &mut Mailbox) {
+        match step {
+            Step::Request(ticket, request) => self.forward(from, ticket, request, mailbox),
+            Step::Leave(membership) => {
+                if let Some(id) = self.channels.find(&membership.channel)
+                    && self.channels[id].release_member(&membership.user, from).is_some()
+                {
+                    self.commands.push(Command::Leave(membership));
+                    self.forget_if_unused(id);
+                }
+            }
+            Step::Sync => self.commands.push(Command::Sync(self.asker(from, Ticket::default()))),
         }
-        self.reindex(id);
+    }
+
+    /// A backend knows all channels, so the asker's own shard asks it and the others add nothing.
+    fn survey(&mut self, from: ShardId, ticket: Ticket, survey: Survey, mailbox: &mut Mailbox) {
+        if from != self.channels.shard {
+            return mailbox.send(from, Message::Answer { ticket, answer: Ok(Reply::default()) });
+        }
+        self.unanswered += 1;
+        self.commands.push(Command::Survey(self.asker(from, ticket), survey));
+    }
+
+    fn open(&mut self, channel: &Channel) -> OwnedId {
+        self.channels.find(channel).unwrap_or_else(|| {
+            let id = self.channels.insert(channel, Stamp::ZERO);
+            self.commands.push(Command::Watch(channel.clone(), id));
+            id
+        })
+    }
+
+    fn head(&self, id: OwnedId, _: Now) -> Option<Stamp> {
+        let owned = &self.channels[id];
+        owned.generation.map(|_| owned.log.newest())
+    }
+
+    /// The backend decides what is announced, so nothing is here.
+    fn update_usage(&mut self, id: OwnedId) {
+        self.forget_if_unused(id);
+    }
+
+    fn forget_if_unused(&mut self, id: OwnedId) {
+        if !self.channels[id].is_in_use() {
+            self.clear_log(id);
+            self.recounted.remove(&id);
+            self.commands.push(Command::Unwatch(self.channels[id].channel.clone()));
+            self.channels.remove(id);
+        }
+    }
+
+    fn needs_every_count(&self) -> bool {
+        true
+    }
+
+    fn recount(&mut self, id: OwnedId, _: Moment, _: &mut Mailbox) {
+        self.recounted.insert(id);
+    }
+
+    fn maintain(&mut self, now: Moment, _: &mut Mailbox) {
+        if self.next_deadline() <= now {
+            self.next_count = now + COUNT_INTERVAL;
+            for id in std::mem::take(&mut self.recounted) {
+                self.send_count(id);
+            }
+        }
+    }
+
+    fn next_deadline(&self) -> Moment {
+        if self.recounted.is_empty() { Moment::NEVER } else { self.next_count }
+    }
+
+    fn live_bytes(&self) -> usize {
+        self.channels.bytes()
     }
 }

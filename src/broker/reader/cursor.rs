@@ -15,13 +15,14 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::unordered::Reader;
-use crate::broker::Broker;
+use super::merge::Reader;
+use super::subscription::Start;
 use crate::broker::app::App;
 use crate::broker::channel::Channel;
 use crate::broker::feed::Feeds;
-use crate::broker::shared::Shared;
-use crate::broker::stamp::Stamp;
+use crate::broker::frontend::Frontend;
+use crate::broker::stamp::{Generation, Stamp};
+use crate::broker::timeline::Timeline;
 
 const GENERATION_DIGITS: usize = 4;
 const EPOCH_DIGITS: usize = 6;
@@ -39,10 +40,12 @@ struct Layout {
 }
 
 impl Layout {
-    fn of(shared: &Shared) -> Self {
-        match shared.is_clustered() {
-            false => Self { version: b'1', epoch: shared.epoch, entry_digits: ENTRY_DIGITS },
-            true => {
+    fn of(timeline: &Timeline) -> Self {
+        match timeline {
+            Timeline::Local(local) => {
+                Self { version: b'1', epoch: local.epoch, entry_digits: ENTRY_DIGITS }
+            }
+            Timeline::Cluster => {
                 Self { version: b'2', epoch: 0, entry_digits: ENTRY_DIGITS + GENERATION_DIGITS }
             }
         }
@@ -61,23 +64,30 @@ pub struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    pub fn read(text: &'a [u8], app: &App, broker: &Broker) -> Self {
-        let layout = Layout::of(&broker.shared);
+    pub fn read(text: &'a [u8], app: &App, broker: &Frontend) -> Self {
+        let timeline = &broker.node.timeline;
+        let layout = Layout::of(timeline);
         let fields = split(text, app, layout);
         Self {
             entries: fields.map(|(_, entries)| entries),
             is_current: fields.is_some_and(|(epoch, _)| *epoch == digits(layout.epoch)),
             run_end: fields.and_then(|(epoch, _)| {
-                broker
-                    .shared
+                timeline
+                    .local()?
                     .earlier_runs
                     .iter()
                     .rfind(|run| *epoch == digits(run.epoch))
                     .map(|run| run.ended)
             }),
-            present: if broker.shared.is_clustered() { Stamp::LIMIT } else { broker.stamp_now() },
+            present: timeline.present(broker.now).unwrap_or(Stamp::LIMIT),
             layout,
         }
+    }
+
+    /// Where a subscription resumes. A channel that the cursor does not know begins now.
+    pub fn start(&self, app: &App, name: &str) -> Start {
+        let generation = Generation::from_bits(self.generation(app, name));
+        self.position(app, name).map_or(Start::Now, |position| Start::After(position, generation))
     }
 
     /// Where to resume, or `None` for a channel that the cursor does not know. A position that
@@ -114,8 +124,8 @@ pub struct CursorWriter<'a> {
 }
 
 impl<'a> CursorWriter<'a> {
-    pub fn new(app: &'a App, broker: &'a Broker) -> Self {
-        Self { app, layout: Layout::of(&broker.shared), feeds: &broker.feeds }
+    pub fn new(app: &'a App, broker: &'a Frontend) -> Self {
+        Self { app, layout: Layout::of(&broker.node.timeline), feeds: &broker.feeds }
     }
 
     /// `inside_run` puts one subscription back to an event of the run that was just read.
@@ -128,9 +138,14 @@ impl<'a> CursorWriter<'a> {
         let entries = reader.subscriptions().iter().enumerate().map(|(index, subscription)| {
             let position = match inside_run {
                 Some((moved, position)) if moved == index => position,
-                _ => subscription.position,
+                // A position that is not known yet must resume with a gap.
+                _ => subscription.place.position().unwrap_or(Stamp::ZERO),
             };
-            (self.feeds[subscription.feed].channel.digest, position, subscription.generation)
+            (
+                self.feeds[subscription.feed].channel.digest,
+                position,
+                subscription.place.generation().map_or(0, Generation::to_bits),
+            )
         });
         put(out, self.app, self.layout, entries);
     }
@@ -185,7 +200,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::broker::{EarlierRun, ShardId};
+    use crate::broker::{Apps, Broker, EarlierRun, LocalTimeline, Node, Revision, ShardId};
     use crate::config::Settings;
     use crate::time::Now;
 
@@ -195,21 +210,21 @@ mod tests {
 
     fn resume(text: &str, name: &str, epoch: u128, unix_micros: u64) -> Option<Stamp> {
         let now = Now { unix_micros, ..Now::default() };
-        let shared = Arc::new(Shared::new(Settings::default(), 1, epoch, now));
-        let app = shared.apps.by_id("app-id").unwrap();
-        let broker = Broker::new(shared.clone(), ShardId(0), now);
+        let revision = Arc::new(Revision::without_past(Settings::default(), 1, epoch, now));
+        let app = revision.apps.by_id("app-id").unwrap();
+        let broker = Broker::new(revision.clone(), ShardId(0), now).frontend;
         Cursor::read(text.as_bytes(), app, &broker).position(app, name)
     }
 
     #[test]
     fn format_1_does_not_change() {
-        let shared = Shared::new(Settings::default(), 1, 7, Now::default());
-        let app = shared.apps.by_id("app-id").unwrap();
+        let revision = Revision::without_past(Settings::default(), 1, 7, Now::default());
+        let app = revision.apps.by_id("app-id").unwrap();
         let mut text = Vec::new();
         put(
             &mut text,
             app,
-            Layout::of(&shared),
+            Layout::of(&revision.node.timeline),
             [(Channel::digest_of(app, "chat"), POSITION, 0)].into_iter(),
         );
         assert_eq!(str::from_utf8(&text), Ok(FORMAT_1));
@@ -221,18 +236,21 @@ mod tests {
     fn format_2_does_not_change() {
         const FORMAT_2: &str = "2AAAAAAN-xVH1FXGRj9n47JAAABB1Bl4";
         let settings = crate::Config::from_toml("redis = 'redis://localhost'").unwrap().0;
-        let shared = Arc::new(Shared::new(settings, 1, 7, Now::default()));
-        let app = shared.apps.by_id("app-id").unwrap();
+        let revision = Arc::new(Revision::without_past(settings, 1, 7, Now::default()));
+        let app = revision.apps.by_id("app-id").unwrap();
         let mut text = Vec::new();
         put(
             &mut text,
             app,
-            Layout::of(&shared),
+            Layout::of(&revision.node.timeline),
             [(Channel::digest_of(app, "chat"), POSITION, 65)].into_iter(),
         );
         assert_eq!(str::from_utf8(&text), Ok(FORMAT_2));
-        let cursor =
-            Cursor::read(&text, app, &Broker::new(shared.clone(), ShardId(0), Now::default()));
+        let cursor = Cursor::read(
+            &text,
+            app,
+            &Broker::new(revision.clone(), ShardId(0), Now::default()).frontend,
+        );
         assert_eq!(
             (cursor.position(app, "chat"), cursor.generation(app, "chat")),
             (Some(POSITION), 65)
@@ -250,21 +268,20 @@ mod tests {
     fn a_cursor_from_a_restored_run_holds_although_the_clock_has_stepped_back() {
         let now = Now { unix_micros: 100, ..Now::default() };
         let ended = Stamp(200);
-        let mut shared = Shared::new(Settings::default(), 1, 8, now);
-        shared.continue_from(
-            Stamp::ZERO,
-            vec![EarlierRun { epoch: 7, ended }],
-            Default::default(),
-            ended,
-        );
-        let shared = Arc::new(shared);
-        let app = shared.apps.by_id("app-id").unwrap();
-        let broker = Broker::new(shared.clone(), ShardId(0), now);
+        let mut timeline = LocalTimeline::new(8, now);
+        timeline.earlier_runs = vec![EarlierRun { epoch: 7, ended }];
+        timeline.start_after(ended);
+        let settings = Settings::default();
+        let node = Node::new(1, Timeline::new(&settings, timeline), 0);
+        let apps = Apps::new(&settings, 1, None);
+        let revision = Arc::new(Revision::new(settings, apps, None, Arc::new(node)));
+        let app = revision.apps.by_id("app-id").unwrap();
+        let broker = Broker::new(revision.clone(), ShardId(0), now).frontend;
         assert_eq!(
             Cursor::read(FORMAT_1.as_bytes(), app, &broker).position(app, "chat"),
             Some(ended)
         );
-        assert!(broker.stamp_now() > ended);
+        assert!(revision.node.timeline.present(now) > Some(ended));
     }
 
     #[test]

@@ -2,7 +2,11 @@
 //! each event once and in order, or a gap.
 
 pub mod cursor;
+mod merge;
 mod ordered;
-mod unordered;
+mod run;
+mod subscription;
+pub use merge::Reader;
 pub use ordered::OrderedReader;
-pub use unordered::{Budget, Reader, Run, Start};
+pub use run::Run;
+pub use subscription::Start;

@@ -4,9 +4,14 @@
 //! would then lose 9. So with several channels this reads only as far as every owner has
 //! confirmed, in stamp order.
 
-use super::unordered::{Budget, Reader, Run};
-use crate::broker::Broker;
+use super::merge::Reader;
+use super::run::Run;
+use super::subscription::Subscription;
+use crate::broker::budget::Budget;
+use crate::broker::channel::Channel;
+use crate::broker::event::Event;
 use crate::broker::feed::Feeds;
+use crate::broker::frontend::Frontend;
 use crate::broker::message::ConnectionId;
 use crate::broker::stamp::Stamp;
 
@@ -21,12 +26,12 @@ pub struct OrderedReader {
 }
 
 impl OrderedReader {
-    pub fn new(reader: Reader, broker: &Broker) -> Self {
+    pub fn new(reader: Reader, broker: &Frontend) -> Self {
         let mut ordered = Self {
             reader,
             position: Stamp::ZERO,
             awaited_round: None,
-            is_unchecked: broker.shared.is_clustered(),
+            is_unchecked: broker.node.timeline.local().is_none(),
         };
         if ordered.has_several() {
             ordered.refresh(broker);
@@ -35,12 +40,12 @@ impl OrderedReader {
     }
 
     /// Makes the next read reach the present.
-    pub fn refresh(&mut self, broker: &Broker) {
+    pub fn refresh(&mut self, broker: &Frontend) {
         self.awaited_round = Some(broker.watermark.rounds_begun);
     }
 
     /// Like [`Reader::prepare`].
-    pub fn prepare(&mut self, broker: &mut Broker, connection: ConnectionId) -> bool {
+    pub fn prepare(&mut self, broker: &mut Frontend, connection: ConnectionId) -> bool {
         let has_waited =
             self.awaited_round.take_if(|round| broker.watermark.has_passed(*round)).is_some();
         let is_placed = self.reader.prepare(broker, connection);
@@ -54,28 +59,24 @@ impl OrderedReader {
     }
 
     /// A position that is still ahead after a fresh round is moved back to the present.
-    fn check_positions(&mut self, broker: &Broker, has_waited: bool) {
+    fn check_positions(&mut self, broker: &Frontend, has_waited: bool) {
         self.is_unchecked = false;
         for subscription in self.reader.subscriptions_mut() {
-            let present = broker.feeds[subscription.feed].tail.head().max(broker.settled());
+            let present = broker.feeds[subscription.feed].tail.head().max(broker.watermark.settled);
             if has_waited && broker.watermark.is_fresh {
-                subscription.position = subscription.position.min(present);
+                subscription.place.pull_back_to(present);
             }
-            self.is_unchecked |= subscription.position > present;
+            self.is_unchecked |= subscription.place.position() > Some(present);
         }
         if self.is_unchecked {
             self.refresh(broker);
         }
     }
 
-    pub fn next_run<'a>(
-        &mut self,
-        feeds: &'a Feeds,
-        settled: Stamp,
-        budget: &mut Budget,
-    ) -> Option<Run<'a>> {
+    pub fn next_run<'a>(&mut self, broker: &'a Frontend, budget: &mut Budget) -> Option<Run<'a>> {
+        let settled = broker.watermark.settled;
         let limit = if self.has_several() { settled } else { Stamp::MAX };
-        let run = self.reader.next_run_through(feeds, limit, budget);
+        let run = self.reader.next_run_through(&broker.feeds, limit, budget);
         match &run {
             Some(run) => self.position = self.position.max(run.last()),
             None if !budget.is_spent() => self.position = self.position.max(settled),
@@ -84,18 +85,50 @@ impl OrderedReader {
         run
     }
 
+    /// Finishes a start that the client gave as an event's id. Each channel goes on after its first
+    /// event that `is_it`, and one that has none from the earliest of those. Returns whether any has.
+    pub fn start_after_event(
+        &mut self,
+        feeds: &Feeds,
+        is_it: impl Fn(&Channel, &Event) -> bool,
+    ) -> bool {
+        let find = |subscription: &Subscription<()>| {
+            let feed = &feeds[subscription.feed];
+            let mut unread = feed.tail.events_after(subscription.place.position()?);
+            unread.find(|event| is_it(&feed.channel, event)).map(|event| event.stamp)
+        };
+        let found: Vec<_> = self.reader.subscriptions().iter().map(find).collect();
+        let Some(&earliest) = found.iter().flatten().min() else { return false };
+        for (subscription, stamp) in self.reader.subscriptions_mut().iter_mut().zip(found) {
+            subscription.place.advance_at_least(stamp.unwrap_or(earliest));
+        }
+        true
+    }
+
+    /// Finishes a start whose event was not found: at `position`, or without one at the present.
+    pub fn start_after_position(&mut self, broker: &Frontend, position: Option<Stamp>) {
+        for subscription in self.reader.subscriptions_mut() {
+            let present = broker.feeds[subscription.feed].tail.head().max(broker.watermark.settled);
+            subscription.place.advance_at_least(position.map_or(present, |at| at.min(present)));
+        }
+    }
+
     /// To be called after reading. Has the connection visited again for what was held back.
-    pub fn pause(&mut self, broker: &mut Broker, connection: ConnectionId) {
+    pub fn pause(&mut self, broker: &mut Frontend, connection: ConnectionId) {
         if self.has_several() && self.reader.has_unread(&broker.feeds) {
             broker.await_watermark(connection);
         }
     }
 
     /// Where to resume. It is only meaningful after [`Self::next_run`].
-    pub fn position(&mut self, broker: &Broker) -> Stamp {
-        self.reader.catch_up(broker);
-        let lowest =
-            self.reader.subscriptions().iter().map(|subscription| subscription.position).min();
+    pub fn position(&mut self, broker: &Frontend) -> Stamp {
+        self.reader.skip_to_present(broker);
+        let lowest = self
+            .reader
+            .subscriptions()
+            .iter()
+            .filter_map(|subscription| subscription.place.position())
+            .min();
         self.position.max(lowest.unwrap_or_default())
     }
 

@@ -57,11 +57,11 @@ pub fn run(arguments: &Arguments) -> Exit {
     if arguments.sweep_shards {
         return sweep(arguments);
     }
-    let shared = arguments.target.source.shared()?;
+    let revision = arguments.target.source.revision()?;
     measure(
         arguments,
-        &arguments.target.url(&shared),
-        &arguments.target.source.app(&shared)?.settings,
+        &arguments.target.url(&revision),
+        &arguments.target.source.app(&revision)?.settings,
     )
     .map(drop)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::layers::SocketLayers;
 use super::router;
 use super::work::Work;
-use crate::broker::{Answer, AppId, ConnectionId, Reply, Shared};
+use crate::broker::{Answer, AppId, ConnectionId, Reply, Revision};
 use crate::session::{
     AdmissionError, ClientState, Context, Ending, Failure, Flow, Outcome, Parcel, Services,
     Session, Wake, dismiss,
@@ -100,11 +100,11 @@ impl Connection {
         }
     }
 
-    pub fn deadline(&self, shared: &Shared) -> Moment {
-        let timeouts = &shared.settings.timeouts;
+    pub fn deadline(&self, revision: &Revision) -> Moment {
+        let timeouts = &revision.settings.timeouts;
         match (self.closing_until, self.work.session(), &self.held) {
             (Some(deadline), ..) => deadline,
-            (_, Some(session), _) => session.deadline(&self.client, shared),
+            (_, Some(session), _) => session.deadline(&self.client, revision),
             _ if let Some(shed) = &self.client.shed => shed.1,
             (.., Some(held)) if self.takes_input() => held.since + timeouts.request.0,
             _ => self.client.outgoing.last_active + timeouts.idle.0,
@@ -125,7 +125,7 @@ impl Connection {
     }
 
     fn handle_plaintext(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
-        let now = services.broker.now.moment;
+        let now = services.broker.now().moment;
         self.client.last_heard = now;
         if let Some(held) = &mut self.held {
             held.bytes.drain(..std::mem::take(&mut held.start));
@@ -191,7 +191,7 @@ impl Connection {
         } else if self.held.is_some() && self.takes_input() {
             self.refuse(services, id, &Failure::new(408, "the request did not arrive in time"));
         } else {
-            self.closing_until = Some(services.broker.now.moment);
+            self.closing_until = Some(services.broker.now().moment);
         }
     }
 
@@ -202,7 +202,7 @@ impl Connection {
             Some(_) => self.call(services, id, |session, cx| session.on_ending(cx, ending)),
             // An idle client has no response to lose, and may not notice a close for a long time.
             None if self.closing_until.is_none() && !self.has_output() => {
-                self.closing_until = Some(services.broker.now.moment);
+                self.closing_until = Some(services.broker.now().moment);
             }
             None => self.close(services, id),
         }
@@ -210,7 +210,7 @@ impl Connection {
 
     /// Must be called before the connection is dropped.
     pub fn release(&mut self, services: &mut Services, id: ConnectionId) {
-        self.release_socket(&services.broker.shared);
+        self.release_socket(&services.revision);
         self.release_session(services, id);
         self.client.outgoing.advance(self.client.outgoing.len(), &mut services.buffers);
     }
@@ -223,11 +223,11 @@ impl Connection {
             let used = self.consume(services, id, &mut held.decoder, &mut held.bytes[held.start..]);
             if used > 0 {
                 held.start += used;
-                held.since = services.broker.now.moment;
+                held.since = services.broker.now().moment;
             }
             self.held = (held.start < held.bytes.len()).then_some(held);
         } else if let Some(held) = &mut self.held {
-            held.since = services.broker.now.moment;
+            held.since = services.broker.now().moment;
         }
         if self.input_ended || self.is_flooded() {
             // A paused socket would not report that the client of a parked request has left.
@@ -284,12 +284,13 @@ impl Connection {
         input: &mut [u8],
     ) -> Option<usize> {
         let sole_handler = services.sole_handler;
+        let revision = self.layers.is_some().then(|| services.revision.clone());
         let mut cx = services.context(id, &mut self.client);
-        let decoded = decoder.decode(input, cx.shared.settings.limits.body_bytes(), |request| {
-            if let Some(layers) = &mut self.layers {
-                layers.note_request(request, cx.shared);
+        let decoded = decoder.decode(input, cx.settings.limits.body_bytes(), |request| {
+            if let Some((layers, revision)) = self.layers.as_mut().zip(revision.as_deref()) {
+                layers.note_request(request, revision);
                 cx.address = layers.client;
-                cx.shed = cx.shed.or((!layers.count(cx.shared)).then_some(AdmissionError::Address));
+                cx.shed = cx.shed.or((!layers.count(revision)).then_some(AdmissionError::Address));
             }
             *cx.out.style = http::Style {
                 keep_alive: request.style.keep_alive && cx.shed.is_none(),
@@ -338,7 +339,7 @@ impl Connection {
         let mut cx = services.context(id, &mut self.client);
         let decoded = self.frames.decode(
             input,
-            cx.shared.settings.limits.message_bytes(),
+            cx.settings.limits.message_bytes(),
             deflate.as_mut(),
             |message| {
                 flow = handle_message(session, &mut cx, message);
@@ -377,10 +378,10 @@ impl Connection {
     /// Only what the kernel has refused counts, so one large batch is no offence.
     fn end_if_too_slow(&mut self, services: &mut Services, id: ConnectionId) -> bool {
         let outgoing = &self.client.outgoing;
-        let is_too_slow = outgoing.is_blocked
-            && outgoing.len() > services.broker.shared.settings.limits.backlog.0;
+        let is_too_slow =
+            outgoing.is_blocked && outgoing.len() > services.revision.settings.limits.backlog.0;
         if is_too_slow && self.work.session().is_some() {
-            services.broker.meter().slow_consumers.add(1);
+            services.meter().slow_consumers.add(1);
         }
         if is_too_slow {
             self.end(services, id, Ending::SlowConsumer);
@@ -398,10 +399,10 @@ impl Connection {
     fn close(&mut self, services: &mut Services, id: ConnectionId) {
         self.release_session(services, id);
         self.held = None;
-        let patience = services.broker.shared.settings.timeouts.request.0;
+        let patience = services.revision.settings.timeouts.request.0;
         self.closing_until.get_or_insert(
-            self.client.shed.as_ref().map_or(services.broker.now.moment + patience, |shed| {
-                shed.1.max(services.broker.now.moment + LAST_WORD)
+            self.client.shed.as_ref().map_or(services.broker.now().moment + patience, |shed| {
+                shed.1.max(services.broker.now().moment + LAST_WORD)
             }),
         );
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Connection;
-use crate::broker::{ConnectionId, Shared};
+use crate::broker::{ConnectionId, Revision};
 use crate::connection::layers::{Arrival, SocketLayers};
 use crate::session::{AdmissionError, Buffers, Failure, Services};
 use crate::time::Moment;
@@ -16,14 +16,14 @@ const SHED_PATIENCE: Duration = Duration::from_secs(2);
 const TLS_BATCH_BYTES: usize = 128 * 1024;
 
 impl Connection {
-    pub fn accept(arrival: Arrival, shared: &Shared, now: Moment) -> Self {
+    pub fn accept(arrival: Arrival, revision: &Revision, now: Moment) -> Self {
         let mut connection = Self::new(now);
-        connection.layers = SocketLayers::new(arrival, shared);
-        if shared.health.sockets.fetch_add(1, Relaxed) >= shared.connection_limit() {
+        connection.layers = SocketLayers::new(arrival, revision);
+        if revision.node.health.sockets.fetch_add(1, Relaxed) >= revision.connection_limit() {
             connection.shed(AdmissionError::Capacity, now);
         }
         connection.has_socket = true;
-        connection.check_address(shared, now);
+        connection.check_address(revision, now);
         connection
     }
 
@@ -32,8 +32,8 @@ impl Connection {
         self.client.shed.get_or_insert(Box::new((denial, now + SHED_PATIENCE)));
     }
 
-    pub(super) fn check_address(&mut self, shared: &Shared, now: Moment) {
-        if self.layers.as_mut().is_some_and(|layers| !layers.count(shared)) {
+    pub(super) fn check_address(&mut self, revision: &Revision, now: Moment) {
+        if self.layers.as_mut().is_some_and(|layers| !layers.count(revision)) {
             self.shed(AdmissionError::Address, now);
         }
     }
@@ -44,9 +44,9 @@ impl Connection {
         };
         let mut plaintext = std::mem::take(&mut services.plaintext);
         plaintext.clear();
-        match layers.receive(input, &mut plaintext, &services.broker.shared) {
+        match layers.receive(input, &mut plaintext, &services.revision) {
             Ok(()) => {
-                self.check_address(&services.broker.shared, services.broker.now.moment);
+                self.check_address(&services.revision, services.broker.now().moment);
                 self.handle_plaintext(services, id, &mut plaintext);
             }
             Err(cause) if self.closing_until.is_none() => {
@@ -98,7 +98,7 @@ impl Connection {
             None => self.client.outgoing.advance(sent, &mut services.buffers),
         }
         if sent > 0 {
-            self.client.outgoing.last_active = services.broker.now.moment;
+            self.client.outgoing.last_active = services.broker.now().moment;
         }
     }
 
@@ -115,10 +115,10 @@ impl Connection {
             + self.tls().map_or(0, Tls::buffered)
     }
 
-    pub(super) fn release_socket(&mut self, shared: &Shared) {
-        self.layers.iter_mut().for_each(|layers| layers.release(shared));
+    pub(super) fn release_socket(&mut self, revision: &Revision) {
+        self.layers.iter_mut().for_each(|layers| layers.release(revision));
         if self.has_socket {
-            shared.health.sockets.fetch_sub(1, Relaxed);
+            revision.node.health.sockets.fetch_sub(1, Relaxed);
         }
     }
 

@@ -25,7 +25,7 @@ pub fn serve(cx: &mut Context, (content_type, text): (&str, &str)) -> Handled {
 /// The page holds no data, and asks for the secret itself. A Basic challenge would have the browser
 /// remember the secret, and send it along with any other site's requests.
 pub fn dashboard(cx: &mut Context, request: &Request) -> Handled {
-    let is_known = cx.shared.apps.iter().any(|app| shows_secret(request, app));
+    let is_known = cx.apps.iter().any(|app| shows_secret(request, app));
     cx.out
         .respond(if is_known { 200 } else { 401 })
         .optional("WWW-Authenticate", (!is_known).then_some("Bearer"))

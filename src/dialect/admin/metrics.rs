@@ -5,16 +5,20 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::broker::meter::{LATENCY_MICROS, Meter, Number, REFUSAL_REASONS};
-use crate::broker::{Shared, WebhookCounters};
+use crate::broker::{Apps, Health, WebhookCounters};
+use crate::config::Settings;
 use crate::session::{Context, Handled, Outcome, Transport, respond};
 
 struct Page<'a> {
     text: String,
-    shared: &'a Shared,
+    settings: &'a Settings,
+    apps: &'a Apps,
+    health: &'a Health,
 }
 
 pub fn scrape(cx: &mut Context) -> Handled {
-    let mut page = Page { text: String::new(), shared: cx.shared };
+    let mut page =
+        Page { text: String::new(), settings: cx.settings, apps: cx.apps, health: cx.health };
     page.put_traffic();
     page.put_latency();
     page.put_shards();
@@ -26,7 +30,7 @@ pub fn scrape(cx: &mut Context) -> Handled {
 
 impl Page<'_> {
     fn put_traffic(&mut self) {
-        let health = &self.shared.health;
+        let health = self.health;
         self.put("connections", "Open sockets.", [("", health.sockets.load(Relaxed))]);
         let subscribers = self.by_label("transport", &Transport::NAMES, |meter| &meter.subscribers);
         self.put("subscribers", "Subscribed connections, by transport.", subscribers);
@@ -36,7 +40,7 @@ impl Page<'_> {
         self.put(
             "channels",
             "Channels that have a subscriber.",
-            [("", self.shared.apps.iter().map(|app| app.usage.channels()).sum::<usize>())],
+            [("", self.apps.iter().map(|app| app.usage.channels()).sum::<usize>())],
         );
         self.put_sum("publishes_total", "Events published, once for each channel.", |meter| {
             &meter.publishes
@@ -79,7 +83,7 @@ impl Page<'_> {
     }
 
     fn put_shards(&mut self) {
-        let meters = &self.shared.health.meters;
+        let meters = &self.health.meters;
         let each = |value: fn(&Meter) -> f64| {
             meters
                 .iter()
@@ -109,7 +113,7 @@ impl Page<'_> {
     }
 
     fn put_storage(&mut self) {
-        if self.shared.settings.data_dir.is_some() {
+        if self.settings.data_dir.is_some() {
             self.put_sum(
                 "journal_written_bytes_total",
                 "Bytes appended, without checkpoints.",
@@ -125,19 +129,18 @@ impl Page<'_> {
                 &meter.journal_is_failing
             });
         }
-        if self.shared.is_clustered() {
+        if self.settings.redis.is_some() {
             self.put(
                 "redis_up",
                 "Whether Redis is available.",
-                [("", u8::from(self.shared.health.is_backend_up.load(Relaxed)))],
+                [("", u8::from(self.health.is_backend_up.load(Relaxed)))],
             );
         }
     }
 
     fn put_webhooks(&mut self) {
         let all_counters = || {
-            self.shared
-                .apps
+            self.apps
                 .iter()
                 .flat_map(|app| &app.hooks.endpoints)
                 .map(|endpoint| &*endpoint.counters)
@@ -160,7 +163,7 @@ impl Page<'_> {
     }
 
     fn sum(&self, number: impl Fn(&Meter) -> &Number) -> u64 {
-        self.shared.health.meters.iter().map(|meter| number(meter).get()).sum()
+        self.health.meters.iter().map(|meter| number(meter).get()).sum()
     }
 
     fn by_label(

@@ -16,8 +16,8 @@ pub fn health(cx: &mut Context) -> Handled {
 
 /// The plain-text checks that load balancers in front of soketi and Sockudo expect.
 pub fn up(cx: &mut Context, app_id: Option<&str>) -> Handled {
-    let (status, word) = match app_id.map(|id| cx.shared.apps.by_id(id)) {
-        _ if cx.shared.health.is_draining.load(Ordering::Relaxed) => (503, "DRAINING"),
+    let (status, word) = match app_id.map(|id| cx.apps.by_id(id)) {
+        _ if cx.health.is_draining.load(Ordering::Relaxed) => (503, "DRAINING"),
         Some(None) => (404, "NOT_FOUND"),
         Some(Some(app)) if !app.settings.enabled => (503, "ERROR"),
         _ => (200, "OK"),
@@ -31,17 +31,17 @@ pub fn up(cx: &mut Context, app_id: Option<&str>) -> Handled {
 
 /// Whether a balancer should send new clients here.
 pub fn ready(cx: &mut Context) -> Handled {
-    if cx.shared.health.is_draining.load(Ordering::Relaxed) {
+    if cx.health.is_draining.load(Ordering::Relaxed) {
         return Err(Failure::new(503, "the broker is shutting down"));
     }
-    if cx.shared.is_clustered() && !cx.shared.health.is_backend_up.load(Ordering::Relaxed) {
+    if cx.settings.redis.is_some() && !cx.health.is_backend_up.load(Ordering::Relaxed) {
         return Err(Failure::new(503, "Redis is not available"));
     }
     health(cx)
 }
 
 pub fn stats(cx: &mut Context, request: &Request) -> Handled {
-    let apps = cx.shared.apps.iter();
+    let apps = cx.apps.iter();
     let total = |count: fn(&App) -> usize| apps.clone().map(count).sum::<usize>();
     let mut body = Vec::new();
     body.put("{").put_field("connections", &total(|app| app.usage.connections()));

@@ -80,7 +80,7 @@ pub fn list(cx: &mut Context, caller: Caller) -> Handled {
         let summaries = replies(answers)?.flat_map(|reply| reply.take_detail().summaries);
         let mut summaries: Vec<_> = summaries.filter(Summary::is_occupied).collect();
         summaries.sort_unstable_by(|left, right| left.name.cmp(&right.name));
-        let app = &cx.shared.apps[app];
+        let app = &cx.apps[app];
         let put_native =
             |body: &mut Vec<u8>, summary: &Summary| _ = put_summary(body, summary, app).put("}");
         if let Some(pagination) = pagination {
@@ -112,7 +112,7 @@ pub fn show(cx: &mut Context, caller: Caller, name: &str) -> Handled {
             body.put("{").put_field("occupied", &summary.is_occupied());
             wanted.put_counts(body, &summary.name, &summary);
         } else {
-            put_summary(body, &summary, &cx.shared.apps[channel.app]);
+            put_summary(body, &summary, &cx.apps[channel.app]);
         }
         match detail.retained {
             _ if !wanted.cache => {}

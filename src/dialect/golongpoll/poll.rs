@@ -3,7 +3,7 @@
 use super::response::{refuse, with_headers};
 use super::uuid;
 use crate::broker::{
-    Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Shared, Stamp, Start,
+    Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Revision, Stamp, Start,
 };
 use crate::config::GolongpollSettings;
 use crate::session::{
@@ -57,7 +57,7 @@ impl Poll {
         let position = resume.map(|resume| resume.position(&channel));
         let is_consuming = mount.settings.delete_after_first_retrieval;
         let start = match position {
-            _ if is_consuming => Start::After(Stamp::MAX),
+            _ if is_consuming => Start::OnAnswer,
             Some((stamp, _)) => Start::AfterOrNow(stamp),
             None => Start::Now,
         };
@@ -84,19 +84,14 @@ impl Poll {
     }
 
     fn channel<'a>(&self, cx: &'a Context) -> &'a Channel {
-        &cx.broker.feeds[self.ordered.reader.subscriptions()[0].feed].channel
+        &cx.broker.feeds()[self.ordered.reader.subscriptions()[0].feed].channel
     }
 
     fn pass_foreign_id(&mut self, cx: &Context) {
         let Some(Resume { millis, last_id }) = self.foreign.take() else { return };
-        let subscription = &mut self.ordered.reader.subscriptions_mut()[0];
-        let feed = &cx.broker.feeds[subscription.feed];
-        let unread = feed.tail.events_after(subscription.position);
-        let mut same_time = unread.take_while(|event| event.stamp.0 / 1000 == millis);
-        if let Some(event) = same_time.find(|event| Some(uuid::of(event, &feed.channel)) == last_id)
-        {
-            subscription.position = event.stamp;
-        }
+        self.ordered.start_after_event(cx.broker.feeds(), |channel, event| {
+            event.stamp.0 / 1000 == millis && Some(uuid::of(event, channel)) == last_id
+        });
     }
 
     fn respond(&self, cx: &mut Context, body: &[u8]) -> Flow {
@@ -118,12 +113,12 @@ impl Session for Poll {
             return Flow::Continue;
         }
         self.pass_foreign_id(cx);
-        let feeds = &cx.broker.feeds;
+        let feeds = cx.broker.feeds();
         let mut budget = Budget::PAGE;
         let mut body = Vec::new();
         self.gaps.take_from(&mut self.ordered.reader, feeds);
         self.ordered.reader.skip(feeds, |_, event| !event.content.kind.is_message());
-        while let Some(run) = self.ordered.next_run(feeds, cx.broker.settled(), &mut budget) {
+        while let Some(run) = self.ordered.next_run(cx.broker, &mut budget) {
             for event in run.events().filter(|event| event.content.kind.is_message()) {
                 match self.is_consuming {
                     true => self.received.push(event.clone()),
@@ -153,21 +148,18 @@ impl Session for Poll {
     }
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
-        let (stamp, taken) = match replies(answers) {
-            Ok(mut replies) => replies
-                .next()
-                .map(|reply| (reply.stamp, reply.take_detail().events))
-                .unwrap_or_default(),
+        let mut reply = match replies(answers) {
+            Ok(mut replies) => replies.next().map(std::mem::take).unwrap_or_default(),
             Err(failure) => {
                 refuse(cx, &failure, self.origin.as_deref());
                 return Flow::Finished;
             }
         };
         if self.received.is_empty() {
-            self.received.extend(taken.into_iter().map(|(_, event)| event));
+            self.received.extend(reply.take_detail().events.into_iter().map(|(_, event)| event));
         }
         if self.received.is_empty() {
-            self.ordered.reader.subscriptions_mut()[0].position = stamp;
+            self.ordered.reader.confirm(0, &reply);
             *cx.wake = Wake::Soon;
             return Flow::Continue;
         }
@@ -176,7 +168,7 @@ impl Session for Poll {
         self.respond(cx, body.put("]}"))
     }
 
-    fn deadline(&self, _: &ClientState, _: &Shared) -> Moment {
+    fn deadline(&self, _: &ClientState, _: &Revision) -> Moment {
         if self.is_timed_out { self.until + PATIENCE } else { self.until }
     }
 

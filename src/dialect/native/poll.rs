@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::params::Params;
 use super::subscriber::Subscriber;
-use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Shared};
+use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision};
 use crate::config::Span;
 use crate::session::{
     COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, PATIENCE, Session,
@@ -73,7 +73,7 @@ impl Poll {
         }
         let broker = &*cx.broker;
         let subscriber = &mut self.subscriber;
-        let feeds = &broker.feeds;
+        let feeds = broker.feeds();
         let gaps: Vec<_> = std::iter::from_fn(|| subscriber.take_gap(feeds)).collect();
         let lists = subscriber.take_lists(feeds);
         let mut budget = Budget::PAGE;
@@ -91,7 +91,7 @@ impl Poll {
         let format = Format::of(&Encoding { style, applied_wait });
         let key = run.as_ref().filter(is_common).map(|run| ShareKey::of(run, format));
         let status = if self.is_conditional && !has_news { 304 } else { 200 };
-        let cursors = CursorWriter::new(&cx.shared.apps[self.app], broker);
+        let cursors = CursorWriter::new(&cx.apps[self.app], broker);
         let body = &mut cx.scratch.body;
         let date = cx.out.date;
         cx.out.put(key, |buffer| {
@@ -104,7 +104,7 @@ impl Poll {
                 }
                 run = subscriber.reader.next_run(feeds, &mut budget);
             }
-            subscriber.reader.catch_up(broker);
+            subscriber.reader.skip_to_present(broker);
             let tag_start = body.put(r#"],"cursor":"#).len();
             cursors.put(body.put("\""), &subscriber.reader, None);
             let tag_end = body.put("\"").len();
@@ -145,7 +145,7 @@ impl Session for Poll {
         Flow::Continue
     }
 
-    fn deadline(&self, _: &ClientState, _: &Shared) -> Moment {
+    fn deadline(&self, _: &ClientState, _: &Revision) -> Moment {
         if self.is_parked { self.until } else { self.until + PATIENCE }
     }
 

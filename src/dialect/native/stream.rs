@@ -2,10 +2,10 @@
 
 use super::params::Params;
 use super::subscriber::Subscriber;
-use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Shared};
+use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision};
 use crate::session::{
-    ClientState, Context, Ending, Flow, Format, Outcome, Session, ShareKey, Wake, put_members,
-    put_open_event, respond,
+    ClientState, Context, Ending, Flow, Format, Outcome, Pace, Session, ShareKey, Wake,
+    put_members, put_open_event, respond,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -18,17 +18,9 @@ pub struct Stream {
     subscriber: Subscriber,
     app: AppId,
     encoding: Encoding,
-    phase: Phase,
+    /// It is absent until the subscriptions are ready.
+    pace: Option<Pace>,
     expiry: Moment,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Subscribing,
-    /// Reads a page whenever the last one has gone out, so a long backlog is never queued whole.
-    CatchingUp,
-    /// Takes every event as it comes, whether or not the client keeps up.
-    Live,
 }
 
 #[derive(Clone, Copy, Hash)]
@@ -95,34 +87,37 @@ impl Stream {
     fn new(cx: &mut Context, app: &App, params: Params, encoding: Encoding) -> Box<Self> {
         let expiry = params.expiry;
         let subscriber = Subscriber::open(cx, app, params, true);
-        Box::new(Self { subscriber, app: app.id, encoding, phase: Phase::Subscribing, expiry })
+        Box::new(Self { subscriber, app: app.id, encoding, pace: None, expiry })
     }
 
-    fn put_events(&mut self, cx: &mut Context, budget: &mut Budget) {
-        let cursors = CursorWriter::new(&cx.shared.apps[self.app], cx.broker);
+    /// Returns whether there was a run to write.
+    fn put_run(&mut self, cx: &mut Context, budget: &mut Budget) -> bool {
+        let cursors = CursorWriter::new(&cx.apps[self.app], cx.broker);
         let framing = self.encoding.framing;
-        while let Some(run) = self.subscriber.reader.next_run(&cx.broker.feeds, budget) {
-            let is_common = self.subscriber.is_like_others(&run);
-            let key = is_common.then(|| ShareKey::of(&run, Format::of(&self.encoding)));
-            cx.out.put(key, |out| {
-                for event in self.subscriber.shown(&run) {
-                    let at = Some((run.index, event.stamp));
-                    let on_one_line = framing != Framing::WebSocket;
-                    self.encoding.put(
-                        out,
-                        Some(|out: &mut _| cursors.put(out, &self.subscriber.reader, at)),
-                        |out| _ = put_open_event(out, &run.feed.channel.name, event, on_one_line),
-                    );
-                }
-            });
-        }
+        let Some(run) = self.subscriber.reader.next_run(cx.broker.feeds(), budget) else {
+            return false;
+        };
+        let is_common = self.subscriber.is_like_others(&run);
+        let key = is_common.then(|| ShareKey::of(&run, Format::of(&self.encoding)));
+        cx.out.put(key, |out| {
+            for event in self.subscriber.shown(&run) {
+                let at = Some((run.index, event.stamp));
+                let on_one_line = framing != Framing::WebSocket;
+                self.encoding.put(
+                    out,
+                    Some(|out: &mut _| cursors.put(out, &self.subscriber.reader, at)),
+                    |out| _ = put_open_event(out, &run.feed.channel.name, event, on_one_line),
+                );
+            }
+        });
+        true
     }
 
     fn put_control(&self, cx: &mut Context, name: &str, put_fields: impl FnOnce(&mut Vec<u8>)) {
-        let cursors = CursorWriter::new(&cx.shared.apps[self.app], cx.broker);
+        let cursors = CursorWriter::new(&cx.apps[self.app], cx.broker);
         let put_cursor = |out: &mut _| cursors.put(out, &self.subscriber.reader, None);
         // Before it is ready, a subscriber has no position that a cursor could name.
-        let put_cursor = (self.phase != Phase::Subscribing).then_some(put_cursor);
+        let put_cursor = self.pace.is_some().then_some(put_cursor);
         self.encoding.put(cx.out.buffer(), put_cursor, |out| {
             put_fields(out.put("{").put_field("event", name))
         });
@@ -140,33 +135,24 @@ impl Session for Stream {
         if !self.subscriber.prepare(cx) {
             return Flow::Continue;
         }
-        let mut budget = if self.phase == Phase::Live { Budget::UNLIMITED } else { Budget::PAGE };
-        match self.phase {
-            Phase::Subscribing => {
-                self.phase = Phase::CatchingUp;
-                self.put_control(cx, "parkd:ready", |_| {});
-            }
-            Phase::CatchingUp if !cx.out.is_clear() => {
-                *cx.wake = Wake::WhenDrained;
-                return Flow::Continue;
-            }
-            _ => {}
+        if self.pace.is_none() {
+            self.pace = Some(Pace::Starting);
+            self.put_control(cx, "parkd:ready", |_| {});
         }
-        while let Some(channel) = self.subscriber.take_gap(&cx.broker.feeds) {
+        let Some(pace) = self.pace.filter(|pace| !pace.must_wait(cx)) else {
+            return Flow::Continue;
+        };
+        while let Some(channel) = self.subscriber.take_gap(cx.broker.feeds()) {
             self.put_control(cx, "parkd:gap", |out| _ = out.put_field("channel", &channel));
         }
-        for (channel, members) in self.subscriber.take_lists(&cx.broker.feeds) {
+        for (channel, members) in self.subscriber.take_lists(cx.broker.feeds()) {
             self.put_control(cx, "parkd:members", |out| {
                 put_members(out.put_field("channel", &channel).put(r#","data":"#), &members);
             });
         }
-        self.put_events(cx, &mut budget);
-        self.phase = if budget.is_spent() { Phase::CatchingUp } else { Phase::Live };
-        if budget.is_spent() {
-            *cx.wake = Wake::WhenDrained;
-        }
+        self.pace = Some(pace.read(cx, |cx, budget| self.put_run(cx, budget)));
         // A busy stream has no heartbeats to move the positions of its quiet channels.
-        self.subscriber.reader.catch_up(cx.broker);
+        self.subscriber.reader.skip_to_present(cx.broker);
         Flow::Continue
     }
 
@@ -178,10 +164,12 @@ impl Session for Stream {
         Flow::Continue
     }
 
-    fn deadline(&self, state: &ClientState, shared: &Shared) -> Moment {
-        match self.phase {
-            Phase::Subscribing => self.expiry,
-            _ => self.expiry.min(state.outgoing.last_active + shared.settings.timeouts.heartbeat.0),
+    fn deadline(&self, state: &ClientState, revision: &Revision) -> Moment {
+        match self.pace {
+            None => self.expiry,
+            _ => {
+                self.expiry.min(state.outgoing.last_active + revision.settings.timeouts.heartbeat.0)
+            }
         }
     }
 
@@ -189,7 +177,7 @@ impl Session for Stream {
         if self.expiry <= cx.now.moment {
             return self.finish(cx, close::POLICY, "the token has expired");
         }
-        self.subscriber.reader.catch_up(cx.broker);
+        self.subscriber.reader.skip_to_present(cx.broker);
         self.put_control(cx, "parkd:heartbeat", |_| {});
         Flow::Continue
     }

@@ -43,19 +43,18 @@ impl Subscriber {
         let mut reader = Reader::default();
         for (index, name) in params.channels.iter().enumerate() {
             let start = match &cursor {
-                Some(cursor) => cursor.position(app, name).map_or(Start::Now, Start::After),
+                Some(cursor) => cursor.start(app, name),
                 None => Start::Last(params.last),
             };
             let feed = reader.subscribe(cx.broker, cx.id, app, name, start, ());
-            if let (Some(cursor), Start::After(_)) = (&cursor, start) {
-                reader.resume_in(cx.broker, index, cursor.generation(app, name));
-            }
+
             if is_presence(name) {
-                let channel = cx.broker.feeds[feed].channel.clone();
+                let channel = cx.broker.feeds()[feed].channel.clone();
                 let member = params.member.clone();
                 let membership =
-                    member.as_ref().map(|member| cx.broker.local_members.enter(&channel, member));
-                let has_followed = matches!(start, Start::After(at) if at >= cx.shared.started || cx.shared.is_clustered());
+                    member.as_ref().map(|member| cx.broker.hold_member(&channel, member));
+                let has_followed =
+                    matches!(start, Start::After(at, _) if cx.broker.has_members_since(at));
                 cx.ask(Request::Join {
                     channel,
                     member,
@@ -84,8 +83,8 @@ impl Subscriber {
         // A gap may have swallowed joins and leaves.
         for presence in view.presences.iter_mut().filter(|presence| presence.members.is_none()) {
             let subscription = &self.reader.subscriptions()[presence.index];
-            if subscription.has_gap(&cx.broker.feeds) {
-                let channel = cx.broker.feeds[subscription.feed].channel.clone();
+            if subscription.has_gap(cx.broker.feeds()) {
+                let channel = cx.broker.feeds()[subscription.feed].channel.clone();
                 cx.ask(Request::Join { channel, member: None, wants_members: true });
                 presence.is_asked = true;
             }
@@ -145,9 +144,9 @@ impl Subscriber {
         let presences = self.view.take().into_iter().flat_map(|view| view.presences);
         for membership in presences.filter_map(|presence| presence.membership) {
             if is_poll {
-                cx.broker.local_members.leave_after_poll(membership, cx.now.moment);
+                cx.broker.release_member_after_poll(membership);
             } else {
-                cx.broker.local_members.leave(membership, &mut cx.broker.mailbox);
+                cx.broker.release_member(membership);
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::broker::Shared;
+use crate::broker::Revision;
 use crate::config::{ProbeSettings, Span};
 use crate::session::{
     ClientState, Context, Ending, Failure, Flow, Handled, Outcome, Session, respond,
@@ -77,7 +77,7 @@ impl Hold {
 }
 
 impl Session for Hold {
-    fn deadline(&self, state: &ClientState, _: &Shared) -> Moment {
+    fn deadline(&self, state: &ClientState, _: &Revision) -> Moment {
         let interval = self.settings.keepalive_interval.filter(|_| self.framing.is_some());
         interval.map_or(self.until, |span| self.until.min(state.outgoing.last_active + span.0))
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::annotations::EVENT_TYPE;
 use crate::broker::channel::ChannelChange;
-use crate::broker::{App, Broker, Content, Draft, Request, needs_authorization};
+use crate::broker::{App, Content, Draft, Frontend, Request, needs_authorization};
 
-pub fn announce_channel(broker: &mut Broker, app: &App, change: &ChannelChange) {
+pub fn announce_channel(broker: &mut Frontend, app: &App, change: &ChannelChange) {
     let kind = if change.is_created { "channel_created" } else { "channel_destroyed" };
     for events_channel in &app.lifecycle_channels {
         announce(broker, app, events_channel, kind, &change.channel.name);
@@ -14,12 +14,12 @@ pub fn announce_channel(broker: &mut Broker, app: &App, change: &ChannelChange) 
 }
 
 /// Publishes a note about `channel`, unless that would give away a private one's name.
-pub fn announce(broker: &mut Broker, app: &App, events_channel: &str, kind: &str, channel: &str) {
+pub fn announce(broker: &mut Frontend, app: &App, events_channel: &str, kind: &str, channel: &str) {
     if needs_authorization(app, channel) {
         return;
     }
     let text = format!(r#"{{"type": "{kind}", "channel": {}}}"#, serde_json::Value::from(channel));
     let mut content = Content::of_text(kind, &text);
     EVENT_TYPE.set(&mut content, &kind.to_owned());
-    broker.mailbox.tell(Request::Publish(Draft::new(app, events_channel, Arc::new(content))));
+    broker.tell(Request::Publish(Draft::new(app, events_channel, Arc::new(content))));
 }

@@ -8,7 +8,7 @@ use super::headers::Headers;
 use super::report;
 use super::report::Report;
 use crate::broker;
-use crate::broker::{Content, Kind, Stamp};
+use crate::broker::{Answer, Content, Kind, RequestError};
 use crate::config::{PublishAccess, PushStreamSettings};
 use crate::session::{
     Caller, Context, Failure, Handled, Mount, Outcome, check_event_name, note_sibling_channels,
@@ -52,7 +52,15 @@ pub fn handle(
     });
     Caller::trusted(cx, request, mount.app, false)?.publishing(cx, names.len())?;
 
-    let report = (!is_deletion && mount.settings.channel_info_on_publish != Some(false))
+    if is_deletion {
+        for name in &names {
+            cx.ask(broker::Request::Publish(mount.draft(name, content.clone())));
+        }
+        return Ok(Outcome::after_answers(move |cx, answers| {
+            headers.refuse(cx, &deletion_result(answers))
+        }));
+    }
+    let report = (mount.settings.channel_info_on_publish != Some(false))
         .then(|| Report::new(request, mount));
     for name in &names {
         cx.ask(broker::Request::Publish(mount.draft(name, content.clone())));
@@ -72,19 +80,18 @@ pub fn handle(
                 summaries.zip(names).map(|(summary, name)| broker::Summary { name, ..summary });
             report.of_channels(cx, &headers, &named.collect::<Vec<_>>());
         }
-        (Ok(_), None) if !is_deletion => headers.add(cx.out.respond(200)).empty(),
-        (Ok(mut replies), None) => {
-            let has_deleted = replies.any(|reply| reply.stamp != Stamp::ZERO);
-            headers.refuse(
-                cx,
-                &if has_deleted {
-                    Failure::new(200, "Channel deleted.")
-                } else {
-                    Failure::new(404, "")
-                },
-            );
-        }
+        (Ok(_), None) => headers.add(cx.out.respond(200)).empty(),
     }))
+}
+
+/// push-stream words a successful deletion like an error, with a status and an explanation.
+fn deletion_result(answers: &[Answer]) -> Failure {
+    let mut errors = answers.iter().filter_map(|answer| answer.as_ref().err());
+    match errors.find(|error| **error != RequestError::NoSuchChannel) {
+        Some(error) => error.clone().into(),
+        None if answers.iter().any(Result::is_ok) => Failure::new(200, "Channel deleted."),
+        None => Failure::new(404, ""),
+    }
 }
 
 pub fn message(

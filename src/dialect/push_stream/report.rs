@@ -44,8 +44,7 @@ pub fn statistics(
         };
         all.retain(|summary| {
             summary.exists()
-                && (shows_private
-                    || !needs_authorization(&cx.shared.apps[report.app], &summary.name))
+                && (shows_private || !needs_authorization(&cx.apps[report.app], &summary.name))
         });
         all.sort_unstable_by(|left, right| left.name.cmp(&right.name));
         match prefix {
@@ -132,7 +131,7 @@ impl Report {
                 all.iter().filter(|summary| Some(&*summary.name) != self.settings.events_channel());
             Value::Number(ordinary.map(|summary| u64::from(count(summary))).sum())
         };
-        let connections = cx.shared.apps[self.app].usage.connections() as u64;
+        let connections = cx.apps[self.app].usage.connections() as u64;
         let load =
             || [("subscribers", Value::Number(connections)), ("uptime", Value::Number(uptime(cx)))];
         let worker = [("pid", Value::Text(std::process::id().to_string()))]

@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 use std::time::UNIX_EPOCH;
 
-use super::annotations::EVENT_ID;
-use crate::broker::{Feeds, Reader, Stamp};
+use crate::broker::Stamp;
 use crate::config::{PushStreamSettings, Variable};
 use crate::wire::http::{Date, Request};
 
@@ -50,26 +49,5 @@ impl Resume {
         });
         let follows_headers = header("if-modified-since").is_some();
         Self { position, event_id: event_id.map(Into::into), follows_headers }
-    }
-
-    /// Moves a reader that starts at the oldest events to just after the one with the id. A channel
-    /// that does not have it goes on from the same moment. Returns whether any had it.
-    pub fn seek(id: &str, reader: &mut Reader, feeds: &Feeds) -> bool {
-        let find = |feed| {
-            feeds[feed]
-                .tail
-                .events()
-                .find(|event| EVENT_ID.get(&event.content).as_deref() == Some(id))
-        };
-        let found: Vec<_> = reader
-            .subscriptions()
-            .iter()
-            .map(|subscription| find(subscription.feed).map(|event| event.stamp))
-            .collect();
-        let Some(&earliest) = found.iter().flatten().min() else { return false };
-        for (subscription, stamp) in reader.subscriptions_mut().iter_mut().zip(found) {
-            subscription.position = stamp.unwrap_or(earliest);
-        }
-        true
     }
 }

@@ -41,7 +41,7 @@ pub fn handle(
     let mut head = Vec::new();
     if route == Route::Websocket {
         cx.out.outgoing.is_compressed =
-            read_handshake(request)?.accept(&mut head, cx.shared.settings.compression);
+            read_handshake(request)?.accept(&mut head, cx.settings.compression);
     }
     let list = match &mount.settings.channels_path {
         Some(variable) => variable.read(request).unwrap_or_default(),

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
+use super::annotations::EVENT_ID;
 use super::channels::{Item, is_wildcard};
 use super::headers::Headers;
 use super::message::{Message, PING, TIMED_OUT, Wrapping};
 use super::resume::{Resume, time_and_tag};
 use super::{lifecycle, publisher, report};
 use crate::broker::{
-    Answer, AppId, Budget, Kind, OrderedReader, Reader, Request, Shared, Stamp, Start,
-    needs_authorization,
+    Answer, AppId, Budget, Channel, Event, Kind, OrderedReader, Reader, Request, Revision, Stamp,
+    Start, needs_authorization,
 };
 use crate::config::{PushStreamSettings, Route};
 use crate::session::{
-    ClientState, Context, Ending, Failure, Flow, Format, Gaps, Mount, PATIENCE, Session, ShareKey,
-    Wake, defer_event_source, replies,
+    ClientState, Context, Ending, Failure, Flow, Format, Gaps, Mount, PATIENCE, Pace, Session,
+    ShareKey, Wake, defer_event_source, replies,
 };
 use crate::time::Moment;
 use crate::wire::framing::Framing;
@@ -33,19 +34,13 @@ pub enum Mode {
     },
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Opening,
-    CatchingUp,
-    Live,
-}
-
 pub struct Subscriber {
     ordered: OrderedReader,
     settings: Arc<PushStreamSettings>,
     app: AppId,
     mode: Mode,
-    phase: Phase,
+    /// It is absent until the subscriber has been let in.
+    pace: Option<Pace>,
     headers: Headers,
     resume: Resume,
     gaps: Gaps,
@@ -70,7 +65,7 @@ impl Subscriber {
         for item in items {
             // A client that keeps `.b5` in its URL would otherwise get those five for ever.
             let start = match resume.position {
-                _ if resume.event_id.is_some() => Start::After(Stamp::ZERO),
+                _ if resume.event_id.is_some() => Start::After(Stamp::ZERO, None),
                 Some(position) => Start::AfterOrNow(position),
                 None => Start::Last(item.backtrack),
             };
@@ -85,7 +80,7 @@ impl Subscriber {
             settings: settings.clone(),
             app: mount.app.id,
             mode,
-            phase: Phase::Opening,
+            pace: None,
             headers,
             resume,
             gaps: Gaps::default(),
@@ -108,7 +103,7 @@ impl Subscriber {
             .reader
             .subscriptions()
             .iter()
-            .map(|subscription| &cx.broker.feeds[subscription.feed].channel.name)
+            .map(|subscription| &cx.broker.feeds()[subscription.feed].channel.name)
     }
 
     fn check_limits(&self, cx: &Context, answers: &mut [Answer]) -> Result<(), Failure> {
@@ -133,21 +128,16 @@ impl Subscriber {
     /// An id that is not found gives way to the time, or else is a gap.
     fn seek_event_id(&mut self, cx: &Context) {
         let Some(id) = self.resume.event_id.take() else { return };
-        let reader = &mut self.ordered.reader;
-        let feeds = &cx.broker.feeds;
-        if Resume::seek(&id, reader, feeds) {
+        let has_id =
+            |_: &Channel, event: &Event| EVENT_ID.get(&event.content).as_deref() == Some(&id);
+        if self.ordered.start_after_event(cx.broker.feeds(), has_id) {
             self.resume.position = None;
             return;
         }
-        for subscription in reader.subscriptions_mut() {
-            let feed = &feeds[subscription.feed];
-            subscription.position = self
-                .resume
-                .position
-                .unwrap_or(Stamp::MAX)
-                .min(feed.tail.head().max(cx.broker.settled()));
-            if self.resume.position.is_none() {
-                self.gaps.add(&feed.channel.name);
+        self.ordered.start_after_position(cx.broker, self.resume.position);
+        if self.resume.position.is_none() {
+            for name in self.names(cx).cloned().collect::<Vec<_>>() {
+                self.gaps.add(&name);
             }
         }
     }
@@ -158,20 +148,14 @@ impl Subscriber {
         {
             let kind = if is_subscribed { "client_subscribed" } else { "client_unsubscribed" };
             for name in self.names(cx).cloned().collect::<Vec<_>>() {
-                lifecycle::announce(
-                    cx.broker,
-                    &cx.shared.apps[self.app],
-                    events_channel,
-                    kind,
-                    &name,
-                );
+                lifecycle::announce(cx.broker, &cx.apps[self.app], events_channel, kind, &name);
             }
         }
     }
 
     fn poll(&mut self, cx: &mut Context, callback: Option<&str>) -> Flow {
         let settings = self.settings.clone();
-        let feeds = &cx.broker.feeds;
+        let feeds = cx.broker.feeds();
         let separator = if callback.is_some() {
             ","
         } else if settings.is_rts() {
@@ -183,7 +167,7 @@ impl Subscriber {
         let mut messages = Vec::new();
         let mut last = None;
         self.ordered.reader.skip(feeds, |_, event| !Message::is_shown(event));
-        while let Some(run) = self.ordered.next_run(feeds, cx.broker.settled(), &mut budget) {
+        while let Some(run) = self.ordered.next_run(cx.broker, &mut budget) {
             for event in run.events().filter(|event| Message::is_shown(event)) {
                 let out =
                     messages.put(if last.replace(event.stamp).is_some() { separator } else { "" });
@@ -195,7 +179,7 @@ impl Subscriber {
         if !has_news && !self.is_plain_poll && cx.now.moment < self.until {
             self.ordered.pause(cx.broker, cx.id);
             self.announce(cx, true);
-            self.phase = Phase::Live;
+            self.pace = Some(Pace::Live);
             return Flow::Continue;
         }
         // The headers repeat the last message's position, or a plain poll's own, where that is safe.
@@ -239,57 +223,51 @@ impl Subscriber {
             wrapping.put_fixed(out, header, *header_padding, &self.settings);
         }
         *head = Vec::new();
-        self.phase = Phase::CatchingUp;
+        self.pace = Some(Pace::Starting);
         self.announce(cx, true);
     }
 
     fn stream(&mut self, cx: &mut Context, wrapping: Wrapping) -> Flow {
-        match self.phase {
-            Phase::Opening => self.begin_stream(cx),
-            _ if self.gaps.value().is_some() => {
-                return self.finish(cx, Some(&Failure::new(500, "Messages were lost.")));
-            }
-            Phase::CatchingUp if !cx.out.is_clear() => {
-                *cx.wake = Wake::WhenDrained;
-                return Flow::Continue;
-            }
-            _ => {}
+        if self.pace.is_none() {
+            self.begin_stream(cx);
         }
-        let mut budget = if self.phase == Phase::Live { Budget::UNLIMITED } else { Budget::PAGE };
-        // The address of the settings stands for them, since they outlive any flush.
-        let format = Format::of(&(wrapping, Arc::as_ptr(&self.settings).addr()));
-        while let Some(mut run) =
-            self.ordered.next_run(&cx.broker.feeds, cx.broker.settled(), &mut budget)
-        {
-            let is_deleted = run.end_at(|event| event.content.kind == Kind::Deleted);
-            cx.out.put(Some(ShareKey::of(&run, format)), |out| {
-                for event in run.events().filter(|event| Message::is_shown(event)) {
-                    wrapping.put_message(
-                        out,
-                        &Message::of(event, &run.feed.channel.name),
-                        &self.settings,
-                    );
-                }
-            });
-            if is_deleted {
-                let index = run.index;
-                self.ordered.reader.unsubscribe(cx.broker, index);
-            }
+        // The head has gone out, so only the end of the stream can tell of a gap.
+        if self.gaps.value().is_some() {
+            return self.finish(cx, Some(&Failure::new(500, "Messages were lost.")));
         }
+        let Some(pace) = self.pace.filter(|pace| !pace.must_wait(cx)) else {
+            return Flow::Continue;
+        };
+        self.pace = Some(pace.read(cx, |cx, budget| self.put_run(cx, wrapping, budget)));
         if self.ordered.reader.subscriptions().is_empty() {
             return self.finish(cx, None);
         }
         self.ordered.pause(cx.broker, cx.id);
-        self.phase = if budget.is_spent() { Phase::CatchingUp } else { Phase::Live };
-        if budget.is_spent() {
-            *cx.wake = Wake::WhenDrained;
-        }
         Flow::Continue
+    }
+
+    /// Returns whether there was a run to write.
+    fn put_run(&mut self, cx: &mut Context, wrapping: Wrapping, budget: &mut Budget) -> bool {
+        let Some(mut run) = self.ordered.next_run(cx.broker, budget) else { return false };
+        let is_deleted = run.end_at(|event| event.content.kind == Kind::Deleted);
+        // The address of the settings stands for them, since they outlive any flush.
+        let format = Format::of(&(wrapping, Arc::as_ptr(&self.settings).addr()));
+        cx.out.put(Some(ShareKey::of(&run, format)), |out| {
+            for event in run.events().filter(|event| Message::is_shown(event)) {
+                let message = Message::of(event, &run.feed.channel.name);
+                wrapping.put_message(out, &message, &self.settings);
+            }
+        });
+        if is_deleted {
+            let index = run.index;
+            self.ordered.reader.unsubscribe(cx.broker, index);
+        }
+        true
     }
 
     fn finish(&mut self, cx: &mut Context, failure: Option<&Failure>) -> Flow {
         match (&self.mode, failure) {
-            (Mode::Stream { wrapping, .. }, _) if self.phase != Phase::Opening => {
+            (Mode::Stream { wrapping, .. }, _) if self.pace.is_some() => {
                 let out = cx.out.buffer();
                 if !self.settings.footer_template.is_empty() {
                     wrapping.put_fixed(out, &self.settings.footer_template, 0, &self.settings);
@@ -345,13 +323,11 @@ pub fn put_refusal(
 
 impl Session for Subscriber {
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
-        if (self.phase == Phase::Opening && cx.awaits_answers())
-            || !self.ordered.prepare(cx.broker, cx.id)
-        {
+        if (self.pace.is_none() && cx.awaits_answers()) || !self.ordered.prepare(cx.broker, cx.id) {
             return Flow::Continue;
         }
         self.seek_event_id(cx);
-        self.gaps.take_from(&mut self.ordered.reader, &cx.broker.feeds);
+        self.gaps.take_from(&mut self.ordered.reader, cx.broker.feeds());
         match &self.mode {
             Mode::Poll { callback } => self.poll(cx, callback.clone().as_deref()),
             &Mode::Stream { wrapping, .. } => self.stream(cx, wrapping),
@@ -360,7 +336,7 @@ impl Session for Subscriber {
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
         *cx.wake = Wake::Soon;
-        let checked = if self.phase == Phase::Opening {
+        let checked = if self.pace.is_none() {
             self.check_limits(cx, answers)
         } else {
             replies(answers).map(drop)
@@ -369,11 +345,10 @@ impl Session for Subscriber {
     }
 
     fn on_text(&mut self, cx: &mut Context, text: &str) -> Flow {
-        if !self.settings.websocket_allow_publish || text.is_empty() || self.phase == Phase::Opening
-        {
+        if !self.settings.websocket_allow_publish || text.is_empty() || self.pace.is_none() {
             return Flow::Continue;
         }
-        let mount = Mount { settings: &self.settings, app: &cx.shared.apps[self.app] };
+        let mount = Mount { settings: &self.settings, app: &cx.apps[self.app] };
         let names: Vec<_> = self
             .names(cx)
             .filter(|name| Some(&***name) != self.settings.events_channel())
@@ -399,9 +374,9 @@ impl Session for Subscriber {
         Flow::Continue
     }
 
-    fn deadline(&self, state: &ClientState, _: &Shared) -> Moment {
+    fn deadline(&self, state: &ClientState, _: &Revision) -> Moment {
         match (&self.mode, self.settings.ping_message_interval) {
-            _ if self.phase == Phase::Opening => self.open_by,
+            _ if self.pace.is_none() => self.open_by,
             (Mode::Stream { .. }, Some(interval)) => {
                 self.until.min(state.outgoing.last_active + interval.0)
             }
@@ -416,7 +391,7 @@ impl Session for Subscriber {
                 finished => finished,
             };
         };
-        if self.until <= cx.now.moment || self.phase == Phase::Opening {
+        if self.until <= cx.now.moment || self.pace.is_none() {
             let has_expired = self.is_until_token_expires && self.until <= cx.now.moment;
             let failure = has_expired.then(|| Failure::new(401, "The token has expired."));
             return self.finish(cx, failure.as_ref());
@@ -448,7 +423,7 @@ impl Session for Subscriber {
     }
 
     fn is_parked(&self) -> bool {
-        self.phase != Phase::Opening
+        self.pace.is_some()
     }
 
     fn release(&mut self, cx: &mut Context) {

@@ -7,8 +7,8 @@ use super::client::{Awaiting, ChannelState, Client, Role, SubscriptionOptions};
 use super::protocol::unquoted;
 use crate::broker::channel::cache_ttl;
 use crate::broker::{
-    Answer, App, Filter, Member, MemberError, Request, Stamp, TO_USER_PREFIX, check_name,
-    is_presence, needs_authorization,
+    Answer, App, Filter, Member, MemberError, Request, TO_USER_PREFIX, check_name, is_presence,
+    needs_authorization,
 };
 use crate::session::Context;
 use crate::session::signature::{check_signable_name, is_granted};
@@ -56,7 +56,7 @@ impl Client {
     }
 
     pub(super) fn find(&self, cx: &Context, name: &str) -> Option<usize> {
-        let index = self.reader.find(&cx.broker.feeds, name);
+        let index = self.reader.find(cx.broker.feeds(), name);
         index.filter(|&index| self.reader.subscriptions()[index].extra.role == Role::Subscriber)
     }
 
@@ -66,9 +66,9 @@ impl Client {
         index: usize,
         answer: &mut Answer,
     ) {
-        let subscription = &mut self.reader.subscriptions_mut()[index];
-        let name = cx.broker.feeds[subscription.feed].channel.name.clone();
-        let is_new = subscription.position == Stamp::MAX;
+        let subscription = &self.reader.subscriptions()[index];
+        let name = cx.broker.feeds()[subscription.feed].channel.name.clone();
+        let is_new = subscription.awaits_answer();
         let reply = match answer {
             Ok(reply) => reply,
             Err(refusal) => {
@@ -80,12 +80,10 @@ impl Client {
                 );
             }
         };
-        if is_new {
-            subscription.position = reply.stamp;
-        }
+        self.reader.confirm(index, reply);
         let detail = reply.take_detail();
         self.writer(cx).subscribed(&name, detail.members.as_deref());
-        if is_new && cache_ttl(&cx.shared.apps[self.app], &name).is_some() {
+        if is_new && cache_ttl(&cx.apps[self.app], &name).is_some() {
             let filter = self.reader.subscriptions()[index].extra.filter();
             match detail.retained.map(|retained| retained.event.content) {
                 Some(content) if filter.is_none_or(|filter| filter.passes(&content)) => {
@@ -101,7 +99,7 @@ impl Client {
         cx: &mut Context,
         request: &Subscribe,
     ) -> Result<(), SubscriptionError> {
-        let app = &cx.shared.apps[self.app];
+        let app = &cx.apps[self.app];
         let name = &*request.channel;
         check_name(name).map_err(invalid)?;
         check_signable_name(name).map_err(invalid)?;
@@ -115,7 +113,7 @@ impl Client {
         if let Some(index) = self.find(cx, name) {
             let subscription = &mut self.reader.subscriptions_mut()[index];
             subscription.extra.options.get_or_insert_default().filter = filter;
-            let channel = cx.broker.feeds[subscription.feed].channel.clone();
+            let channel = cx.broker.feeds()[subscription.feed].channel.clone();
             cx.ask(Request::Join { channel, member: None, wants_members: member.is_some() });
             self.awaiting = Awaiting::Subscription(index);
             return Ok(());

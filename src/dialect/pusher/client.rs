@@ -7,8 +7,8 @@ use super::protocol::{CloseReason, Incoming, Writer};
 use super::user;
 use super::user::{SignIn, User};
 use crate::broker::{
-    Answer, App, AppId, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
-    Request, RequestError, Run, Shared, Stamp, Start,
+    Answer, App, AppId, Apps, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
+    Request, RequestError, Revision, Run, Start,
 };
 use crate::config::Protocol;
 use crate::session::{
@@ -120,21 +120,21 @@ impl Client {
         mut state: ChannelState,
         member: Option<Member>,
     ) {
-        let app = &cx.shared.apps[self.app];
+        let app = &cx.apps[self.app];
         let channel = Channel::new(app, name);
         if let Some(member) = &member {
             state.options.get_or_insert_default().membership =
-                Some(cx.broker.local_members.enter(&channel, member));
+                Some(cx.broker.hold_member(&channel, member));
         }
         let wants_members = member.is_some() || state.role == Role::Watcher;
-        self.reader.subscribe(cx.broker, cx.id, app, name, Start::After(Stamp::MAX), state);
+        self.reader.subscribe(cx.broker, cx.id, app, name, Start::OnAnswer, state);
         cx.ask(Request::Join { channel, member, wants_members });
     }
 
     pub(super) fn leave(&mut self, cx: &mut Context, index: usize) {
         let state = self.reader.unsubscribe(cx.broker, index);
         if let Some(membership) = state.options.and_then(|options| options.membership) {
-            cx.broker.local_members.leave(membership, &mut cx.broker.mailbox);
+            cx.broker.release_member(membership);
         }
     }
 
@@ -173,8 +173,8 @@ impl Client {
 
     fn put_counts(&mut self, cx: &mut Context) {
         for subscription in self.reader.subscriptions_mut() {
-            let feed = &cx.broker.feeds[subscription.feed];
-            if subscription.position != Stamp::MAX && feed.count != subscription.extra.count {
+            let feed = &cx.broker.feeds()[subscription.feed];
+            if !subscription.awaits_answer() && feed.count != subscription.extra.count {
                 subscription.extra.count = feed.count;
                 let data = format!(r#"{{"subscription_count":{}}}"#, feed.count);
                 let mut writer = Writer::new(cx.out.buffer(), self.protocol);
@@ -183,11 +183,11 @@ impl Client {
         }
     }
 
-    pub(super) fn due(&self, last_heard: Moment, shared: &Shared) -> Moment {
+    pub(super) fn due(&self, last_heard: Moment, apps: &Apps) -> Moment {
         self.authorize_by.min(if self.is_awaiting_pong(last_heard) {
             self.pinged + PONG_TIMEOUT
         } else {
-            last_heard + shared.apps[self.app].settings.activity_timeout.0
+            last_heard + apps[self.app].settings.activity_timeout.0
         })
     }
 
@@ -227,11 +227,11 @@ impl Session for Client {
 
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
         // The protocol has no word for a gap, so the client is made to reconnect.
-        if self.reader.take_gap(&cx.broker.feeds).is_some() {
+        if self.reader.take_gap(cx.broker.feeds()).is_some() {
             return self.close(cx, CloseReason::Gap);
         }
         let mut budget = Budget::UNLIMITED;
-        while let Some(run) = self.reader.next_run(&cx.broker.feeds, &mut budget) {
+        while let Some(run) = self.reader.next_run(cx.broker.feeds(), &mut budget) {
             match self.reader.subscriptions()[run.index].extra.role {
                 Role::Subscriber => self.put_run(&mut cx.out, &run),
                 Role::Watcher => {
@@ -247,8 +247,8 @@ impl Session for Client {
         Flow::Continue
     }
 
-    fn deadline(&self, state: &ClientState, shared: &Shared) -> Moment {
-        self.due(state.last_heard, shared)
+    fn deadline(&self, state: &ClientState, revision: &Revision) -> Moment {
+        self.due(state.last_heard, &revision.apps)
     }
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {

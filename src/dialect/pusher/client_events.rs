@@ -29,7 +29,7 @@ impl Client {
         answer: &Answer,
     ) {
         match answer {
-            Ok(_) => cx.shared.apps[self.app].hooks.raise(
+            Ok(_) => cx.apps[self.app].hooks.raise(
                 channel,
                 &Hook::ClientEvent { content: content.clone(), sender: self.socket_id.to_string() },
             ),
@@ -43,7 +43,7 @@ impl Client {
     }
 
     fn draft(&self, cx: &Context, message: &Incoming) -> Result<Box<Draft>, String> {
-        let app = &cx.shared.apps[self.app];
+        let app = &cx.apps[self.app];
         let name = message.channel.as_deref().unwrap_or_default();
         if !app.settings.client_events {
             return Err("this app does not have `client_events` on".into());

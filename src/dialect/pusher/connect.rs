@@ -16,7 +16,7 @@ pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Handled {
             .and_then(|app| Client::open(cx, app, Transport::Pusher))
         {
             Ok(client) => Outcome::Upgraded(Box::new(client)),
-            Err(reason) => refuse(cx, cx.shared.apps.by_key(key), reason),
+            Err(reason) => refuse(cx, cx.apps.by_key(key), reason),
         },
     )
 }
@@ -42,7 +42,7 @@ pub fn check_request<'a>(
     request: &Request,
     key: &str,
 ) -> Result<&'a App, CloseReason> {
-    let app = cx.shared.apps.by_key(key).ok_or(CloseReason::UnknownApp)?;
+    let app = cx.apps.by_key(key).ok_or(CloseReason::UnknownApp)?;
     check_origin(request, app)?;
     match request.query.get("protocol").map(|text| text.parse::<u32>()) {
         None | Some(Ok(5..=7)) => Ok(app),

@@ -52,7 +52,7 @@ impl Client {
 
     fn try_sign_in(&mut self, cx: &mut Context, mut request: SignIn) -> Result<(), String> {
         let signed = [&self.socket_id.to_string(), "::user::", &request.user_data];
-        if !is_granted(&cx.shared.apps[self.app], &request.auth, &signed) {
+        if !is_granted(&cx.apps[self.app], &request.auth, &signed) {
             return Err("Invalid signature for this socket and user".to_owned());
         }
         let data: UserData = serde_json::from_str(&request.user_data)
@@ -100,12 +100,11 @@ impl Client {
         request: &SignIn,
         answers: &mut [Answer],
     ) -> Flow {
-        let subscriptions = self.reader.subscriptions_mut();
-        let first = subscriptions.len() - answers.len();
+        let first = self.reader.subscriptions().len() - answers.len();
         let mut is_online = Vec::new();
-        for (subscription, answer) in subscriptions[first..].iter_mut().zip(answers) {
+        for (index, answer) in (first..).zip(answers) {
             let Ok(reply) = answer else { return self.close(cx, CloseReason::OverCapacity) };
-            subscription.position = reply.stamp;
+            self.reader.confirm(index, reply);
             is_online.push(reply.take_detail().members.is_some_and(|members| !members.is_empty()));
         }
         let mut writer = self.writer(cx);

@@ -12,7 +12,7 @@ use sha2::Sha256;
 use ureq::Agent;
 
 use super::body::encode;
-use crate::broker::{HookEvent, Shared, WebhookCounters};
+use crate::broker::{HookEvent, Revision, WebhookCounters};
 use crate::config::WebhookSettings;
 use crate::outbound::client::agent;
 use crate::wire::Put;
@@ -24,10 +24,10 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(300);
 /// Frameworks often refuse bodies of more than 100 KB.
 const BATCH_BYTES: usize = 64 * 1024;
 
-/// The threads end once `shared` is dropped and their queues are empty.
-pub fn start(shared: &Shared) -> io::Result<()> {
+/// The threads end once `revision` is dropped and their queues are empty.
+pub fn start(revision: &Revision) -> io::Result<()> {
     let mut shared_agent = None;
-    for app in shared.apps.iter() {
+    for app in revision.apps.iter() {
         for (number, endpoint) in (1..).zip(&app.hooks.endpoints) {
             for lane in endpoint.lanes() {
                 let sender = Sender {

@@ -53,9 +53,9 @@ impl Engine {
 
     /// Must precede anything that may name an app which only newer settings have.
     pub(super) fn follow_reload(&mut self) {
-        if self.services.broker.shared.successor.get().is_some() {
+        if self.services.revision.is_replaced() {
             self.services.follow_reload();
-            let apps = &self.services.broker.shared.apps;
+            let apps = &self.services.revision.apps;
             let orphans = self.connections.iter().filter(|(_, entry)| {
                 entry.connection.app().is_some_and(|app| !apps[app].settings.enabled)
             });
@@ -69,8 +69,8 @@ impl Engine {
 
     /// Cuts the connections that hold the most. A farewell would only wait behind their backlog.
     pub(super) fn limit_buffers(&mut self) {
-        let shared = &self.services.broker.shared;
-        let limit = shared.settings.limits.buffers.0 / shared.shard_count;
+        let revision = &self.services.revision;
+        let limit = revision.settings.limits.buffers.0 / revision.node.shard_count;
         if self.buffered > limit {
             let mut holders: Vec<_> = self
                 .connections
@@ -82,7 +82,7 @@ impl Engine {
             while self.buffered > limit - limit / 8
                 && let Some((_, id)) = holders.pop()
             {
-                self.services.broker.meter().slow_consumers.add(1);
+                self.services.meter().slow_consumers.add(1);
                 self.remove(id);
             }
         }

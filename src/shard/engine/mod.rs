@@ -15,7 +15,8 @@ use super::mesh::Link;
 use super::network::{Network, SocketHandle};
 use super::wheel::{TimerId, Wheel};
 use crate::broker::{
-    Command, ConnectionId, Delivery, Fact, JournalSource, Message, Report, ShardId, Shared, Ticket,
+    Command, ConnectionId, Delivery, Fact, JournalSource, Message, Report, Revision, ShardId,
+    Ticket,
 };
 use crate::connection::{Arrival, Connection, ReadState, route_channel_changes};
 use crate::session::{Context, Handler, Outcome, Recipient, Services};
@@ -57,9 +58,9 @@ struct Entry {
 }
 
 impl Engine {
-    pub fn new(shared: Arc<Shared>, shard: ShardId, links: Vec<Link>, now: Now) -> Self {
+    pub fn new(revision: Arc<Revision>, shard: ShardId, links: Vec<Link>, now: Now) -> Self {
         Self {
-            services: Services::new(shared, shard, now),
+            services: Services::new(revision, shard, now),
             connections: SlotMap::with_key(),
             wheel: Wheel::new(now.moment),
             links,
@@ -82,12 +83,12 @@ impl Engine {
         self.services.sole_handler = handler;
     }
 
-    pub fn shared(&self) -> &Shared {
-        &self.services.broker.shared
+    pub fn revision(&self) -> &Revision {
+        &self.services.revision
     }
 
-    pub fn journal_source(&mut self) -> JournalSource<'_> {
-        JournalSource(&mut self.services.broker)
+    pub fn journal_source(&mut self) -> Option<JournalSource<'_>> {
+        self.services.broker.journal_source()
     }
 
     pub fn take_commands(&mut self) -> Vec<Command> {
@@ -97,7 +98,7 @@ impl Engine {
     /// Like mail, reports wait while the shard is behind.
     pub fn takes_reports(&self) -> bool {
         let is_stalled =
-            self.links.iter().any(|link| self.services.broker.mailbox.has_mail_for(link.peer));
+            self.links.iter().any(|link| self.services.broker.mailbox().has_mail_for(link.peer));
         !self.is_lagging() && !is_stalled
     }
 
@@ -105,7 +106,7 @@ impl Engine {
         if self.takes_reports() {
             reports.take(4 * SLICE).for_each(|report| {
                 self.follow_reload();
-                self.services.broker.take_report(report);
+                self.services.broker.handle_report(report);
             });
         }
     }
@@ -116,10 +117,8 @@ impl Engine {
     }
 
     pub fn accept(&mut self, socket: SocketHandle, arrival: Arrival) -> ConnectionId {
-        let id = self.insert(
-            Connection::accept(arrival, &self.services.broker.shared, self.now()),
-            Some(socket),
-        );
+        let id = self
+            .insert(Connection::accept(arrival, &self.services.revision, self.now()), Some(socket));
         self.reconcile(id);
         id
     }
@@ -146,6 +145,10 @@ impl Engine {
     pub fn remove(&mut self, id: ConnectionId) {
         let Some(mut entry) = self.connections.remove(id) else { return };
         self.buffered -= entry.buffered as usize;
+        assert!(
+            !self.connections.is_empty() || self.buffered == 0,
+            "bytes outlast their connections"
+        );
         entry.connection.release(&mut self.services, id);
         if let Some(timer) = entry.timer {
             self.wheel.remove(timer);
@@ -174,10 +177,10 @@ impl Engine {
         let broker = &self.services.broker;
         !self.to_wake.is_empty()
             || !self.to_write.is_empty()
-            || broker.feeds.has_visits_due()
-            || broker.mailbox.has_mail_for(broker.mailbox.shard())
-            || broker.mailbox.has_acknowledgements_due()
-            || self.links.iter().any(|link| link.has_work(&broker.mailbox))
+            || broker.frontend.feeds().has_visits_due()
+            || broker.mailbox().has_mail_for(broker.mailbox().shard())
+            || broker.mailbox().has_acknowledgements_due()
+            || self.links.iter().any(|link| link.has_work(broker.mailbox()))
     }
 
     pub fn next_deadline(&self) -> Moment {
@@ -189,7 +192,7 @@ impl Engine {
     pub fn update_meter(&mut self, now: Now) {
         self.services.set_time(now);
         self.services.broker.update_meter();
-        let meter = self.services.broker.meter();
+        let meter = self.services.meter();
         meter.connections.set(self.connections.len());
         meter.buffered_bytes.set(self.buffered);
     }
@@ -204,19 +207,19 @@ impl Engine {
     }
 
     fn now(&self) -> Moment {
-        self.services.broker.now.moment
+        self.services.broker.now().moment
     }
 
     /// While its feeds lag, a shard takes no mail and acknowledges no publish. The rings then
     /// fill, and publishers everywhere wait for it.
     fn is_lagging(&self) -> bool {
-        self.services.broker.feeds.is_lagging()
+        self.services.broker.frontend.feeds().is_lagging()
     }
 
     fn receive_mail(&mut self, network: &mut impl Network) {
         // The first link changes with the time, so that no peer is starved while lagging.
         let first = self.now().0 as usize;
-        self.services.broker.meter().ring_depth.set(self.links.iter().map(Link::waiting).sum());
+        self.services.meter().ring_depth.set(self.links.iter().map(Link::waiting).sum());
         for offset in 0..self.links.len() {
             let index = (first + offset) % self.links.len();
             let peer = self.links[index].peer;
@@ -236,13 +239,13 @@ impl Engine {
     }
 
     fn deliver_mail(&mut self, network: &mut impl Network) {
-        let shard = self.services.broker.mailbox.shard();
+        let shard = self.services.broker.mailbox().shard();
         loop {
-            while let Some(message) = self.services.broker.mailbox.take(shard) {
+            while let Some(message) = self.services.broker.mailbox_mut().take(shard) {
                 self.dispatch(shard, message);
             }
             let is_lagging = self.is_lagging();
-            let mailbox = &mut self.services.broker.mailbox;
+            let mailbox = self.services.broker.mailbox_mut();
             for link in &mut self.links {
                 if link.send(mailbox) {
                     network.wake(link.peer);
@@ -283,7 +286,7 @@ impl Engine {
             entry.timer = None;
             entry.timer_deadline = Moment::NEVER;
             self.with(id, |connection, services| {
-                if connection.deadline(&services.broker.shared) <= now {
+                if connection.deadline(&services.revision) <= now {
                     connection.handle_deadline(services, id);
                 }
             });
@@ -300,7 +303,7 @@ impl Engine {
             }
         }
         for _ in 0..SLICE {
-            let Some(id) = self.services.broker.feeds.next_visit() else { break };
+            let Some(id) = self.services.broker.next_visit() else { break };
             self.with(id, |connection, services| connection.wake(services, id));
             if self.services.buffers.shared_bytes() > SLICE_BYTES {
                 break;
@@ -386,7 +389,7 @@ impl Engine {
         if connection.wants_wake() && !std::mem::replace(&mut entry.is_queued_to_wake, true) {
             self.to_wake.push_back(id);
         }
-        let deadline = connection.deadline(&self.services.broker.shared);
+        let deadline = connection.deadline(&self.services.revision);
         if deadline < entry.timer_deadline {
             entry.timer_deadline = deadline;
             if let Some(later) = entry.timer.replace(self.wheel.insert(deadline, id)) {

@@ -49,7 +49,7 @@ impl Driver {
         let ShardSetup {
             shard,
             cpu,
-            shared,
+            revision,
             control,
             listeners,
             links,
@@ -72,7 +72,7 @@ impl Driver {
             set.set(cpu);
             sched_setaffinity(None, &set)?;
         }
-        let mut engine = Engine::new(shared, shard, links, control.now());
+        let mut engine = Engine::new(revision, shard, links, control.now());
         engine.set_sole_handler(sole_handler);
         engine.restore(facts);
         let mut driver = Self {
@@ -114,14 +114,16 @@ impl Driver {
             self.turn();
             let after = self.control.now();
             self.engine.update_meter(after);
-            self.control.health.meters[self.shard.index()]
+            self.control.node.health.meters[self.shard.index()]
                 .busy_micros
                 .add(after.unix_micros.saturating_sub(now.unix_micros));
             if self.should_exit(now.moment) {
                 return;
             }
-            if let Some(journal) = &mut self.journal {
-                journal.poll(&mut self.engine.journal_source(), now.moment).await;
+            if let Some(journal) = &mut self.journal
+                && let Some(mut source) = self.engine.journal_source()
+            {
+                journal.poll(&mut source, now.moment).await;
             }
             if !self.engine.has_work() && !self.sockets.has_work() {
                 self.sleep(now.moment);
@@ -150,7 +152,7 @@ impl Driver {
         let has_work = self.engine.has_work()
             || self.sockets.has_work()
             || !self.jobs.is_empty()
-            || self.engine.shared().successor.get().is_some()
+            || self.engine.revision().is_replaced()
             || self
                 .backend
                 .as_ref()
@@ -166,8 +168,9 @@ impl Driver {
         if self.phase == Phase::Serving {
             self.phase = Phase::Draining;
             // The other half is for the last clients to take their bytes.
-            self.engine
-                .drain(self.engine.shared().settings.timeouts.drain.0.min(stop_by.since(now) / 2));
+            self.engine.drain(
+                self.engine.revision().settings.timeouts.drain.0.min(stop_by.since(now) / 2),
+            );
             self.turn();
         }
         if self.engine.is_stopping() {

@@ -261,7 +261,7 @@ impl Sockets {
             return;
         };
         let peer =
-            engine.shared().settings.needs_peer_address().then(|| fd.peer_addr().ok()).flatten();
+            engine.revision().settings.needs_peer_address().then(|| fd.peer_addr().ok()).flatten();
         let arrival =
             Arrival { is_tls: listener.endpoint.is_tls, peer: peer.map(|address| address.ip()) };
         let connection = engine.accept(SocketHandle(self.sockets.vacant_key() as u32), arrival);

@@ -1,18 +1,21 @@
 //! A data directory: taking it, reading it back, and what its shards have in common.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, TryLockError};
-use std::io::{self, BufWriter, Read, Write};
+use std::fs::{File, TryLockError};
+use std::io::{BufWriter, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::{fs, io};
 
-use super::frame::{self, FORMAT, Piece};
-use super::record::{self, Unreadable};
-use super::state::{self, State};
-use crate::broker::{Fact, FactsByShard, Losses, Shared, Stamp};
-use crate::config::SyncMode;
+use super::frame::{FORMAT, Piece};
+use super::record::Unreadable;
+use super::state::State;
+use super::{frame, record, state};
+use crate::broker::{Apps, Fact, FactsByShard, LocalTimeline, Losses, Stamp};
+use crate::config::{Settings, SyncMode};
+use crate::time::wall_clock;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -96,18 +99,20 @@ impl Directory {
         })
     }
 
-    /// Reads every fact into `facts`, and tells `shared` of the runs before this one.
+    /// Reads every fact into `facts`, and tells `revision` of the runs before this one.
     pub fn begin_run(
         &mut self,
-        shared: &mut Shared,
+        settings: &Settings,
+        apps: &Apps,
+        timeline: &mut LocalTimeline,
         facts: &mut FactsByShard,
     ) -> Result<(), StoreError> {
         let mut findings = Findings::default();
         for path in &self.earlier_segments {
-            findings.read(path, shared, facts).map_err(at(path))?;
+            findings.read(path, apps, facts).map_err(at(path))?;
         }
         let known = self.state.take();
-        let started = shared
+        let started = timeline
             .started
             .max(facts.newest)
             .max(known.as_ref().map_or(Stamp::ZERO, State::latest_start));
@@ -128,17 +133,18 @@ impl Directory {
             .skipped_through
             .extend(findings.unknown_apps.keys().map(|id| (id.clone(), started.0)));
         let by_app = state.skipped_through.iter().map(|(id, &stamp)| (id.clone(), Stamp(stamp)));
-        let losses = Losses { of_all: Stamp(state.lost_through), by_app: by_app.collect() };
-        let earlier_runs = state.begin_run(shared.epoch, started);
-        shared.continue_from(Stamp(state.origin), earlier_runs, losses, started);
-        state.is_strict = shared.settings.journal.sync == SyncMode::Always;
+        timeline.losses = Losses { of_all: Stamp(state.lost_through), by_app: by_app.collect() };
+        timeline.earlier_runs = state.begin_run(timeline.epoch, started);
+        timeline.origin = Stamp(state.origin);
+        timeline.start_after(started);
+        state.is_strict = settings.journal.sync == SyncMode::Always;
         state.is_clean = false;
         // The loss is on record before its evidence is cut.
         state.write(&self.path).map_err(at(&self.path))?;
         findings.act().map_err(at(&self.path))?;
         self.state = Some(state);
-        self.shards_without_checkpoint.store(shared.shard_count, SeqCst);
-        self.unflushed.store(shared.shard_count, SeqCst);
+        self.shards_without_checkpoint.store(facts.by_shard.len(), SeqCst);
+        self.unflushed.store(facts.by_shard.len(), SeqCst);
         Ok(())
     }
 
@@ -158,7 +164,7 @@ impl Directory {
     pub fn import(
         &self,
         facts: impl Iterator<Item = io::Result<Fact>>,
-        shared: &Shared,
+        apps: &Apps,
     ) -> Result<(), StoreError> {
         if !self.earlier_segments.is_empty() || self.state.is_some() {
             return Err(StoreError::NotEmpty(self.path.clone()));
@@ -168,13 +174,13 @@ impl Directory {
             let mut file = BufWriter::new(File::create(&draft)?);
             let mut bytes = frame::header();
             for fact in facts {
-                record::put(&mut bytes, &fact?, shared);
+                record::put(&mut bytes, &fact?, apps);
                 file.write_all(&bytes)?;
                 bytes.clear();
             }
             file.into_inner()?.sync_all()?;
             fs::rename(&draft, self.new_segment())?;
-            State::new(shared.started).write(&self.path)
+            State::new(Stamp(wall_clock().unix_micros)).write(&self.path)
         };
         write().map_err(at(&self.path))
     }
@@ -185,11 +191,11 @@ impl Directory {
 }
 
 impl Findings {
-    fn read(&mut self, path: &Path, shared: &Shared, facts: &mut FactsByShard) -> io::Result<()> {
+    fn read(&mut self, path: &Path, apps: &Apps, facts: &mut FactsByShard) -> io::Result<()> {
         let file = fs::read(path)?;
         for piece in frame::pieces(&file) {
             let damage = match piece {
-                Piece::Record { offset, payload } => match record::read(payload, shared) {
+                Piece::Record { offset, payload } => match record::read(payload, apps) {
                     Ok(fact) => {
                         facts.add(fact);
                         continue;

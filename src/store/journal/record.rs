@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::frame::put_record;
 use crate::broker::channel::retention_of;
-use crate::broker::{Channel, Draft, Fact, Retention, Shared, Stamp};
+use crate::broker::{Apps, Channel, Draft, Fact, Retention, Stamp};
 use crate::store::codec::{Input, put_content, put_optional, put_text};
 use crate::wire::Put;
 
@@ -25,9 +25,9 @@ fn micros(span: Duration) -> u64 {
     span.as_micros().try_into().unwrap_or(u64::MAX)
 }
 
-pub fn put(out: &mut Vec<u8>, fact: &Fact, shared: &Shared) {
+pub fn put(out: &mut Vec<u8>, fact: &Fact, apps: &Apps) {
     let begin = |out: &mut Vec<u8>, kind: u8, channel: &Channel| {
-        put_text(put_text(out.put([kind]), shared.apps[channel.app].settings.id()), &channel.name)
+        put_text(put_text(out.put([kind]), apps[channel.app].settings.id()), &channel.name)
             .put(fact.stamp().0.to_le_bytes());
     };
     put_record(out, |out| match fact {
@@ -36,9 +36,8 @@ pub fn put(out: &mut Vec<u8>, fact: &Fact, shared: &Shared) {
             put_optional(out, draft.idempotency.map(u128::to_le_bytes));
             put_optional(out, draft.retain_for.map(|span| micros(span).to_le_bytes()));
             // The app's own limits are left out, so that a change of them applies to what is stored.
-            let own = Some(draft.retention).filter(|own| {
-                *own != retention_of(&shared.apps[draft.channel.app], &draft.channel.name)
-            });
+            let own = Some(draft.retention)
+                .filter(|own| *own != retention_of(&apps[draft.channel.app], &draft.channel.name));
             put_optional(
                 out,
                 own.map(|own| {
@@ -71,7 +70,7 @@ pub fn put(out: &mut Vec<u8>, fact: &Fact, shared: &Shared) {
     });
 }
 
-pub fn read<'a>(payload: &'a [u8], shared: &Shared) -> Result<Fact, Unreadable<'a>> {
+pub fn read<'a>(payload: &'a [u8], apps: &Apps) -> Result<Fact, Unreadable<'a>> {
     let mut input = Input(payload);
     let fact = match input.bytes() {
         Some([KEY]) => read_key(&mut input),
@@ -81,7 +80,7 @@ pub fn read<'a>(payload: &'a [u8], shared: &Shared) -> Result<Fact, Unreadable<'
         }
         Some([kind]) => {
             let (id, name) = input.text().zip(input.text()).ok_or(Unreadable::Malformed)?;
-            let app = shared.apps.by_id(id).ok_or(Unreadable::UnknownApp(id))?;
+            let app = apps.by_id(id).ok_or(Unreadable::UnknownApp(id))?;
             read_about(kind, Channel::new(app, name), retention_of(app, name), &mut input)
         }
         None => None,

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::directory::Directory;
 use super::record;
 use super::segment::{Segment, remove_all};
-use crate::broker::{Fact, JournalSource, Shared};
+use crate::broker::{Fact, JournalSource, Revision};
 use crate::config::SyncMode;
 use crate::time::Moment;
 
@@ -146,18 +146,18 @@ impl Writer {
         if !std::mem::replace(&mut self.is_failing, true) {
             tracing::error!("cannot write the journal, so publishes are refused: {error}");
         }
-        self.is_in_doubt |= source.shared().settings.journal.sync == SyncMode::Interval;
+        self.is_in_doubt |= source.revision().settings.journal.sync == SyncMode::Interval;
         format!("the journal cannot be written: {}", error.kind()).into()
     }
 
     fn begin_write(&mut self, mut files: Files, source: &mut JournalSource, now: Moment) {
-        let shared = source.shared();
+        let revision = source.revision();
         let mut bytes = Vec::new();
-        source.seal().iter().for_each(|fact| record::put(&mut bytes, fact, &shared));
+        source.seal().iter().for_each(|fact| record::put(&mut bytes, fact, &revision.apps));
         self.stored_bytes += bytes.len();
         source.meter().journal_bytes.add(bytes.len() as u64);
         source.meter().journal_writes.add(1);
-        let settings = &shared.settings.journal;
+        let settings = &revision.settings.journal;
         let must_sync = settings.sync == SyncMode::Always || self.next_sync <= now;
         self.next_sync =
             if must_sync { Moment::NEVER } else { self.next_sync.min(now + settings.interval.0) };
@@ -186,7 +186,7 @@ impl Writer {
         replaced.append(&mut files.paths);
         let open = files.open.take();
         let facts = source.snapshot();
-        let shared = source.shared();
+        let revision = source.revision();
         let directory = self.directory.clone();
         let needs_first_checkpoint = self.needs_first_checkpoint;
         let path = directory.new_segment();
@@ -198,7 +198,7 @@ impl Writer {
                 directory.unflushed.fetch_add(1, SeqCst);
                 tracing::error!("cannot sync the journal: {error}");
             }
-            if let Err(error) = write_checkpoint(path.clone(), facts, &shared).await {
+            if let Err(error) = write_checkpoint(path.clone(), facts, &revision).await {
                 return (replaced, Err(error));
             }
             if needs_first_checkpoint {
@@ -249,13 +249,13 @@ impl Files {
 async fn write_checkpoint(
     path: PathBuf,
     facts: impl Iterator<Item = Fact>,
-    shared: &Shared,
+    revision: &Revision,
 ) -> io::Result<()> {
     let mut segment = Segment::create(path).await?;
     let mut bytes = Vec::new();
     let write = async {
         for fact in facts {
-            record::put(&mut bytes, &fact, shared);
+            record::put(&mut bytes, &fact, &revision.apps);
             if bytes.len() >= CHECKPOINT_CHUNK_BYTES {
                 segment.append(&std::mem::take(&mut bytes)).await?;
             }

@@ -8,7 +8,7 @@ use redis::{Cmd, FromRedisValue, Value};
 
 use super::keys::Keys;
 use super::servers::Servers;
-use super::{Error, Node};
+use super::{Error, ThisNode};
 use crate::broker::channel::{cache_ttl, is_counted, is_internal, retention_of};
 use crate::broker::{
     Answer, Aspect, Channel, Content, Detail, Draft, Event, Hook, Kind, Member, Reply, Request,
@@ -19,7 +19,7 @@ use crate::store::codec::{Input, put_content};
 /// Makes the calls of one node.
 #[derive(Clone)]
 pub struct Scripts {
-    pub node: Rc<Node>,
+    pub node: Rc<ThisNode>,
     pub servers: Rc<Servers>,
     pub id: Rc<str>,
 }
@@ -44,7 +44,7 @@ fn optional(number: Option<impl ToString>) -> String {
 
 impl Scripts {
     pub fn label(&self, channel: &Channel) -> String {
-        Keys::label(&self.node.shared().apps[channel.app], &channel.name)
+        Keys::label(&self.node.revision().apps[channel.app], &channel.name)
     }
 
     pub fn call(
@@ -64,10 +64,10 @@ impl Scripts {
         key: Option<u128>,
         arguments: impl redis::ToRedisArgs,
     ) -> Call {
-        let shared = self.node.shared();
+        let revision = self.node.revision();
         let keys = &self.node.keys;
         let name = &*channel.name;
-        let app = &shared.apps[channel.app];
+        let app = &revision.apps[channel.app];
         let label = Keys::label(app, name);
         let retention = retention.unwrap_or_else(|| retention_of(app, name));
         let log = keys.of(&label, "log");
@@ -119,7 +119,7 @@ impl Scripts {
         let arguments = (
             encoded(&draft.content),
             optional(retain_for),
-            optional(draft.replaces.map(|stamp| stamp.0)),
+            optional(draft.replaces.map(|predecessor| predecessor.stamp().unwrap_or_default().0)),
         );
         self.call_with(
             "publish",
@@ -149,7 +149,7 @@ impl Scripts {
     }
 
     fn quota(&self, channel: &Channel) -> Option<usize> {
-        self.node.shared().apps[channel.app]
+        self.node.revision().apps[channel.app]
             .settings
             .quotas
             .members
@@ -187,7 +187,7 @@ impl Scripts {
                 ["subscription_count", count] => Hook::SubscriptionCount(count.parse()?),
                 _ => Hook::CacheMiss,
             };
-            self.node.shared().apps[channel.app].hooks.raise(channel, &hook);
+            self.node.revision().apps[channel.app].hooks.raise(channel, &hook);
         }
         returned.tidy_in =
             returned.next::<Option<u64>>()?.filter(|&micros| micros > 0).map(Duration::from_micros);
@@ -222,6 +222,9 @@ impl Returned {
         let name = &request.channel().name;
         let mut events = Vec::new();
         match request {
+            Request::Publish(_) if self.stamp == Stamp::ZERO => {
+                return Ok(Err(RequestError::NoSuchChannel));
+            }
             Request::Publish(_) => return Ok(Ok(Reply { stamp: self.stamp, detail: None })),
             Request::Take { .. } => events = self.next_events()?,
             Request::Join { .. } | Request::Inspect(..) => {

@@ -18,9 +18,9 @@ use super::call::{Call, Returned, Scripts};
 use super::keys::Keys;
 use super::servers::Servers;
 use super::watch::{Announcement, Watches};
-use super::{Error, Node, lease, survey, unavailable};
+use super::{Error, ThisNode, lease, survey, unavailable};
 use crate::broker::{
-    Asker, Channel, Command, Extent, OwnedId, Report, Request, RequestError, Stamp,
+    Asker, Channel, Command, Extent, OwnedId, Report, Request, RequestError, Stamp, Synced,
 };
 
 /// Small enough for Redis to work on one while the next is being made.
@@ -68,10 +68,13 @@ pub struct Connected<'a> {
 
 impl<'a> Connected<'a> {
     /// Each session is a new node to Redis. What an earlier one left is swept like a dead node's.
-    pub fn new(node: &Rc<Node>, servers: Servers, watches: &'a mut Watches) -> Self {
+    pub fn new(node: &Rc<ThisNode>, servers: Servers, watches: &'a mut Watches) -> Self {
         let id = format!(
             "{:016x}",
-            node.shared().node_id(node.sessions.replace(node.sessions.get() + 1))
+            node.revision().node.scatter(
+                &[*b"sessions", node.sessions.replace(node.sessions.get() + 1).to_le_bytes()]
+                    .concat()
+            )
         );
         Self {
             unsent: servers.all.iter().map(|_| VecDeque::new()).collect(),
@@ -105,7 +108,7 @@ impl<'a> Connected<'a> {
             self.begin_watch(&channel);
         }
         self.tasks.push(lease.keep().boxed_local());
-        self.scripts.node.shared().health.is_backend_up.store(true, Relaxed);
+        self.scripts.node.revision().node.health.is_backend_up.store(true, Relaxed);
         if tried.take().is_none() {
             tracing::info!("Redis is available");
         }
@@ -292,13 +295,12 @@ impl<'a> Connected<'a> {
                     Err(fault) => (Err(unavailable()), Err(fault)),
                 };
                 if let (Ok(reply), Request::Publish(draft)) = (&answer, &request) {
-                    node.shared().health.meters[asker.via.index()]
-                        .publishes
-                        .add(draft.content.kind.is_message().into());
-                    node.shared()
-                        .tap
-                        .iter()
-                        .for_each(|tap| tap.offer(&draft.channel, reply.stamp, &draft.content));
+                    node.revision().node.note_published(
+                        asker.via,
+                        &draft.channel,
+                        reply.stamp,
+                        &draft.content,
+                    );
                 }
                 node.report(asker.via, Report::Answer(asker, answer));
                 return fault;
@@ -314,7 +316,11 @@ impl<'a> Connected<'a> {
                         asker.via,
                         Report::Synced(
                             asker,
-                            if self.behind.is_empty() { *earliest } else { Stamp::ZERO },
+                            if self.behind.is_empty() {
+                                Synced::Through(*earliest)
+                            } else {
+                                Synced::Unavailable
+                            },
                         ),
                     );
                     self.syncs.remove(&key);
@@ -388,7 +394,7 @@ impl<'a> Connected<'a> {
                     .ok()
                     .and_then(|topic| self.scripts.node.keys.label_in(topic));
                 let channel =
-                    label.and_then(|label| Keys::channel_of(label, &self.scripts.node.shared()));
+                    label.and_then(|label| Keys::channel_of(label, &self.scripts.node.revision()));
                 if let Some((channel, announcement)) = channel.zip(Announcement::read(bytes)) {
                     self.follow(&channel, announcement);
                 }

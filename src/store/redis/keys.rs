@@ -1,6 +1,6 @@
 //! The names of keys, format 1.
 
-use crate::broker::{App, Channel, Shared};
+use crate::broker::{App, Channel, Revision};
 use crate::config::RedisUrl;
 
 const FORMAT: u32 = 1;
@@ -24,9 +24,9 @@ impl Keys {
         [app.settings.id(), name].join("/")
     }
 
-    pub fn channel_of(label: &str, shared: &Shared) -> Option<Channel> {
+    pub fn channel_of(label: &str, revision: &Revision) -> Option<Channel> {
         let (id, name) = label.split_once('/')?;
-        Some(Channel::new(shared.apps.by_id(id)?, name))
+        Some(Channel::new(revision.apps.by_id(id)?, name))
     }
 
     /// The braces keep all of a channel's keys on one server of a cluster.

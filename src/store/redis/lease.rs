@@ -52,8 +52,13 @@ impl Lease {
         let mut sweeps = FuturesUnordered::new();
         let mut next_check = Instant::now();
         loop {
-            let is_eager =
-                self.scripts.node.shared().apps.iter().any(|app| app.settings.has_shared_limits());
+            let is_eager = self
+                .scripts
+                .node
+                .revision()
+                .apps
+                .iter()
+                .any(|app| app.settings.has_shared_limits());
             tokio::select! {
                 () = tokio::time::sleep(if is_eager { EAGER_RENEWAL } else { RENEWAL }) => {}
                 Some(swept) = sweeps.next() => {
@@ -92,8 +97,8 @@ impl Lease {
     /// Returns whether the lease was still running, and the nodes whose leases are not.
     async fn renew(&mut self) -> Result<(bool, Vec<Rc<str>>), Error> {
         let Scripts { node, servers, id } = &self.scripts;
-        let shared = self.scripts.node.shared();
-        let own: Shares = shared
+        let revision = self.scripts.node.revision();
+        let own: Shares = revision
             .apps
             .iter()
             .map(|app| (app.settings.id().to_owned(), app.usage.share()))
@@ -108,7 +113,11 @@ impl Lease {
             .arg(serde_json::to_string(&own)?);
         let (now, was_alive, entries): (u64, bool, HashMap<String, String>) =
             call.query_async(&mut servers.connection_for(&key)).await?;
-        shared.health.clock_offset.store(now as i64 - wall_clock().unix_micros as i64, Relaxed);
+        revision
+            .node
+            .health
+            .clock_offset
+            .store(now as i64 - wall_clock().unix_micros as i64, Relaxed);
 
         let mut lapsed = Vec::new();
         let mut others = HashMap::new();
@@ -120,12 +129,12 @@ impl Lease {
                 lapsed.push(other.into());
             }
         }
-        for app in shared.apps.iter() {
+        for app in revision.apps.iter() {
             let id = app.settings.id();
             let news = others.iter().filter_map(|(other, shares)| {
                 Some((self.others.get(other).and_then(|old| old.get(id)), shares.get(id)?))
             });
-            app.usage.absorb(news, shared.health.moment());
+            app.usage.absorb(news, revision.node.health.moment());
         }
         self.others = others;
         Ok((was_alive, lapsed))
@@ -136,13 +145,13 @@ impl Lease {
 /// first to reach a channel finds anything to announce.
 pub async fn sweep(scripts: &Scripts, awaits_grace: bool) -> Result<(), Error> {
     let Scripts { node, servers, id } = scripts;
-    let shared = scripts.node.shared();
+    let revision = scripts.node.revision();
     let set = node.keys.channels_of_node(id);
     let leases = node.keys.leases();
     let labels: Vec<String> =
         cmd("SMEMBERS").arg(&set).query_async(&mut servers.connection_for(&set)).await?;
     let mut channels: Vec<_> =
-        labels.iter().filter_map(|label| Keys::channel_of(label, &shared)).collect();
+        labels.iter().filter_map(|label| Keys::channel_of(label, &revision)).collect();
     // The second round sends the webhooks whose grace period the first began.
     for is_first in [true, false] {
         let mut again = Vec::new();

@@ -23,7 +23,7 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use crate::abort::AbortOnPanic;
-use crate::broker::{Command, Report, RequestError, ShardId, Shared, Stamp};
+use crate::broker::{Command, Report, RequestError, Revision, ShardId, Synced};
 use crate::config::RedisUrl;
 use connected::Connected;
 use keys::Keys;
@@ -46,11 +46,11 @@ pub struct Port {
 /// ends when the ports are dropped.
 pub fn start(
     url: RedisUrl,
-    shared: Arc<Shared>,
+    revision: Arc<Revision>,
     wake: impl Fn(ShardId) + Send + 'static,
 ) -> std::io::Result<(Vec<Port>, JoinHandle<()>)> {
     let (commands, inbox) = unbounded_channel();
-    let (senders, ports) = (0..shared.shard_count)
+    let (senders, ports) = (0..revision.node.shard_count)
         .map(|_| crossbeam_channel::bounded(MAX_WAITING_REPORTS))
         .map(|(sender, reports)| (sender, Port { commands: commands.clone(), reports }))
         .unzip();
@@ -59,8 +59,8 @@ pub fn start(
     let thread = thread::Builder::new().name("redis".into()).spawn(move || {
         let _guard = AbortOnPanic;
         let keys = Keys::new(&url);
-        let node = Rc::new(Node {
-            shared: RefCell::new(shared),
+        let node = Rc::new(ThisNode {
+            revision: RefCell::new(revision),
             keys,
             senders,
             unwoken: RefCell::default(),
@@ -74,8 +74,8 @@ pub fn start(
 }
 
 /// What outlasts a session.
-struct Node {
-    shared: RefCell<Arc<Shared>>,
+struct ThisNode {
+    revision: RefCell<Arc<Revision>>,
     keys: Keys,
     senders: Vec<Sender<Report>>,
     unwoken: RefCell<Vec<ShardId>>,
@@ -83,11 +83,11 @@ struct Node {
     sessions: Cell<u64>,
 }
 
-impl Node {
-    fn shared(&self) -> Arc<Shared> {
-        let mut shared = self.shared.borrow_mut();
-        *shared = shared.latest();
-        shared.clone()
+impl ThisNode {
+    fn revision(&self) -> Arc<Revision> {
+        let mut revision = self.revision.borrow_mut();
+        *revision = revision.latest();
+        revision.clone()
     }
 
     fn report(&self, shard: ShardId, report: Report) {
@@ -111,7 +111,9 @@ impl Node {
             Command::Ask(asker, _) | Command::Survey(asker, _) => {
                 self.report(asker.via, Report::Answer(asker, Err(unavailable())))
             }
-            Command::Sync(asker) => self.report(asker.via, Report::Synced(asker, Stamp::ZERO)),
+            Command::Sync(asker) => {
+                self.report(asker.via, Report::Synced(asker, Synced::Unavailable))
+            }
             _ => {}
         }
     }
@@ -123,7 +125,7 @@ fn unavailable() -> RequestError {
 
 async fn run(
     url: &RedisUrl,
-    node: &Rc<Node>,
+    node: &Rc<ThisNode>,
     mut inbox: UnboundedReceiver<Vec<Command>>,
     tried: mpsc::Sender<()>,
 ) {
@@ -154,7 +156,7 @@ async fn run(
             }
             Err(fault) => fault,
         };
-        let was_up = node.shared().health.is_backend_up.swap(false, Relaxed);
+        let was_up = node.revision().node.health.is_backend_up.swap(false, Relaxed);
         if std::mem::replace(&mut last_fault, fault.to_string()) != last_fault || was_up {
             tracing::error!("Redis is not available, so publishes are refused: {fault}");
         }
@@ -164,7 +166,7 @@ async fn run(
 
 /// Refuses requests at once, and notes what to restore. `None` if the shards have stopped.
 async fn while_disconnected<T>(
-    node: &Node,
+    node: &ThisNode,
     watches: &mut Watches,
     inbox: &mut UnboundedReceiver<Vec<Command>>,
     until: impl Future<Output = T>,

@@ -43,10 +43,10 @@ pub fn answer(
 }
 
 async fn gather(scripts: &Scripts, Survey { app, subject }: Survey) -> Result<Answer, Error> {
-    let shared = scripts.node.shared();
+    let revision = scripts.node.revision();
     let keys = &scripts.node.keys;
     let prefix = if let Subject::Channels { prefix } = &subject { prefix } else { "" };
-    let pattern = keys.logs_pattern(&shared.apps[app], prefix);
+    let pattern = keys.logs_pattern(&revision.apps[app], prefix);
     let mut labels = BTreeSet::new();
     for server in &scripts.servers.all {
         let mut cursor = 0u64;
@@ -67,7 +67,7 @@ async fn gather(scripts: &Scripts, Survey { app, subject }: Survey) -> Result<An
             }
         }
     }
-    let channels = labels.iter().filter_map(|label| Keys::channel_of(label, &shared));
+    let channels = labels.iter().filter_map(|label| Keys::channel_of(label, &revision));
     let mut channels: Vec<_> = channels.filter(|channel| !is_internal(&channel.name)).collect();
     let mut replies = inspect(scripts, &channels, Aspect::Summary).await?;
     if let Subject::RecentEvents { count } = subject {

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::channels::{inspect, only_detail};
 use crate::broker::channel::PROPS_PREFIX;
 use crate::broker::{
-    Allowance, Answer, Aspect, Channel, Draft, Request, RequestError, Stamp, check_name,
+    Allowance, Answer, Aspect, Channel, Draft, Predecessor, Request, RequestError, check_name,
 };
 use crate::session::{
     Caller, Context, Failure, Flow, Handled, Outcome, Session, body_text, content_of, replies, send,
@@ -90,7 +90,7 @@ impl Update {
         if changed.is_empty() {
             return Ok(Some(props));
         }
-        let app = &cx.shared.apps[self.channel.app];
+        let app = &cx.apps[self.channel.app];
         let data = json!({"user": self.user, "changed": changed, "props": props}).to_string();
         let mut draft = Draft::new(
             app,
@@ -98,7 +98,8 @@ impl Update {
             Arc::new(content_of("user_props_changed", &data, app)?),
         );
         draft.retain_for = Some(Duration::MAX);
-        draft.replaces = Some(latest.map_or(Stamp::ZERO, |event| event.stamp));
+        draft.replaces =
+            Some(latest.map_or(Predecessor::Absent, |event| Predecessor::Event(event.stamp)));
         cx.ask(Request::Publish(draft));
         self.proposed = Some(props);
         Ok(None)

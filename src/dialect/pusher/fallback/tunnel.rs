@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::frames;
 use super::inbox::Inbox;
 use super::messages::{Frames, Receipt, ToTunnel};
-use crate::broker::{Answer, AppId, Shared};
+use crate::broker::{Answer, AppId, Revision};
 use crate::dialect::pusher::client::Client;
 use crate::dialect::pusher::protocol::CloseReason;
 use crate::session::{
@@ -78,7 +78,7 @@ impl Tunnel {
         }
         // Nothing sends this connection's output, so it must not stay in the shard's arena.
         cx.out.outgoing.is_blocked = true;
-        let client = Client::open(cx, &cx.shared.apps[app], Transport::PusherFallback)?;
+        let client = Client::open(cx, &cx.apps[app], Transport::PusherFallback)?;
         cx.named.insert(name.clone(), cx.id);
         Ok(Self {
             name,
@@ -92,7 +92,7 @@ impl Tunnel {
     }
 
     fn handle(&mut self, cx: &mut Context, from: Peer, message: ToTunnel) -> Flow {
-        let heartbeat = cx.now.moment + cx.shared.settings.timeouts.heartbeat.0;
+        let heartbeat = cx.now.moment + cx.settings.timeouts.heartbeat.0;
         match (message, self.attached.as_mut().filter(|attached| attached.peer == from)) {
             (ToTunnel::Attach { serial, is_stream, .. }, _) => {
                 self.end_attached_request(cx);
@@ -199,9 +199,9 @@ impl Session for Tunnel {
         self.proceed(cx)
     }
 
-    fn deadline(&self, state: &ClientState, shared: &Shared) -> Moment {
+    fn deadline(&self, state: &ClientState, revision: &Revision) -> Moment {
         let client =
-            self.client.as_ref().map_or(Moment::NEVER, |client| client.deadline(state, shared));
+            self.client.as_ref().map_or(Moment::NEVER, |client| client.deadline(state, revision));
         self.due.min(self.inbox.deadline()).min(client)
     }
 
@@ -211,7 +211,7 @@ impl Session for Tunnel {
             return Flow::Finished;
         }
         self.inbox.release(now);
-        if self.client.as_ref().is_some_and(|client| client.due(*cx.last_heard, cx.shared) <= now) {
+        if self.client.as_ref().is_some_and(|client| client.due(*cx.last_heard, cx.apps) <= now) {
             self.call(cx, |client, cx| client.on_deadline(cx));
         }
         self.proceed(cx)

@@ -1,15 +1,16 @@
 //! Idempotency keys: a publish that is repeated gets the first one's id and adds no event.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use ahash::AHashMap;
 
 use crate::broker::fact::Fact;
+use crate::broker::policy::IDEMPOTENCY_WINDOW;
 use crate::broker::stamp::Stamp;
 use crate::time::{Moment, Now};
 
-pub const WINDOW: Duration = Duration::from_secs(300);
+/// What one key takes up, in memory or in the journal.
+const KEY_BYTES: usize = 64;
 
 pub struct RecentKeys {
     /// The id that each key was given, and the digest of its channel.
@@ -23,8 +24,8 @@ impl RecentKeys {
         Self { entries: AHashMap::new(), expiries: VecDeque::new(), limit }
     }
 
-    pub fn len(&self) -> usize {
-        self.entries.len()
+    pub fn bytes(&self) -> usize {
+        KEY_BYTES * self.entries.len()
     }
 
     pub fn is_full(&self) -> bool {
@@ -37,7 +38,8 @@ impl RecentKeys {
 
     /// A restored key gets what is left of its time.
     pub fn insert(&mut self, key: u128, digest: u64, stamp: Stamp, now: Now) {
-        let expiry = now.moment_of(stamp.plus(WINDOW).0).min(now.moment + WINDOW);
+        let expiry =
+            now.moment_of(stamp.plus(IDEMPOTENCY_WINDOW).0).min(now.moment + IDEMPOTENCY_WINDOW);
         if expiry > now.moment && self.entries.insert(key, (stamp, digest)) != Some((stamp, digest))
         {
             self.expiries.push_back((expiry, key, stamp));

@@ -1,17 +1,16 @@
 //! Questions that change nothing.
 
-use super::{Owned, Owner};
+use super::owned::Owned;
+use super::table::Channels;
 use crate::broker::channel::{Channel, is_internal};
-use crate::broker::mailbox::Mailbox;
-use crate::broker::message::{Message, ShardId, Ticket};
-use crate::broker::request::{Aspect, Detail, Reply, Subject, Summary, Survey};
+use crate::broker::request::{Aspect, Detail, Subject, Survey};
 use crate::broker::stamp::Stamp;
 
-impl Owner {
-    pub(super) fn inspect(&mut self, channel: &Channel, aspect: Aspect) -> Detail {
+impl Channels {
+    pub fn inspect(&mut self, channel: &Channel, aspect: Aspect) -> Detail {
         let mut detail = Detail::default();
-        let Some(id) = self.channels.find(channel.app, &channel.name) else { return detail };
-        let owned = &mut self.channels[id];
+        let Some(id) = self.find(channel) else { return detail };
+        let owned = &mut self.table[id];
         match aspect {
             Aspect::Summary => {
                 detail.summaries.push(owned.summary());
@@ -26,33 +25,15 @@ impl Owner {
         detail
     }
 
-    pub(super) fn exists(&self, channel: &Channel) -> bool {
-        let owned = self.channels.find(channel.app, &channel.name).map(|id| &self.channels[id]);
+    pub fn exists(&self, channel: &Channel) -> bool {
+        let owned = self.find(channel).map(|id| &self.table[id]);
         owned.is_some_and(|owned| owned.summary().exists() || owned.retained.is_some())
     }
 
-    /// A backend knows all channels, so the asker's own shard asks it and the others add nothing.
-    pub fn answer_survey(
-        &mut self,
-        from: ShardId,
-        ticket: Ticket,
-        survey: Survey,
-        mailbox: &mut Mailbox,
-    ) {
-        if self.mirror.is_some() && from == self.shard {
-            return self.forward_survey(from, ticket, survey);
-        }
-        let detail = self.mirror.is_none().then(|| Box::new(self.survey(&survey)));
-        mailbox.send(
-            from,
-            Message::Answer { ticket, answer: Ok(Reply { detail, ..Reply::default() }) },
-        );
-    }
-
-    fn survey(&self, Survey { app, subject }: &Survey) -> Detail {
+    pub fn survey(&self, Survey { app, subject }: &Survey) -> Detail {
         let mut detail = Detail::default();
         let channels = self
-            .channels
+            .table
             .values()
             .filter(|owned| owned.channel.app == *app && !is_internal(&owned.channel.name));
         match *subject {
@@ -75,17 +56,5 @@ impl Owner {
             }
         }
         detail
-    }
-}
-
-impl Owned {
-    fn summary(&self) -> Summary {
-        Summary {
-            name: self.channel.name.clone(),
-            subscribers: self.subscriber_count(),
-            users: self.user_count() as u32,
-            published: self.log.serial,
-            stored: self.log.len() as u32,
-        }
     }
 }

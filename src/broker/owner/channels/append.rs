@@ -2,39 +2,23 @@
 
 use std::sync::Arc;
 
-use super::{OwnedId, Owner};
+use super::owned::OwnedId;
+use super::table::Channels;
 use crate::broker::event::{Content, Event, Kind};
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::Message;
 use crate::broker::request::{Draft, Retained};
 use crate::broker::stamp::Stamp;
 
-impl Owner {
-    /// Deleting a channel that does not exist is answered with stamp zero.
-    pub(super) fn publish(&mut self, draft: Draft, stamp: Stamp, mailbox: &mut Mailbox) -> Stamp {
-        if draft.content.kind == Kind::Deleted && !self.exists(&draft.channel) {
-            return Stamp::ZERO;
-        }
-        let id = self.open(&draft.channel);
-        let event = self.record(id, draft, stamp, mailbox);
-        self.shared.health.meters[self.shard.index()]
-            .publishes
-            .add(event.content.kind.is_message().into());
-        if let Some(tap) = &self.shared.tap {
-            tap.offer(&self.channels[id].channel, stamp, &event.content);
-        }
-        self.forget_if_unused(id);
-        stamp
-    }
-
-    pub(super) fn record(
+impl Channels {
+    pub fn record(
         &mut self,
         id: OwnedId,
         draft: Draft,
         stamp: Stamp,
         mailbox: &mut Mailbox,
     ) -> Event {
-        if std::mem::replace(&mut self.channels[id].retention, draft.retention) != draft.retention {
+        if std::mem::replace(&mut self.table[id].retention, draft.retention) != draft.retention {
             self.reindex(id);
         }
         let event = self.append(id, stamp, draft.content, mailbox);
@@ -42,21 +26,21 @@ impl Owner {
             self.retain(id, Some(Retained { event: event.clone(), expiry: stamp.plus(span) }));
         }
         if event.content.kind == Kind::Deleted {
-            self.channels[id].log.serial = 0;
+            self.table[id].log.serial = 0;
             self.retain(id, None);
             self.reindex(id);
         }
         event
     }
 
-    pub(super) fn append(
+    pub fn append(
         &mut self,
         id: OwnedId,
         stamp: Stamp,
         content: Arc<Content>,
         mailbox: &mut Mailbox,
     ) -> Event {
-        let owned = &mut self.channels[id];
+        let owned = &mut self.table[id];
         let kept = if content.kind == Kind::Deleted { 0 } else { owned.retention.events };
         if content.kind.is_message() {
             owned.log.serial = owned.log.serial.checked_add(1).unwrap_or(1);
@@ -79,15 +63,34 @@ impl Owner {
         event
     }
 
+    /// Adds an event that a backend has stamped, unless the log has had it. Returns whether it is new.
+    pub fn push(&mut self, id: OwnedId, event: &Event) -> bool {
+        let log = &mut self.table[id].log;
+        let is_new = event.stamp > log.newest();
+        if is_new {
+            self.history.add(event.content.weight());
+            log.push(event.clone());
+        }
+        is_new
+    }
+
+    /// Drops the events up to `stamp`. The caller tells the listeners and updates the index.
+    pub fn drop_through(&mut self, id: OwnedId, stamp: Stamp) {
+        let log = &mut self.table[id].log;
+        while log.oldest().is_some_and(|oldest| oldest <= stamp) {
+            self.history.subtract(log.drop_oldest());
+        }
+    }
+
     /// A log has no holes, so a taken event stays in it until those before it have gone.
-    pub(super) fn take(
+    pub fn take(
         &mut self,
         id: OwnedId,
         after: Stamp,
         through: Stamp,
         mailbox: &mut Mailbox,
     ) -> Vec<Event> {
-        let owned = &mut self.channels[id];
+        let owned = &mut self.table[id];
         let events = owned.log.take(after, through);
         while owned.log.begins_with_taken() {
             self.history.subtract(owned.log.drop_oldest());

@@ -1,53 +1,17 @@
 //! Webhooks and subscription counts: what is said about a channel, and when.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use ahash::AHashMap;
-
-use super::{OwnedId, Owner};
+use super::state::{Local, Reminder};
 use crate::broker::app::Hook;
-use crate::broker::channel::Channel;
 use crate::broker::mailbox::Mailbox;
-use crate::broker::message::Message;
+use crate::broker::owner::channels::{Announced, OwnedId};
+use crate::broker::owner::sequencer::Sequencer;
+use crate::broker::policy::{COUNT_INTERVAL, DEPARTURE_GRACE, EAGER_COUNT, MISS_INTERVAL};
 use crate::time::Moment;
 
-/// A member that is back within this time causes no webhook at all.
-pub const GRACE: Duration = Duration::from_secs(3);
-/// Above this many subscribers, their number is announced only at intervals.
-const EAGER_COUNT: u32 = 100;
-const COUNT_INTERVAL: Duration = Duration::from_secs(5);
-const MISS_INTERVAL: Duration = Duration::from_secs(1);
-
-/// What has been said about one channel.
-#[derive(Default)]
-pub struct Announced {
-    is_occupied: bool,
-    /// Members whose departure is not announced yet, and when it will be.
-    departed: AHashMap<Arc<str>, Moment>,
-    count: u32,
-    next_count: Moment,
-    is_count_due: bool,
-    next_miss: Moment,
-}
-
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reminder {
-    Departure(Arc<str>),
-    Count,
-}
-
-pub type Reminders = BinaryHeap<Reverse<(Moment, OwnedId, Reminder)>>;
-
-impl Announced {
-    pub fn has_departures_due(&self) -> bool {
-        !self.departed.is_empty()
-    }
-}
-
-impl Owner {
+impl Local {
     pub(super) fn announce_occupancy(&mut self, id: OwnedId) {
         let is_occupied = self.channels[id].is_in_use();
         if let Some(announced) = self.announced_to_hooks(id)
@@ -65,8 +29,12 @@ impl Owner {
 
     pub(super) fn announce_departure(&mut self, id: OwnedId, user: &Arc<str>, now: Moment) {
         if let Some(announced) = self.announced_to_hooks(id) {
-            announced.departed.insert(user.clone(), now + GRACE);
-            self.reminders.push(Reverse((now + GRACE, id, Reminder::Departure(user.clone()))));
+            announced.departed.insert(user.clone(), now + DEPARTURE_GRACE);
+            self.reminders.push(Reverse((
+                now + DEPARTURE_GRACE,
+                id,
+                Reminder::Departure(user.clone()),
+            )));
         }
     }
 
@@ -78,24 +46,7 @@ impl Owner {
         }
     }
 
-    pub fn recount(&mut self, channel: &Channel, now: Moment, mailbox: &mut Mailbox) {
-        match self.channels.find(channel.app, &channel.name) {
-            Some(id) if self.mirror.is_some() => self.note_recount(id),
-            Some(id) => self.announce_count(id, now, mailbox),
-            None => {}
-        }
-    }
-
-    /// Passes on a count that the backend has announced.
-    pub(super) fn share_count(&mut self, id: OwnedId, count: u32, mailbox: &mut Mailbox) {
-        if self.announced_count(id).unwrap_or(0) != count {
-            let owned = &mut self.channels[id];
-            owned.announced.get_or_insert_default().count = count;
-            owned.tell_listeners(mailbox, |feed| Message::Count { feed, count });
-        }
-    }
-
-    fn announce_count(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox) {
+    pub(super) fn announce_count(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox) {
         let owned = &mut self.channels[id];
         let count = owned.subscriber_count();
         let announced = owned.announced.get_or_insert_default();
@@ -108,22 +59,17 @@ impl Owner {
             }
             return;
         }
-        announced.count = count;
-        announced.next_count = now + COUNT_INTERVAL;
-        owned.tell_listeners(mailbox, |feed| Message::Count { feed, count });
-        self.raise(id, &Hook::SubscriptionCount(count));
-    }
 
-    /// The count that a new listener has missed.
-    pub(super) fn announced_count(&self, id: OwnedId) -> Option<u32> {
-        self.channels[id].announced.as_ref().map(|said| said.count).filter(|&count| count > 0)
+        announced.next_count = now + COUNT_INTERVAL;
+        owned.announce_count(count, mailbox);
+        self.raise(id, &Hook::SubscriptionCount(count));
     }
 
     pub(super) fn remind(&mut self, now: Moment, mailbox: &mut Mailbox) {
         while self.next_reminder() <= now
             && let Some(Reverse((due, id, reminder))) = self.reminders.pop()
         {
-            let owned = self.channels.get_mut(id);
+            let owned = self.channels.contains(id).then(|| &mut self.channels[id]);
             let Some(announced) = owned.and_then(|owned| owned.announced.as_mut()) else {
                 continue;
             };
@@ -147,15 +93,11 @@ impl Owner {
     }
 
     fn announced_to_hooks(&mut self, id: OwnedId) -> Option<&mut Announced> {
-        let owned = &mut self.channels[id];
-        // With a backend, that decides what is announced.
-        let has_hooks =
-            self.mirror.is_none() && !self.shared.apps[owned.channel.app].hooks.is_empty();
-        has_hooks.then(|| &mut **owned.announced.get_or_insert_default())
+        let has_hooks = !self.channels.app_of(id).hooks.is_empty();
+        has_hooks.then(|| &mut **self.channels[id].announced.get_or_insert_default())
     }
 
     fn raise(&self, id: OwnedId, hook: &Hook) {
-        let channel = &self.channels[id].channel;
-        self.shared.apps[channel.app].hooks.raise(channel, hook);
+        self.channels.app_of(id).hooks.raise(&self.channels[id].channel, hook);
     }
 }

@@ -1,48 +1,28 @@
 //! A channel's retained event: the one that a cache channel hands to each new subscriber, or the one
 //! that holds a user's properties and never expires.
 
-use std::collections::BTreeSet;
-
-use super::retention::CHANNEL_BYTES;
-use super::{OwnedId, Owner};
+use super::owned::{CHANNEL_BYTES, OwnedId};
+use super::table::Channels;
 use crate::broker::request::{Draft, RequestError, Retained};
-use crate::broker::stamp::Stamp;
 use crate::time::Now;
-
-#[derive(Default)]
-pub struct RetainedIndex {
-    by_expiry: BTreeSet<(Stamp, OwnedId)>,
-    bytes: usize,
-    permanent_bytes: usize,
-}
-
-impl RetainedIndex {
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    pub fn next_expiry(&self) -> Stamp {
-        self.by_expiry.first().map_or(Stamp::MAX, |&(expiry, _)| expiry)
-    }
-}
 
 fn weight(retained: &Retained) -> usize {
     CHANNEL_BYTES + retained.event.content.weight()
 }
 
 fn permanent_weight(retained: &Retained) -> usize {
-    if retained.expiry == Stamp::MAX { weight(retained) } else { 0 }
+    if retained.expiry == Retained::PERMANENT { weight(retained) } else { 0 }
 }
 
-impl Owner {
-    pub(super) fn check_replacement(&self, draft: &Draft) -> Result<(), RequestError> {
+impl Channels {
+    pub fn check_replacement(&self, draft: &Draft) -> Result<(), RequestError> {
         let Some(expected) = draft.replaces else { return Ok(()) };
-        let id = self.channels.find(draft.channel.app, &draft.channel.name);
+        let id = self.find(&draft.channel);
         let current =
-            id.and_then(|id| self.channels[id].retained.as_ref()).map(|retained| &retained.event);
+            id.and_then(|id| self.table[id].retained.as_ref()).map(|retained| &retained.event);
         let grows = current.is_none_or(|event| event.content.weight() < draft.content.weight());
-        match current.map_or(Stamp::ZERO, |event| event.stamp) {
-            stamp if stamp != expected => Err(RequestError::Conflict),
+        match current.map(|event| event.stamp) {
+            stamp if stamp != expected.stamp() => Err(RequestError::Conflict),
             _ if grows && self.retained.permanent_bytes >= self.retained_limit() => {
                 Err(RequestError::Full)
             }
@@ -51,11 +31,11 @@ impl Owner {
     }
 
     fn retained_limit(&self) -> usize {
-        self.shared.settings.history.retained.0 / self.shared.shard_count
+        self.revision.settings.history.retained.0 / self.revision.node.shard_count
     }
 
-    pub(super) fn retain(&mut self, id: OwnedId, retained: Option<Retained>) {
-        let slot = &mut self.channels[id].retained;
+    pub fn retain(&mut self, id: OwnedId, retained: Option<Retained>) {
+        let slot = &mut self.table[id].retained;
         let index = &mut self.retained;
         if let Some(old) = std::mem::replace(slot, retained.map(Box::new)) {
             index.by_expiry.remove(&(old.expiry, id));
@@ -70,13 +50,13 @@ impl Owner {
     }
 
     /// Past the memory limit, the events that would expire soonest go early.
-    pub(super) fn expire_retained(&mut self, now: Now) {
+    pub fn expire_retained(&mut self, now: Now) {
         while let Some(&(expiry, id)) = self.retained.by_expiry.first()
             && (expiry.0 <= now.unix_micros
-                || (self.retained.bytes > self.retained_limit() && expiry != Stamp::MAX))
+                || (self.retained.bytes > self.retained_limit() && expiry != Retained::PERMANENT))
         {
             self.retain(id, None);
-            self.update_usage(id);
+            self.emptied.push(id);
         }
     }
 }

@@ -3,16 +3,16 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use crate::broker::budget::Budget;
 use crate::broker::event::Event;
 use crate::broker::message::Backlog;
-use crate::broker::reader::Budget;
-use crate::broker::stamp::Stamp;
+use crate::broker::stamp::{Generation, Stamp};
 
 pub struct Log {
     events: VecDeque<Event>,
     /// The newest stamp that is no longer held. A cursor before it has a gap.
     dropped: Stamp,
-    /// The latest message's.
+    /// The serial number of the latest message.
     pub serial: u32,
 }
 
@@ -23,6 +23,7 @@ impl Log {
 
     /// For a log that is being restored, and is still empty.
     pub fn begin_at(&mut self, dropped: Stamp, serial: u32) {
+        assert!(self.events.is_empty(), "only an empty log can begin again");
         self.dropped = dropped;
         self.serial = serial;
     }
@@ -84,6 +85,7 @@ impl Log {
     }
 
     pub fn push(&mut self, event: Event) {
+        assert!(event.stamp > self.newest(), "the stamps of a log must rise");
         self.events.push_back(event);
     }
 
@@ -98,7 +100,7 @@ impl Log {
     }
 
     /// What is held after `after`. `head` is the present position.
-    pub fn backlog(&self, after: Stamp, head: Stamp, generation: u32) -> Backlog {
+    pub fn backlog(&self, after: Stamp, head: Stamp, generation: Option<Generation>) -> Backlog {
         let first = self.span(after, head).start;
         // A floor of `after` would leave it open whether an earlier position has missed anything.
         let previous = self.events.range(..first).next_back();

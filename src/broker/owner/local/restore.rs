@@ -2,16 +2,18 @@
 
 use std::time::Duration;
 
-use super::{Owned, OwnedId, Owner};
+use super::state::Local;
 use crate::broker::channel::Channel;
 use crate::broker::event::{Event, Kind};
 use crate::broker::fact::Fact;
 use crate::broker::mailbox::Mailbox;
+use crate::broker::owner::channels::{Owned, OwnedId};
+use crate::broker::owner::sequencer::Sequencer;
 use crate::broker::request::{Draft, Retained};
 use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
-impl Owner {
+impl Local {
     pub fn restore(&mut self, mut facts: Vec<Fact>, now: Now, mailbox: &mut Mailbox) {
         // Floors come first, so that what a log has dropped does not enter it again.
         facts.sort_by_key(|fact| {
@@ -30,18 +32,21 @@ impl Owner {
                     self.recent_keys.insert(key, digest, stamp, now)
                 }
                 Fact::Taken { channel, after, through, .. } => {
-                    if let Some(id) = self.channels.find(channel.app, &channel.name) {
-                        self.take(id, after, through, mailbox);
+                    if let Some(id) = self.channels.find(&channel) {
+                        self.channels.take(id, after, through, mailbox);
                     }
                 }
             }
         }
-        self.channels.ids().into_iter().for_each(|id| self.forget_if_unused(id));
-        while self.history.next_expiry().0 <= now.unix_micros {
-            self.expire(now, mailbox);
+        self.channels.apply_limits(now, mailbox);
+        while self.channels.next_expiry().is_some_and(|expiry| expiry.0 <= now.unix_micros) {
+            self.channels.apply_limits(now, mailbox);
         }
-        self.maintain(now, mailbox);
-        self.changes.clear();
+        for id in self.channels.ids() {
+            self.forget_if_unused(id);
+        }
+        self.channels.changes.clear();
+        self.commits.is_journaled = self.channels.revision.settings.data_dir.is_some();
     }
 
     fn restore_event(&mut self, stamp: Stamp, draft: Draft, now: Now, mailbox: &mut Mailbox) {
@@ -50,10 +55,10 @@ impl Owner {
         }
         let id = self.reopen(&draft.channel, stamp);
         if stamp > self.channels[id].log.newest() {
-            self.record(id, draft, stamp, mailbox);
+            self.channels.record(id, draft, stamp, mailbox);
         } else if draft.retain_for.is_some() || draft.content.kind == Kind::Deleted {
             let event = Event { stamp, serial: 0, is_taken: false, content: draft.content };
-            self.retain(
+            self.channels.retain(
                 id,
                 draft.retain_for.map(|span| Retained { event, expiry: stamp.plus(span) }),
             );
@@ -62,7 +67,7 @@ impl Owner {
 
     /// A mark in the table of forgotten channels may be another's, and must not hide `first`.
     fn reopen(&mut self, channel: &Channel, first: Stamp) -> OwnedId {
-        self.channels.find(channel.app, &channel.name).unwrap_or_else(|| {
+        self.channels.find(channel).unwrap_or_else(|| {
             let id = self.open(channel);
             let log = &mut self.channels[id].log;
             log.begin_at(log.dropped().min(first.previous()), 0);
@@ -74,16 +79,11 @@ impl Owner {
     /// they are read.
     pub fn snapshot(&self) -> impl Iterator<Item = Fact> + use<> {
         let channels: Vec<_> = self.channels.values().map(Owned::facts).collect();
-        let keys = self.recent_keys.facts(self.commit.first_stamp().unwrap_or(Stamp::MAX));
+        let keys = self.recent_keys.facts(self.commits.first_stamp().unwrap_or(Stamp::MAX));
         [Fact::Forgotten(self.forgotten.marks())]
             .into_iter()
             .chain(keys)
             .chain(channels.into_iter().flatten())
-    }
-
-    /// At least the size of a snapshot's events and keys.
-    pub fn live_bytes(&self) -> usize {
-        self.history.bytes() + self.retained.bytes() + 64 * self.recent_keys.len()
     }
 }
 

@@ -1,0 +1,129 @@
+//! One channel, as its owner holds it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ahash::AHashMap;
+use smallvec::SmallVec;
+
+use super::log::Log;
+use super::members::MemberList;
+use crate::broker::app::Retention;
+use crate::broker::channel::Channel;
+use crate::broker::feed::FeedId;
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::{Backlog, Listener, Message, ShardId};
+use crate::broker::presence::{Member, Members};
+use crate::broker::request::{Retained, Summary};
+use crate::broker::stamp::{Generation, Stamp};
+use crate::time::Moment;
+
+slotmap::new_key_type! {
+    pub struct OwnedId;
+}
+
+/// A channel's own cost while its history keeps it alive, with its entries in the tables.
+pub const CHANNEL_BYTES: usize = size_of::<Owned>() + 160;
+
+/// It exists only while it holds something or is in use.
+pub struct Owned {
+    pub channel: Channel,
+    pub log: Log,
+    pub retention: Retention,
+    /// Only a backend's log has one, and only once the backend has answered.
+    pub generation: Option<Generation>,
+    pub listeners: SmallVec<[Listener; 1]>,
+    pub index_keys: Option<IndexKeys>,
+    pub members: Option<Box<MemberList>>,
+    pub retained: Option<Box<Retained>>,
+    pub announced: Option<Box<Announced>>,
+}
+
+impl AsRef<Channel> for Owned {
+    fn as_ref(&self) -> &Channel {
+        &self.channel
+    }
+}
+
+impl Owned {
+    pub fn tell_listeners(&self, mailbox: &mut Mailbox, message: impl Fn(FeedId) -> Message) {
+        for listener in &self.listeners {
+            mailbox.send(listener.shard, message(listener.feed));
+        }
+    }
+
+    pub fn backlog(&self, after: Stamp, head: Stamp) -> Box<Backlog> {
+        Box::new(self.log.backlog(after, head, self.generation))
+    }
+
+    /// Whether nothing would be lost by forgetting the channel.
+    pub fn is_unused(&self) -> bool {
+        !self.is_in_use() && self.index_keys.is_none() && self.retained.is_none()
+    }
+
+    pub fn summary(&self) -> Summary {
+        Summary {
+            name: self.channel.name.clone(),
+            subscribers: self.subscriber_count(),
+            users: self.user_count() as u32,
+            published: self.log.serial,
+            stored: self.log.len() as u32,
+        }
+    }
+
+    pub fn subscriber_count(&self) -> u32 {
+        self.listeners.iter().map(|listener| listener.subscribers.load(Relaxed)).sum()
+    }
+
+    /// The number of subscribers that the listeners were last told.
+    pub fn announced_count(&self) -> u32 {
+        self.announced.as_ref().map_or(0, |announced| announced.count)
+    }
+
+    pub fn announce_count(&mut self, count: u32, mailbox: &mut Mailbox) {
+        self.announced.get_or_insert_default().count = count;
+        self.tell_listeners(mailbox, |feed| Message::Count { feed, count });
+    }
+
+    pub fn user_count(&self) -> usize {
+        self.members.as_ref().map_or(0, |room| room.len())
+    }
+
+    /// Returns the member, if no other shard holds it.
+    pub fn release_member(&mut self, user: &str, shard: ShardId) -> Option<Member> {
+        let member = self.members.as_mut()?.release(user, shard)?;
+        self.members.take_if(|members| members.len() == 0);
+        Some(member)
+    }
+
+    pub fn member_snapshot(&mut self) -> Members {
+        self.members.as_mut().map_or_else(Members::default, |room| room.snapshot())
+    }
+
+    /// Feeds linger, so this stays true through a brief absence of subscribers.
+    pub fn is_in_use(&self) -> bool {
+        !self.listeners.is_empty()
+            || self.members.is_some()
+            || self.announced.as_ref().is_some_and(|announced| !announced.departed.is_empty())
+    }
+}
+
+/// Where a channel stands in the index of history. A log that drops an event to make room is not reindexed
+/// at once, so these may be too early, which is put right when the channel comes up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct IndexKeys {
+    pub oldest: Stamp,
+    pub expiry: Stamp,
+}
+
+/// What has been said about one channel.
+#[derive(Default)]
+pub struct Announced {
+    pub is_occupied: bool,
+    /// Members whose departure is not announced yet, and when it will be.
+    pub departed: AHashMap<Arc<str>, Moment>,
+    pub count: u32,
+    pub next_count: Moment,
+    pub is_count_due: bool,
+    pub next_miss: Moment,
+}

@@ -1,0 +1,116 @@
+//! The state of a sequencer that stamps its own events.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use super::forgotten::Forgotten;
+use super::idempotency::RecentKeys;
+use super::queue::CommitQueue;
+use crate::broker::channel::Channel;
+use crate::broker::mailbox::Mailbox;
+use crate::broker::message::{Message, ShardId, Ticket};
+use crate::broker::owner::channels::{Channels, OwnedId};
+use crate::broker::owner::sequencer::{Sequencer, Step};
+use crate::broker::request::{Reply, Survey};
+use crate::broker::revision::Revision;
+use crate::broker::stamp::Stamp;
+use crate::broker::timeline::LocalTimeline;
+use crate::time::{Moment, Now};
+
+pub struct Local {
+    pub commits: CommitQueue,
+    pub(super) channels: Channels,
+    pub(super) timeline: Arc<LocalTimeline>,
+    pub(super) forgotten: Forgotten,
+    pub(super) recent_keys: RecentKeys,
+    pub(super) reminders: BinaryHeap<Reverse<(Moment, OwnedId, Reminder)>>,
+}
+
+/// Something that has to be announced about a channel at a later time.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reminder {
+    Departure(Arc<str>),
+    Count,
+}
+
+impl Local {
+    pub fn new(channels: Channels, timeline: Arc<LocalTimeline>) -> Self {
+        let Revision { settings, node, .. } = &*channels.revision;
+        Self {
+            commits: CommitQueue::default(),
+            forgotten: Forgotten::new(timeline.origin),
+            recent_keys: RecentKeys::new(
+                settings.limits.idempotency_keys.0.div_ceil(node.shard_count),
+            ),
+            reminders: BinaryHeap::new(),
+            channels,
+            timeline,
+        }
+    }
+}
+
+impl Sequencer for Local {
+    fn channels(&self) -> &Channels {
+        &self.channels
+    }
+
+    fn channels_mut(&mut self) -> &mut Channels {
+        &mut self.channels
+    }
+
+    fn submit(&mut self, from: ShardId, step: Step, now: Now, mailbox: &mut Mailbox) {
+        self.commit(from, step, now, mailbox);
+    }
+
+    fn survey(&mut self, from: ShardId, ticket: Ticket, survey: Survey, mailbox: &mut Mailbox) {
+        let reply = Reply::with_detail(Stamp::ZERO, self.channels.survey(&survey));
+        mailbox.send(from, Message::Answer { ticket, answer: Ok(reply) });
+    }
+
+    fn open(&mut self, channel: &Channel) -> OwnedId {
+        let found = self.channels.find(channel);
+        found.unwrap_or_else(|| self.channels.insert(channel, self.forgotten.dropped(channel)))
+    }
+
+    /// Steps that wait for the journal have their stamps already, so the head lies before them.
+    fn head(&self, _: OwnedId, now: Now) -> Option<Stamp> {
+        let first_waiting = self.commits.first_stamp();
+        Some(first_waiting.map_or_else(|| self.timeline.clock.now(now), Stamp::previous))
+    }
+
+    fn update_usage(&mut self, id: OwnedId) {
+        self.announce_occupancy(id);
+        self.forget_if_unused(id);
+    }
+
+    fn forget_if_unused(&mut self, id: OwnedId) {
+        let owned = &self.channels[id];
+        if owned.is_unused() {
+            self.forgotten.fold(&owned.channel, owned.log.dropped());
+            self.channels.remove(id);
+        }
+    }
+
+    fn needs_every_count(&self) -> bool {
+        false
+    }
+
+    fn recount(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox) {
+        self.announce_count(id, now, mailbox);
+    }
+
+    fn maintain(&mut self, now: Moment, mailbox: &mut Mailbox) {
+        self.recent_keys.expire(now);
+        self.remind(now, mailbox);
+    }
+
+    fn next_deadline(&self) -> Moment {
+        self.recent_keys.next_expiry().min(self.next_reminder())
+    }
+
+    /// This is at least the size of a snapshot's events and keys.
+    fn live_bytes(&self) -> usize {
+        self.channels.bytes() + self.recent_keys.bytes()
+    }
+}

@@ -1,0 +1,174 @@
+//! All of one subscriber's channels, read as one sequence.
+
+use smallvec::SmallVec;
+
+use super::run::Run;
+use super::subscription::{Place, Start, Subscription};
+use crate::broker::app::App;
+use crate::broker::budget::Budget;
+use crate::broker::event::Event;
+use crate::broker::feed::{FeedId, Feeds};
+use crate::broker::frontend::Frontend;
+use crate::broker::message::ConnectionId;
+use crate::broker::request::Reply;
+use crate::broker::stamp::Stamp;
+
+/// To read: call [`Self::prepare`] until it returns true, then take the gaps, then the runs.
+/// [`Self::close`] must be called at the end.
+#[derive(Debug)]
+pub struct Reader<T = ()>(SmallVec<[Subscription<T>; 1]>);
+
+impl<T> Default for Reader<T> {
+    fn default() -> Self {
+        Self(SmallVec::new())
+    }
+}
+
+impl<T> Reader<T> {
+    pub fn subscriptions(&self) -> &[Subscription<T>] {
+        &self.0
+    }
+
+    pub fn subscriptions_mut(&mut self) -> &mut [Subscription<T>] {
+        &mut self.0
+    }
+
+    pub fn find(&self, feeds: &Feeds, name: &str) -> Option<usize> {
+        self.0.iter().position(|subscription| *feeds[subscription.feed].channel.name == *name)
+    }
+
+    pub fn subscribe(
+        &mut self,
+        broker: &mut Frontend,
+        connection: ConnectionId,
+        app: &App,
+        name: &str,
+        start: Start,
+        extra: T,
+    ) -> FeedId {
+        let mut place = Place::new(start, app, broker);
+        let after = place.needs_events_after();
+        let (feed, slot) = broker.feeds.join(app, name, connection, after, &mut broker.mailbox);
+        place.attach(start, &broker.feeds[feed].tail);
+        self.0.push(Subscription { feed, extra, slot, place });
+        feed
+    }
+
+    /// Gives a subscription that began with [`Start::OnAnswer`] the position in the owner's reply.
+    /// Any other stays where it is.
+    pub fn confirm(&mut self, index: usize, reply: &Reply) {
+        self.0[index].place.confirm(reply.stamp);
+    }
+
+    pub fn unsubscribe(&mut self, broker: &mut Frontend, index: usize) -> T {
+        let subscription = self.0.remove(index);
+        broker.feeds.leave(
+            subscription.feed,
+            subscription.slot,
+            broker.now.moment,
+            &mut broker.mailbox,
+        );
+        subscription.extra
+    }
+
+    pub fn close(&mut self, broker: &mut Frontend) {
+        while let Some(last) = self.0.len().checked_sub(1) {
+            self.unsubscribe(broker, last);
+        }
+    }
+
+    /// Whether each feed reaches back as far as needed, or as far as there is anything. If not,
+    /// the rest has been asked for, and the connection is visited when it arrives.
+    pub fn prepare(&mut self, broker: &mut Frontend, connection: ConnectionId) -> bool {
+        let mut is_ready = true;
+        for subscription in &mut self.0 {
+            let tail = &broker.feeds[subscription.feed].tail;
+            if !subscription.place.settle_generation(tail, &broker.watermark) {
+                broker.await_watermark(connection);
+                is_ready = false;
+            } else if !subscription.place.locate(tail) {
+                broker.feeds.request_backlog(subscription.feed, Stamp::ZERO, &mut broker.mailbox);
+                is_ready = false;
+            }
+        }
+        is_ready
+    }
+
+    /// A subscription that has missed events. It continues with the oldest one still held.
+    pub fn take_gap(&mut self, feeds: &Feeds) -> Option<usize> {
+        let index = self
+            .0
+            .iter_mut()
+            .position(|subscription| subscription.place.take_gap(&feeds[subscription.feed].tail))?;
+        feeds.gaps.update(|count| count + 1);
+        Some(index)
+    }
+
+    /// Passes over the events that are next in line and of no interest.
+    pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(usize, &Event) -> bool) {
+        for (index, subscription) in self.0.iter_mut().enumerate() {
+            let tail = &feeds[subscription.feed].tail;
+            let Some(position) = subscription.place.readable_position(tail) else { continue };
+            let unread = tail.events_after(position);
+            if let Some(last) = unread.take_while(|event| is_hidden(index, event)).last() {
+                subscription.place.advance(last.stamp);
+            }
+        }
+    }
+
+    /// Reads on, merging the channels by stamp, and moves the position past what it returns.
+    pub fn next_run<'a>(&mut self, feeds: &'a Feeds, budget: &mut Budget) -> Option<Run<'a>> {
+        self.next_run_through(feeds, Stamp::MAX, budget)
+    }
+
+    pub fn has_unread(&self, feeds: &Feeds) -> bool {
+        self.0.iter().any(|subscription| {
+            subscription.place.next_index(&feeds[subscription.feed].tail).is_some()
+        })
+    }
+
+    pub(super) fn next_run_through<'a>(
+        &mut self,
+        feeds: &'a Feeds,
+        limit: Stamp,
+        budget: &mut Budget,
+    ) -> Option<Run<'a>> {
+        if budget.is_spent() {
+            return None;
+        }
+        let mut earliest = None::<(Stamp, usize, usize)>;
+        let mut runner_up = Stamp::MAX;
+        for (index, subscription) in self.0.iter().enumerate() {
+            let tail = &feeds[subscription.feed].tail;
+            let Some(start) = subscription.place.next_index(tail) else { continue };
+            let stamp = tail.event(start).stamp;
+            match earliest {
+                Some((first, ..)) if first < stamp => runner_up = runner_up.min(stamp),
+                _ => {
+                    runner_up = earliest.map_or(Stamp::MAX, |(first, ..)| first);
+                    earliest = Some((stamp, index, start));
+                }
+            }
+        }
+        let (_, index, start) = earliest.filter(|&(stamp, ..)| stamp <= limit)?;
+        let id = self.0[index].feed;
+        let feed = &feeds[id];
+        let mut range = start..feed.tail.index_after(runner_up.min(limit));
+        budget.spend(&feed.tail, &mut range);
+        feeds.deliveries.update(|count| count + range.len() as u64);
+        let run = Run { index, id, feed, range };
+        self.0[index].place.advance(run.last());
+        Some(run)
+    }
+
+    /// Moves each subscription that has nothing left to read as near the present as is safe.
+    pub fn skip_to_present(&mut self, broker: &Frontend) {
+        let idle = broker.node.timeline.idle_position(broker.watermark.settled).unwrap_or_default();
+        for Subscription { feed, place, .. } in &mut self.0 {
+            let tail = &broker.feeds[*feed].tail;
+            if place.readable_position(tail).is_some() && place.next_index(tail).is_none() {
+                place.advance_at_least(tail.head().max(idle));
+            }
+        }
+    }
+}

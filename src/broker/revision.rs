@@ -1,0 +1,67 @@
+//! The settings in force. A reload makes the next revision, and leaves this one as it is.
+
+use std::sync::{Arc, OnceLock};
+
+use rustls::ServerConfig;
+
+use super::app::Apps;
+use super::node::{Node, file_reserve};
+use super::timeline::{LocalTimeline, Timeline};
+use crate::config::Settings;
+use crate::time::Now;
+
+pub struct Revision {
+    pub settings: Settings,
+    pub apps: Apps,
+    pub tls: Option<Arc<ServerConfig>>,
+    pub node: Arc<Node>,
+    successor: OnceLock<Arc<Revision>>,
+}
+
+impl Revision {
+    pub fn new(
+        settings: Settings,
+        apps: Apps,
+        tls: Option<Arc<ServerConfig>>,
+        node: Arc<Node>,
+    ) -> Self {
+        Self { settings, apps, tls, node, successor: OnceLock::new() }
+    }
+
+    /// The first revision of a node that has no stored past and no TLS.
+    pub fn without_past(settings: Settings, shard_count: usize, random: u128, now: Now) -> Self {
+        let timeline = Timeline::new(&settings, LocalTimeline::new(random as u64, now));
+        let node = Node::new(shard_count, timeline, (random >> 64) as u64);
+        let apps = Apps::new(&settings, shard_count, None);
+        Self::new(settings, apps, None, Arc::new(node))
+    }
+
+    /// The revision that would follow this one. It takes effect with [`Self::replace_with`].
+    pub fn with_settings(&self, settings: Settings, tls: Option<Arc<ServerConfig>>) -> Self {
+        let apps = Apps::new(&settings, self.node.shard_count, Some(&self.apps));
+        Self::new(settings, apps, tls, self.node.clone())
+    }
+
+    pub fn replace_with(&self, next: Arc<Self>) {
+        assert!(self.successor.set(next).is_ok(), "only the latest revision is replaced");
+    }
+
+    pub fn is_replaced(&self) -> bool {
+        self.successor.get().is_some()
+    }
+
+    pub fn latest(self: &Arc<Self>) -> Arc<Self> {
+        let mut latest = self;
+        while let Some(next) = latest.successor.get() {
+            latest = next;
+        }
+        latest.clone()
+    }
+
+    pub fn connection_limit(&self) -> usize {
+        let files = self.node.file_limit;
+        let reserve = file_reserve(files, self.node.shard_count);
+        let possible = files.saturating_sub(reserve).max(files / 4);
+        self.settings.limits.connections.map_or(possible, |limit| limit.0.min(possible))
+    }
+}
