@@ -1,3 +1,12 @@
 std = "lua51"
-files["src/store/redis"] = { read_globals = { "redis", "struct", "cjson", "KEYS", "ARGV" }, max_line_length = 140 }
+files["src/store/redis"] = {
+  read_globals = {
+    "redis", "struct", "cjson", "KEYS", "ARGV",
+    -- script.rs puts these in front of each script.
+    "ACCEPTED", "MEMBERS_FULL", "CONFLICT", "NEVER", "FROM_CLIENT", "MEMBER_REMOVED", "DELETED",
+    "WATCHED_MS", "KEY_WINDOW_MS", "GRACE", "COUNT_INTERVAL", "MISS_INTERVAL", "EAGER_COUNT",
+    "PAGE_BYTES", "MAX_SERIAL",
+  },
+  max_line_length = 140,
+}
 files["tuning/wrk"] = { globals = { "wrk" } }

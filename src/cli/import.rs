@@ -14,7 +14,7 @@ use super::Exit;
 use super::source::Source;
 use crate::broker::{Fact, Stamp};
 use crate::config::{GolongpollSettings, Preset};
-use crate::dialect::golongpoll::uuid;
+use crate::dialect::golongpoll::event_id;
 use crate::session::{Mount, content_of, is_valid_name};
 use crate::store::journal::Directory;
 use crate::time::wall_clock;
@@ -105,7 +105,8 @@ fn convert(
     }
     let mut content =
         content_of("message", data.get(), mount.app).map_err(|failure| failure.cause)?;
-    uuid::IMPORTED_ID.set(&mut content, &uuid::parse(&id).ok_or("the id is not a UUID")?);
+    event_id::IMPORTED_ID
+        .set(&mut content, &event_id::parse(&id).ok_or("the id is not a UUID")?.as_u128());
     let draft = mount.draft(&category, Arc::new(content));
     let count = per_millisecond.entry((category, timestamp)).or_default();
     *count += 1;

@@ -1,12 +1,9 @@
 //! An event's content as bytes, for the journal and for Redis. Numbers are little-endian.
 
-use std::collections::BTreeMap;
+use bytes::{Buf, BufMut};
 
-use serde_json::value::RawValue;
-
-use crate::broker::{Content, Extras, Kind, SubscriberId};
-use crate::wire::Put;
-use crate::wire::json::PutJson;
+use super::extras::{extras_as_json, extras_from_json};
+use crate::broker::{Content, Kind, SubscriberId};
 
 /// The position of each is its code in storage.
 const KINDS: [Kind; 6] = [
@@ -18,52 +15,28 @@ const KINDS: [Kind; 6] = [
     Kind::Deleted,
 ];
 
-pub fn put_text<'a>(out: &'a mut Vec<u8>, text: &str) -> &'a mut Vec<u8> {
-    out.put((text.len() as u32).to_le_bytes()).put(text)
+pub fn code_of(kind: Kind) -> u8 {
+    KINDS.iter().position(|known| *known == kind).expect("every kind is listed") as u8
+}
+
+pub fn put_text(out: &mut Vec<u8>, text: &str) {
+    out.put_u32_le(text.len() as u32);
+    out.put_slice(text.as_bytes());
 }
 
 pub fn put_optional<const N: usize>(out: &mut Vec<u8>, value: Option<[u8; N]>) {
-    out.push(value.is_some().into());
+    out.put_u8(value.is_some().into());
     out.extend(value.into_iter().flatten());
 }
 
 pub fn put_content(out: &mut Vec<u8>, content: &Content) {
-    out.extend(KINDS.iter().position(|kind| *kind == content.kind).map(|code| code as u8));
-    put_text(put_text(out, content.name()), content.data());
+    out.put_u8(code_of(content.kind));
+    put_text(out, content.name());
+    put_text(out, content.data());
     put_optional(out, content.except.map(|SubscriberId(id)| id.to_le_bytes()));
     let json = extras_as_json(content.extras());
-    out.put((json.len() as u32).to_le_bytes()).put(json);
-}
-
-/// One object holds the tags, the user's id and the annotations. It is left out if it is empty.
-fn extras_as_json(extras: &Extras) -> Vec<u8> {
-    if extras.tags.is_empty() && extras.user_id.is_none() && extras.annotations.is_empty() {
-        return Vec::new();
-    }
-    let mut json = b"{".to_vec();
-    if !extras.tags.is_empty() {
-        json.put_field("tags", &extras.tags);
-    }
-    if let Some(id) = &extras.user_id {
-        json.put_field("user_id", id);
-    }
-    for (key, value) in &extras.annotations {
-        json.put_comma().put_string(key).put(":").put(value.get());
-    }
-    json.put("}");
-    json
-}
-
-fn extras_from_json(json: &str) -> serde_json::Result<Extras> {
-    let mut extras = Extras::default();
-    for (key, value) in serde_json::from_str::<BTreeMap<Box<str>, &RawValue>>(json)? {
-        match &*key {
-            "tags" => extras.tags = serde_json::from_str(value.get())?,
-            "user_id" => extras.user_id = serde_json::from_str(value.get())?,
-            _ => extras.annotations.push((key, value.to_owned())),
-        }
-    }
-    Ok(extras)
+    out.put_u32_le(json.len() as u32);
+    out.put_slice(&json);
 }
 
 /// Each read gives `None` if the bytes are not what it expects.
@@ -71,23 +44,31 @@ pub struct Input<'a>(pub &'a [u8]);
 
 impl<'a> Input<'a> {
     pub fn bytes<const N: usize>(&mut self) -> Option<[u8; N]> {
-        let (bytes, rest) = self.0.split_first_chunk()?;
-        self.0 = rest;
-        Some(*bytes)
+        let mut bytes = [0; N];
+        self.0.try_copy_to_slice(&mut bytes).ok()?;
+        Some(bytes)
+    }
+
+    pub fn u8(&mut self) -> Option<u8> {
+        self.0.try_get_u8().ok()
     }
 
     pub fn u32(&mut self) -> Option<u32> {
-        self.bytes().map(u32::from_le_bytes)
+        self.0.try_get_u32_le().ok()
     }
 
     pub fn u64(&mut self) -> Option<u64> {
-        self.bytes().map(u64::from_le_bytes)
+        self.0.try_get_u64_le().ok()
+    }
+
+    pub fn f64(&mut self) -> Option<f64> {
+        self.0.try_get_f64_le().ok()
     }
 
     pub fn optional<const N: usize>(&mut self) -> Option<Option<[u8; N]>> {
-        match self.bytes()? {
-            [0] => Some(None),
-            [1] => self.bytes().map(Some),
+        match self.u8()? {
+            0 => Some(None),
+            1 => self.bytes().map(Some),
             _ => None,
         }
     }
@@ -98,7 +79,7 @@ impl<'a> Input<'a> {
     }
 
     pub fn content(&mut self) -> Option<Content> {
-        let kind = *KINDS.get(usize::from(self.bytes::<1>()?[0]))?;
+        let kind = *KINDS.get(usize::from(self.u8()?))?;
         let name = self.text().filter(|name| name.len() <= u16::MAX.into())?;
         let data = self.text()?;
         let mut content = Content::new(name, data);

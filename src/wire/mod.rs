@@ -6,9 +6,12 @@ pub mod framing;
 pub mod http;
 pub mod json;
 pub mod proxy;
+mod queue;
 pub mod text;
 pub mod tls;
 pub mod ws;
+
+pub use queue::ByteQueue;
 
 /// Terse appends for the encoders, which all write into a `Vec<u8>`.
 pub trait Put {

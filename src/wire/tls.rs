@@ -8,6 +8,8 @@ use rustls::unbuffered::{
     ConnectionState, EncodeError, EncryptError, InsufficientSizeError, UnbufferedStatus,
 };
 
+use super::queue::ByteQueue;
+
 /// The first byte of every handshake.
 pub const HANDSHAKE: u8 = 0x16;
 /// Room for the largest handshake message that rustls takes.
@@ -15,9 +17,9 @@ const MAX_PARTIAL_BYTES: usize = 128 * 1024;
 
 pub struct Tls {
     connection: UnbufferedServerConnection,
-    partial: Vec<u8>,
+    partial: ByteQueue,
     /// Records that wait for the socket.
-    pub unsent: Vec<u8>,
+    pub unsent: ByteQueue,
     pub has_peer_closed: bool,
     /// Nothing more can be sent.
     pub is_closed: bool,
@@ -36,8 +38,8 @@ impl Tls {
         let connection = UnbufferedServerConnection::new(config).ok()?;
         Some(Self {
             connection,
-            partial: Vec::new(),
-            unsent: Vec::new(),
+            partial: ByteQueue::default(),
+            unsent: ByteQueue::default(),
             has_peer_closed: false,
             is_closed: false,
         })
@@ -46,7 +48,7 @@ impl Tls {
     /// Appends what `input` decrypts to. After a fault the connection counts as closed by both.
     pub fn receive(&mut self, input: &[u8], plaintext: &mut Vec<u8>) {
         if !self.has_peer_closed {
-            self.partial.extend_from_slice(input);
+            self.partial.push(input);
             self.drive(Action::Receive, plaintext);
         }
     }
@@ -58,11 +60,6 @@ impl Tls {
     pub fn close(&mut self) {
         self.drive(Action::Close, &mut Vec::new());
         self.is_closed = true;
-    }
-
-    pub fn advance(&mut self, sent: usize) {
-        self.unsent =
-            if sent == self.unsent.len() { Vec::new() } else { self.unsent.split_off(sent) };
     }
 
     pub fn buffered(&self) -> usize {
@@ -125,9 +122,9 @@ impl Tls {
                 break;
             }
         }
-        self.partial = self.partial.split_off(used);
+        self.partial.consume(used);
         if has_failed || self.partial.len() > MAX_PARTIAL_BYTES {
-            self.partial = Vec::new();
+            self.partial = ByteQueue::default();
             self.has_peer_closed = true;
             self.is_closed = true;
         }
@@ -136,14 +133,16 @@ impl Tls {
 
 /// Calls `write` with as much room as it says it needs.
 fn append(
-    out: &mut Vec<u8>,
+    out: &mut ByteQueue,
     mut write: impl FnMut(&mut [u8]) -> Result<usize, InsufficientSizeError>,
 ) {
     let start = out.len();
     loop {
         match write(&mut out[start..]) {
             Ok(length) => return out.truncate(start + length),
-            Err(InsufficientSizeError { required_size }) => out.resize(start + required_size, 0),
+            Err(InsufficientSizeError { required_size }) => {
+                out.push_zeros(start + required_size - out.len())
+            }
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::session::{
 };
 use crate::time::Moment;
 use crate::wire::http::Decoded;
-use crate::wire::{Put, http, ws};
+use crate::wire::{ByteQueue, Put, http, ws};
 
 /// Input that may wait behind a request in progress, before reading stops.
 const MAX_WAITING_INPUT: usize = 128 * 1024;
@@ -40,10 +40,9 @@ pub struct Connection {
 
 /// Input that could not be used yet.
 struct Held {
-    bytes: Vec<u8>,
-    start: usize,
+    bytes: ByteQueue,
     decoder: http::Decoder,
-    /// When the request at `start` began.
+    /// When the first request in the bytes began.
     since: Moment,
 }
 
@@ -128,14 +127,14 @@ impl Connection {
         let now = services.broker.now().moment;
         self.client.last_heard = now;
         if let Some(held) = &mut self.held {
-            held.bytes.drain(..std::mem::take(&mut held.start));
-            held.bytes.extend_from_slice(input);
+            held.bytes.push(input);
         } else {
             let mut decoder = http::Decoder::default();
             let used = self.consume(services, id, &mut decoder, input);
             if used < input.len() {
-                let bytes = input[used..].to_vec();
-                self.held = Some(Box::new(Held { bytes, start: 0, decoder, since: now }));
+                let mut bytes = ByteQueue::default();
+                bytes.push(&input[used..]);
+                self.held = Some(Box::new(Held { bytes, decoder, since: now }));
             }
         }
         self.proceed(services, id);
@@ -220,12 +219,12 @@ impl Connection {
         if self.takes_input()
             && let Some(mut held) = self.held.take()
         {
-            let used = self.consume(services, id, &mut held.decoder, &mut held.bytes[held.start..]);
+            let used = self.consume(services, id, &mut held.decoder, &mut held.bytes);
             if used > 0 {
-                held.start += used;
+                held.bytes.consume(used);
                 held.since = services.broker.now().moment;
             }
-            self.held = (held.start < held.bytes.len()).then_some(held);
+            self.held = (!held.bytes.is_empty()).then_some(held);
         } else if let Some(held) = &mut self.held {
             held.since = services.broker.now().moment;
         }
@@ -250,7 +249,7 @@ impl Connection {
     }
 
     fn is_flooded(&self) -> bool {
-        self.held.as_ref().is_some_and(|held| held.bytes.len() - held.start > MAX_WAITING_INPUT)
+        self.held.as_ref().is_some_and(|held| held.bytes.len() > MAX_WAITING_INPUT)
             && !self.takes_input()
     }
 

@@ -94,7 +94,7 @@ impl Connection {
     pub fn handle_sent(&mut self, services: &mut Services, sent: usize) {
         self.client.outgoing.is_blocked = sent < self.output(&services.buffers).len();
         match self.layers.as_mut().and_then(|layers| layers.tls.as_mut()) {
-            Some(tls) => tls.advance(sent),
+            Some(tls) => tls.unsent.consume(sent),
             None => self.client.outgoing.advance(sent, &mut services.buffers),
         }
         if sent > 0 {

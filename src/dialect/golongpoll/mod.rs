@@ -1,8 +1,8 @@
 //! golongpoll's `/events` and `/publish`, down to the spaces in its errors.
 
+pub mod event_id;
 mod poll;
 mod response;
-pub mod uuid;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -67,7 +67,8 @@ fn subscribe(
             return Err(invalid("Must provide 'since_time' arg when providing 'last_id'."));
         }
         Some(text) => Some(
-            uuid::parse(&text).ok_or_else(|| invalid("Param 'last_id' was not a valid UUID."))?,
+            event_id::parse(&text)
+                .ok_or_else(|| invalid("Param 'last_id' was not a valid UUID."))?,
         ),
         None => None,
     };

@@ -1,7 +1,7 @@
 //! One golongpoll request.
 
+use super::event_id;
 use super::response::{refuse, with_headers};
-use super::uuid;
 use crate::broker::{
     Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Revision, Stamp, Start,
 };
@@ -12,11 +12,12 @@ use crate::session::{
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
+use uuid::Uuid;
 
 #[derive(Clone, Copy)]
 pub struct Resume {
     pub millis: u64,
-    pub last_id: Option<u128>,
+    pub last_id: Option<Uuid>,
 }
 
 pub struct Poll {
@@ -36,7 +37,7 @@ impl Resume {
     /// The stamp to go on after, and whether that is exact.
     fn position(self, channel: &Channel) -> (Stamp, bool) {
         let first = Stamp(self.millis.saturating_mul(1000));
-        match self.last_id.map(|id| uuid::to_stamp(id, channel)) {
+        match self.last_id.map(|id| event_id::to_stamp(id, channel)) {
             None => (Stamp(first.0.saturating_add(999)), true),
             Some(Some(stamp)) if stamp.0 / 1000 == self.millis => (stamp, true),
             Some(_) => (first.previous(), false),
@@ -90,7 +91,7 @@ impl Poll {
     fn pass_foreign_id(&mut self, cx: &Context) {
         let Some(Resume { millis, last_id }) = self.foreign.take() else { return };
         self.ordered.start_after_event(cx.broker.feeds(), |channel, event| {
-            event.stamp.0 / 1000 == millis && Some(uuid::of(event, channel)) == last_id
+            event.stamp.0 / 1000 == millis && Some(event_id::of(event, channel)) == last_id
         });
     }
 
@@ -104,7 +105,7 @@ fn put_event(body: &mut Vec<u8>, event: &Event, channel: &Channel) {
     body.put(if body.is_empty() { r#"{"events":[{"# } else { ",{" })
         .put_field("timestamp", &(event.stamp.0 / 1000));
     body.put_field("category", &channel.name).put(r#","data":"#).put(event.content.data());
-    body.put_field("id", &uuid::format(uuid::of(event, channel))).put("}");
+    body.put_field("id", &event_id::of(event, channel).to_string()).put("}");
 }
 
 impl Session for Poll {

@@ -1,7 +1,6 @@
 //! A small record as JSON, plain text, YAML or XML, laid out as push-stream does it.
 
 use crate::wire::Put;
-use crate::wire::http::Date;
 use crate::wire::json::PutJson;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,13 +91,10 @@ fn put_xml(out: &mut Vec<u8>, element: &str, fields: &Fields) {
     out.put("</").put(element).put(">\r\n");
 }
 
-/// As in `2024-05-09T21:16:33`.
+/// The time in UTC, as in `2024-05-09T21:16:33`.
 pub fn iso_time(unix_seconds: u64) -> String {
-    let date = Date::from_unix(unix_seconds);
-    let text = String::from_utf8_lossy(date.as_ref());
-    let month =
-        "JanFebMarAprMayJunJulAugSepOctNovDec".find(&text[8..11]).map_or(0, |at| at / 3 + 1);
-    format!("{}-{month:02}-{}T{}", &text[12..16], &text[5..7], &text[17..25])
+    let time = jiff::Timestamp::from_second(unix_seconds as i64).unwrap_or(jiff::Timestamp::MAX);
+    time.strftime("%Y-%m-%dT%H:%M:%S").to_string()
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! A fact as the payload of a record.
 
+use bytes::BufMut;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,6 @@ use super::frame::put_record;
 use crate::broker::channel::retention_of;
 use crate::broker::{Apps, Channel, Draft, Fact, Retention, Stamp};
 use crate::store::codec::{Input, put_content, put_optional, put_text};
-use crate::wire::Put;
 
 const EVENT: u8 = 1;
 const TAKEN: u8 = 2;
@@ -27,47 +27,52 @@ fn micros(span: Duration) -> u64 {
 
 pub fn put(out: &mut Vec<u8>, fact: &Fact, apps: &Apps) {
     let begin = |out: &mut Vec<u8>, kind: u8, channel: &Channel| {
-        put_text(put_text(out.put([kind]), apps[channel.app].settings.id()), &channel.name)
-            .put(fact.stamp().0.to_le_bytes());
+        out.put_u8(kind);
+        put_text(out, apps[channel.app].settings.id());
+        put_text(out, &channel.name);
+        out.put_u64_le(fact.stamp().0);
     };
     put_record(out, |out| match fact {
         Fact::Event { draft, .. } => {
             begin(out, EVENT, &draft.channel);
-            put_optional(out, draft.idempotency.map(u128::to_le_bytes));
-            put_optional(out, draft.retain_for.map(|span| micros(span).to_le_bytes()));
-            // The app's own limits are left out, so that a change of them applies to what is stored.
-            let own = Some(draft.retention)
-                .filter(|own| *own != retention_of(&apps[draft.channel.app], &draft.channel.name));
-            put_optional(
-                out,
-                own.map(|own| {
-                    (u128::from(micros(own.ttl)) << 64 | own.events as u128).to_le_bytes()
-                }),
-            );
-            put_content(out, &draft.content);
+            put_draft(out, draft, apps);
         }
         Fact::Taken { channel, after, through, .. } => {
             begin(out, TAKEN, channel);
-            out.put(after.0.to_le_bytes()).put(through.0.to_le_bytes());
+            out.put_u64_le(after.0);
+            out.put_u64_le(through.0);
         }
         Fact::Floor { channel, serial, .. } => {
             begin(out, FLOOR, channel);
-            out.put(serial.to_le_bytes());
+            out.put_u32_le(*serial);
         }
         Fact::Key { stamp, digest, key } => {
-            _ = out
-                .put([KEY])
-                .put(stamp.0.to_le_bytes())
-                .put(digest.to_le_bytes())
-                .put(key.to_le_bytes())
+            out.put_u8(KEY);
+            out.put_u64_le(stamp.0);
+            out.put_u64_le(*digest);
+            out.put_u128_le(*key);
         }
         Fact::Forgotten(slots) => {
-            out.push(FORGOTTEN);
-            slots.iter().for_each(|(slot, stamp)| {
-                _ = out.put(slot.to_le_bytes()).put(stamp.0.to_le_bytes())
-            });
+            out.put_u8(FORGOTTEN);
+            for (slot, stamp) in slots {
+                out.put_u16_le(*slot);
+                out.put_u64_le(stamp.0);
+            }
         }
     });
+}
+
+fn put_draft(out: &mut Vec<u8>, draft: &Draft, apps: &Apps) {
+    put_optional(out, draft.idempotency.map(u128::to_le_bytes));
+    put_optional(out, draft.retain_for.map(|span| micros(span).to_le_bytes()));
+    // The app's own limits are left out, so that a change of them applies to what is stored.
+    let is_own = draft.retention != retention_of(&apps[draft.channel.app], &draft.channel.name);
+    out.put_u8(is_own.into());
+    if is_own {
+        out.put_u64_le(draft.retention.events as u64);
+        out.put_u64_le(micros(draft.retention.ttl));
+    }
+    put_content(out, &draft.content);
 }
 
 pub fn read<'a>(payload: &'a [u8], apps: &Apps) -> Result<Fact, Unreadable<'a>> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use redis::{Cmd, FromRedisValue, Value};
 
 use super::keys::Keys;
+use super::script::{ACCEPTED, MEMBERS_FULL, NEVER};
 use super::servers::Servers;
 use super::{Error, ThisNode};
 use crate::broker::channel::{cache_ttl, is_counted, is_internal, retention_of};
@@ -115,7 +116,7 @@ impl Scripts {
     fn publish(&self, draft: &Draft) -> Call {
         let retain_for = draft
             .retain_for
-            .map(|span| if span == Duration::MAX { -1 } else { micros(span) as i64 });
+            .map(|span| if span == Duration::MAX { NEVER } else { micros(span) as i64 });
         let arguments = (
             encoded(&draft.content),
             optional(retain_for),
@@ -173,8 +174,8 @@ impl Scripts {
         let mut returned =
             Returned { refusal: None, stamp: Stamp::ZERO, tidy_in: None, rest: values.into_iter() };
         returned.refusal = match returned.next()? {
-            0u8 => None,
-            1 => Some(RequestError::Members(self.quota(channel).unwrap_or(0))),
+            ACCEPTED => None,
+            MEMBERS_FULL => Some(RequestError::Members(self.quota(channel).unwrap_or(0))),
             _ => Some(RequestError::Conflict),
         };
         returned.stamp = Stamp(returned.next()?);
@@ -258,21 +259,21 @@ impl Returned {
 
 /// Lua's numbers are doubles.
 pub fn read_number(input: &mut Input) -> Option<u64> {
-    input.bytes().map(|bytes| f64::from_le_bytes(bytes) as u64)
+    input.f64().map(|number| number as u64)
 }
 
 pub fn read_event(input: &mut Input) -> Option<Event> {
     let stamp = Stamp(read_number(input)?);
     let serial = input.u32()?;
-    let is_taken = input.bytes()? != [0];
+    let is_taken = input.u8()? != 0;
     Some(Event { stamp, serial, is_taken, content: Arc::new(input.content()?) })
 }
 
 fn read_retained(bytes: &[u8]) -> Option<Retained> {
     let mut input = Input(bytes);
-    let expiry = read_number(&mut input)?;
+    let expiry = input.f64()?;
     Some(Retained {
-        expiry: if expiry == 0 { Stamp::MAX } else { Stamp(expiry) },
+        expiry: if expiry == NEVER as f64 { Retained::PERMANENT } else { Stamp(expiry as u64) },
         event: read_event(&mut input)?,
     })
 }

@@ -1,21 +1,28 @@
 -- Everything that is done to one channel, each operation at one stroke. docs/cluster.md gives the keys.
 --
+-- script.rs defines the constants that this file does not.
 -- Returns {refusal, stamp, webhooks, microseconds until a `tidy` is due, ...}.
 
-local log_key, room_key, retained_key, idempotency_key = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local operation, server, topic, node, flags = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
-local usual_events, usual_ttl = tonumber(ARGV[6]), tonumber(ARGV[7])
+local log_key = KEYS[1]
+local room_key = KEYS[2]
+local retained_key = KEYS[3]
+local idempotency_key = KEYS[4]
+local operation = ARGV[1]
+local server = ARGV[2]
+local topic = ARGV[3]
+local node = ARGV[4]
+local flags = ARGV[5]
+local usual_events = tonumber(ARGV[6])
+local usual_ttl = tonumber(ARGV[7])
 
-local ENTRY, ENTRY_BYTES = '<dI4B', 13 -- stamp, serial, taken; the content follows, kind first
-local FROM_CLIENT, MEMBER_REMOVED, DELETED = 1, 3, 5
-local MEMBERS_FULL, CONFLICT = 1, 2
-local WATCHED_MS, KEY_WINDOW_MS = 120000, 300000
-local GRACE, COUNT_INTERVAL, MISS_INTERVAL, EAGER_COUNT = 3e6, 5e6, 1e6, 100
-local PAGE_BYTES = 262144
+-- An entry begins with its stamp, its serial and whether it is taken. The content follows, kind first.
+local ENTRY = '<dI4B'
+local ENTRY_BYTES = struct.size(ENTRY)
 
 local time = redis.call('TIME')
 local now = time[1] * 1e6 + time[2]
-local hooks, tidy_in = {}, 0
+local hooks = {}
+local tidy_in = 0
 
 -- The log: entries `first` to `next - 1` of a hash, which is evicted or lost only as a whole.
 
@@ -59,14 +66,16 @@ local function trim(kept)
     local stamp, _, taken = struct.unpack(ENTRY, redis.call('HGET', log_key, log.first))
     if log.next - log.first <= kept and stamp + log.ttl > now and taken == 0 then return end
     redis.call('HDEL', log_key, log.first)
-    log.first, log.dropped = log.first + 1, stamp
+    log.first = log.first + 1
+    log.dropped = stamp
   end
 end
 
 local function append(content)
-  local kind, previous = string.byte(content), log.head
+  local kind = string.byte(content)
+  local previous = log.head
   log.head = math.max(now, previous + 1)
-  if kind <= FROM_CLIENT then log.serial = log.serial % 4294967295 + 1 end
+  if kind <= FROM_CLIENT then log.serial = log.serial % MAX_SERIAL + 1 end
   local entry = struct.pack(ENTRY, log.head, log.serial, 0) .. content
   local kept = kind == DELETED and 0 or log.events
   trim(kept - 1)
@@ -84,7 +93,8 @@ local function append(content)
 end
 
 local function first_after(stamp)
-  local low, high = log.first, log.next
+  local low = log.first
+  local high = log.next
   while low < high do
     local middle = math.floor((low + high) / 2)
     if struct.unpack('<d', redis.call('HGET', log_key, middle)) > stamp then high = middle else low = middle + 1 end
@@ -93,27 +103,30 @@ local function first_after(stamp)
 end
 
 if operation == 'publish' then
-  local content, retain_for, replaces = ARGV[8], tonumber(ARGV[9]), tonumber(ARGV[10])
+  local content = ARGV[8]
+  local retain_for = tonumber(ARGV[9])
+  local replaces = tonumber(ARGV[10])
   local first = idempotency_key and redis.call('GET', idempotency_key)
-  if first then return { 0, tonumber(first) } end
+  if first then return { ACCEPTED, tonumber(first) } end
   if replaces then
     local retained = redis.call('GET', retained_key)
     if (retained and struct.unpack('<d', retained, 9) or 0) ~= replaces then return { CONFLICT, 0 } end
   end
   if string.byte(content) == DELETED then
     local others = redis.call('DEL', retained_key) + redis.call('EXISTS', room_key)
-    if others == 0 and (not log or log.serial == 0) then return { 0, 0 } end
+    if others == 0 and (not log or log.serial == 0) then return { ACCEPTED, 0 } end
   end
   open()
-  log.events, log.ttl = usual_events, usual_ttl
+  log.events = usual_events
+  log.ttl = usual_ttl
   local entry = append(content)
-  if retain_for == -1 then
-    redis.call('SET', retained_key, struct.pack('<d', -1) .. entry)
+  if retain_for == NEVER then
+    redis.call('SET', retained_key, struct.pack('<d', NEVER) .. entry)
   elseif retain_for then
     redis.call('SET', retained_key, struct.pack('<d', log.head + retain_for) .. entry, 'PX', math.floor(retain_for / 1000) + 1)
   end
   if idempotency_key then redis.call('SET', idempotency_key, log.head, 'PX', KEY_WINDOW_MS) end
-  return { 0, log.head }
+  return { ACCEPTED, log.head }
 end
 
 -- The room: who is here. `m:ID` holds a member's content and `h:ID` its nodes.
@@ -142,7 +155,8 @@ local function subscribers()
 end
 
 local function members()
-  local fields, list = redis.call('HGETALL', room_key), {}
+  local fields = redis.call('HGETALL', room_key)
+  local list = {}
   for at = 1, #fields, 2 do
     if string.sub(fields[at], 1, 2) == 'm:' then list[#list + 1] = fields[at + 1] end
   end
@@ -184,7 +198,8 @@ local function announce_count()
   local count = subscribers()
   if not string.find(flags, 'c') or count == room.count then return end
   if count > EAGER_COUNT and not is_due(room.next_count) then return remind(room.next_count) end
-  room.count, room.next_count = count, after(COUNT_INTERVAL)
+  room.count = count
+  room.next_count = after(COUNT_INTERVAL)
   redis.call('SPUBLISH', topic, struct.pack('<c1I4', 'c', count))
   raise('subscription_count', tostring(count))
 end
@@ -212,7 +227,7 @@ local function tidy()
 end
 
 local function reply(...)
-  return { 0, log and log.head or 0, hooks, tidy_in, ... }
+  return { ACCEPTED, log and log.head or 0, hooks, tidy_in, ... }
 end
 
 local function messages(from, to, step, most)
@@ -226,8 +241,11 @@ local function messages(from, to, step, most)
 end
 
 if operation == 'watch' then
-  local count, generation, seen = tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
-  local was_known, entries = room.nodes[node] and 1 or 0, {}
+  local count = tonumber(ARGV[8])
+  local generation = tonumber(ARGV[9])
+  local seen = tonumber(ARGV[10])
+  local was_known = room.nodes[node] and 1 or 0
+  local entries = {}
   open()
   if generation == log.generation and seen > log.head then start_generation() end
   trim(log.events)
@@ -250,26 +268,33 @@ elseif operation == 'join' then
   tidy()
   return reply(retained, ARGV[8] == '1' and members())
 elseif operation == 'inspect' then
-  local is_sound, count = log and stored[1] == server, tonumber(ARGV[10])
-  local older, newer, held = {}, {}, 0
+  local is_sound = log and stored[1] == server
+  local count = tonumber(ARGV[10])
+  local older = {}
+  local newer = {}
+  local held = 0
   if is_sound then
     held = log.next - first_after(now - log.ttl)
     if count then
       local split = first_after(tonumber(ARGV[9]))
-      older, newer = messages(split - 1, log.first, -1, count), messages(split, log.next - 1, 1, count)
+      older = messages(split - 1, log.first, -1, count)
+      newer = messages(split, log.next - 1, 1, count)
     end
   end
   local summary = { subscribers(), room.users, is_sound and log.serial or 0, held }
   return reply(redis.call('GET', retained_key), ARGV[8] == '1' and members(), summary, older, newer)
 elseif operation == 'take' then
-  local through, taken, bytes = tonumber(ARGV[9]), {}, 0
+  local through = tonumber(ARGV[9])
+  local taken = {}
+  local bytes = 0
   open()
   for at = first_after(math.max(tonumber(ARGV[8]), now - log.ttl)), log.next - 1 do
     local entry = redis.call('HGET', log_key, at)
     local stamp, serial, is_taken = struct.unpack(ENTRY, entry)
     if stamp > through or bytes > PAGE_BYTES then break end
     if is_taken == 0 and is_message(entry) then
-      taken[#taken + 1], bytes = entry, bytes + #entry
+      taken[#taken + 1] = entry
+      bytes = bytes + #entry
       redis.call('HSET', log_key, at, struct.pack(ENTRY, stamp, serial, 1) .. string.sub(entry, ENTRY_BYTES + 1))
     end
   end

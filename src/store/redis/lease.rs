@@ -12,6 +12,7 @@ use redis::cmd;
 use super::Error;
 use super::call::Scripts;
 use super::keys::Keys;
+use super::script::WATCHED_TTL;
 use crate::broker::Share;
 use crate::time::wall_clock;
 
@@ -86,7 +87,7 @@ impl Lease {
                 let set = self.scripts.node.keys.channels_of_node(&self.scripts.id);
                 cmd("EXPIRE")
                     .arg(&set)
-                    .arg(120)
+                    .arg(WATCHED_TTL.as_secs())
                     .exec_async(&mut self.scripts.servers.connection_for(&set))
                     .await?;
                 self.scripts.servers.check().await?;

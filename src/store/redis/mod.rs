@@ -7,6 +7,7 @@ mod call;
 mod connected;
 mod keys;
 mod lease;
+mod script;
 mod servers;
 mod survey;
 mod watch;

@@ -7,6 +7,7 @@ use redis::{AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, PushI
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use super::Error;
+use super::script::{channel_script, lease_script};
 use crate::config::RedisUrl;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -119,10 +120,8 @@ impl Servers {
                 return Err(format!("{} is not a master", master.addr()).into());
             }
             let load = |script| cmd("SCRIPT").arg("LOAD").arg(script).clone();
-            servers.channel_script =
-                load(include_str!("channel.lua")).query_async(&mut connection).await?;
-            servers.lease_script =
-                load(include_str!("lease.lua")).query_async(&mut connection).await?;
+            servers.channel_script = load(channel_script()).query_async(&mut connection).await?;
+            servers.lease_script = load(lease_script()).query_async(&mut connection).await?;
             servers
                 .all
                 .push(Server { connection, run_id: field("run_id").chars().take(16).collect() });

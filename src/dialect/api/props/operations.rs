@@ -144,17 +144,7 @@ fn checked(value: Value) -> Result<Value, String> {
     }
 }
 
+/// Only the form `2024-05-09` counts, although the parser knows others.
 fn is_date(text: &str) -> bool {
-    let number = |part: &str, width| {
-        part.parse::<u32>().ok().filter(|_| part.len() == width && !part.starts_with('+'))
-    };
-    let [year, month, day] = text.split('-').collect::<Vec<_>>()[..] else { return false };
-    let (Some(year), Some(month @ 1..=12), Some(day)) =
-        (number(year, 4), number(month, 2), number(day, 2))
-    else {
-        return false;
-    };
-    let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-    let days = [31, 28 + u32::from(is_leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
-    (1..=days[month as usize - 1]).contains(&day)
+    text.parse::<jiff::civil::Date>().is_ok_and(|date| date.year() >= 0 && date.to_string() == text)
 }
