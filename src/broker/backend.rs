@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use super::channel::Channel;
 use super::event::Event;
-use super::message::{ShardId, Synced, Ticket};
-use super::owner::OwnedId;
-use super::presence::Membership;
+use super::ids::{OwnedId, ShardId};
+use super::member::Membership;
+use super::message::{Synced, Ticket};
 use super::request::{Answer, Request, Survey};
 use super::stamp::Stamp;
 

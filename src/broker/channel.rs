@@ -1,12 +1,8 @@
 //! Channel names, and what a name implies.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
-use super::app::{App, AppId, Retention};
-use super::message::ShardId;
+use super::ids::{AppId, ShardId};
 
 const MAX_NAME_BYTES: usize = 200;
 /// What a backend publishes to in order to reach one signed-in user.
@@ -25,14 +21,6 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn new(app: &App, name: &str) -> Self {
-        Self { app: app.id, name: name.into(), digest: Self::digest_of(app, name) }
-    }
-
-    pub fn digest_of(app: &App, name: &str) -> u64 {
-        xxh3_64_with_seed(name.as_bytes(), app.seed)
-    }
-
     pub fn owner(&self, shard_count: usize) -> ShardId {
         Self::owner_by_digest(self.digest, shard_count)
     }
@@ -70,21 +58,8 @@ pub fn check_name(name: &str) -> Result<(), NameError> {
     }
 }
 
-/// Whether a subscriber must show a token or a signature. Every dialect asks this.
-pub fn needs_authorization(app: &App, name: &str) -> bool {
-    ["private-", "presence-", PROPS_PREFIX, TO_USER_PREFIX, USER_PREFIX]
-        .iter()
-        .any(|prefix| name.starts_with(prefix))
-        || app.lifecycle_channels.iter().any(|events| events == name)
-}
-
 pub fn is_presence(name: &str) -> bool {
     name.starts_with("presence-")
-}
-
-/// Whether subscribers are told how many they are.
-pub fn is_counted(app: &App, name: &str) -> bool {
-    app.settings.subscription_count && !is_presence(name) && !name.starts_with('#')
 }
 
 pub fn is_encrypted(name: &str) -> bool {
@@ -100,23 +75,4 @@ pub fn split_cache_suffix(name: &str) -> Option<(&str, u32)> {
     let (base, seconds) = name.rsplit_once('#')?;
     let seconds = seconds.strip_prefix("cache-").filter(|text| !text.starts_with('+'))?;
     Some((base, seconds.parse().ok()?))
-}
-
-/// How long a cache channel keeps its latest event. `None` for every other channel.
-pub fn cache_ttl(app: &App, name: &str) -> Option<Duration> {
-    if let Some((_, seconds)) = split_cache_suffix(name).filter(|_| !name.starts_with('#')) {
-        return Some(Duration::from_secs(seconds.into()));
-    }
-    let kinds = ["private-encrypted-", "private-", "presence-"];
-    let rest = kinds.iter().find_map(|kind| name.strip_prefix(kind)).unwrap_or(name);
-    rest.starts_with("cache-").then_some(app.settings.cache_ttl.0)
-}
-
-pub fn retention_of(app: &App, name: &str) -> Retention {
-    // Nobody resumes an internal channel; its history only has to outlast a sign-in.
-    if is_internal(name) {
-        Retention { events: 16, ttl: Duration::from_secs(10) }
-    } else {
-        app.retention
-    }
 }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use super::presence::Member;
+use super::member::Member;
 use super::stamp::Stamp;
 use crate::wire::Put;
 use crate::wire::json::PutJson;

@@ -4,7 +4,7 @@
 //! copy them about, and be interrupted at any point, without keeping track.
 
 use super::channel::Channel;
-use super::message::ShardId;
+use super::ids::ShardId;
 use super::request::Draft;
 use super::stamp::Stamp;
 

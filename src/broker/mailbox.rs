@@ -7,7 +7,8 @@
 use std::collections::VecDeque;
 
 use super::channel::Channel;
-use super::message::{Message, ShardId};
+use super::ids::ShardId;
+use super::message::Message;
 
 pub struct Mailbox {
     shard: ShardId,

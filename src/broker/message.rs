@@ -6,24 +6,10 @@ use std::sync::atomic::AtomicU32;
 
 use super::channel::Channel;
 use super::event::Event;
-use super::feed::FeedId;
-use super::presence::Membership;
+use super::ids::{ConnectionId, FeedId, ShardId};
+use super::member::Membership;
 use super::request::{Answer, Request, Survey};
 use super::stamp::{Generation, Stamp};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ShardId(pub u16);
-
-impl ShardId {
-    pub fn index(self) -> usize {
-        self.0.into()
-    }
-}
-
-slotmap::new_key_type! {
-    /// A connection on one shard. A closed connection's id is never mistaken for a new one's.
-    pub struct ConnectionId;
-}
 
 #[derive(Debug)]
 pub enum Message {

@@ -17,8 +17,10 @@ mod feed;
 mod filter;
 mod frontend;
 mod health;
+mod ids;
 mod journal_source;
 mod mailbox;
+mod member;
 mod message;
 pub mod meter;
 mod node;
@@ -36,24 +38,25 @@ mod watermark;
 
 pub use app::token::{Token, sign};
 pub use app::{
-    Allowance, App, AppId, Apps, Bucket, Hook, HookEvent, Retention, Share, WebhookCounters,
+    Allowance, App, Apps, Bucket, Hook, HookEvent, Retention, Share, WebhookCounters, cache_ttl,
+    is_counted, needs_authorization, retention_of,
 };
 pub use backend::{Asker, Command, Extent, Report};
 pub use budget::Budget;
-pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence, needs_authorization};
+pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence};
 pub use dispatch::Broker;
 pub use event::{Annotation, Content, Event, Extras, Kind, SubscriberId};
 pub use fact::{Fact, FactsByShard};
-pub use feed::{FeedId, Feeds};
+pub use feed::Feeds;
 pub use filter::Filter;
 pub use frontend::Frontend;
 pub use health::Health;
+pub use ids::{AppId, ConnectionId, FeedId, OwnedId, ShardId};
 pub use journal_source::JournalSource;
 pub use mailbox::Mailbox;
-pub use message::{ConnectionId, Delivery, Message, Payload, ShardId, Synced, Ticket};
+pub use member::{Member, MemberError, Members, Membership};
+pub use message::{Delivery, Message, Payload, Synced, Ticket};
 pub use node::{Node, file_reserve};
-pub use owner::OwnedId;
-pub use presence::{Member, MemberError, Members, Membership};
 pub use reader::cursor::{Cursor, CursorWriter};
 pub use reader::{OrderedReader, Reader, Run, Start, cursor};
 pub use request::{

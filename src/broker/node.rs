@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::channel::Channel;
 use super::event::Content;
 use super::health::Health;
-use super::message::ShardId;
+use super::ids::ShardId;
 use super::stamp::Stamp;
 use super::tap::Tap;
 use super::timeline::Timeline;

@@ -1,68 +1,21 @@
-//! Members, and which of them this shard's connections stand for.
+//! Which members this shard's connections stand for.
 //!
 //! An owner only knows which shards hold a member. Joining twice changes nothing there, so no
 //! order of joins, refusals and disconnects can put its list out of step.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::AHashMap;
-use serde_json::value::RawValue;
 
 use super::channel::Channel;
 use super::mailbox::Mailbox;
+use super::member::{Member, Membership};
 use super::message::Message;
 use crate::time::Moment;
 
-const MAX_ID_BYTES: usize = 128;
-const MAX_INFO_BYTES: usize = 10 * 1024;
 /// How long a member outlives its poll, so that the next one finds it still there.
 const POLL_LINGER: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Debug)]
-pub struct Member {
-    pub id: Arc<str>,
-    /// JSON text.
-    pub info: Arc<str>,
-}
-
-pub type Members = Arc<[Member]>;
-
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-pub enum MemberError {
-    #[error("a user id must be a number or a string of 1 to {MAX_ID_BYTES} bytes")]
-    Id,
-    #[error("a member's info must be at most {MAX_INFO_BYTES} bytes")]
-    Info,
-}
-
-impl Member {
-    pub fn new(id: &RawValue, info: Option<&RawValue>) -> Result<Self, MemberError> {
-        let id = Self::read_id(id)?;
-        let info = info.map_or("null", RawValue::get);
-        if info.len() > MAX_INFO_BYTES {
-            return Err(MemberError::Info);
-        }
-        Ok(Self { id, info: info.replace(['\r', '\n'], "").into() })
-    }
-
-    /// `10` and `"10"` are one user.
-    pub fn read_id(json: &RawValue) -> Result<Arc<str>, MemberError> {
-        let id: String = match json.get().as_bytes() {
-            [b'-' | b'0'..=b'9', ..] => json.get().to_owned(),
-            _ => serde_json::from_str(json.get()).map_err(|_| MemberError::Id)?,
-        };
-        if (1..=MAX_ID_BYTES).contains(&id.len()) { Ok(id.into()) } else { Err(MemberError::Id) }
-    }
-}
-
-/// A connection's share in a member's presence. It must be given back.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Membership {
-    pub channel: Channel,
-    pub user: Arc<str>,
-}
 
 #[derive(Default)]
 pub struct LocalMembers {

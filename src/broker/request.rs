@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::app::{App, AppId, Retention};
-use super::channel::{Channel, cache_ttl, retention_of};
+use super::app::{App, Retention, cache_ttl, retention_of};
+use super::channel::Channel;
 use super::event::{Content, Event, Kind};
-use super::presence::{Member, Members};
+use super::ids::AppId;
+use super::member::{Member, Members};
 use super::stamp::Stamp;
 
 #[derive(Debug)]

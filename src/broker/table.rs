@@ -6,8 +6,8 @@ use ahash::RandomState;
 use hashbrown::HashTable;
 use slotmap::{Key, SlotMap};
 
-use super::app::AppId;
 use super::channel::Channel;
+use super::ids::AppId;
 
 /// The index holds only ids, so a name is stored once. Its hasher is keyed at random, since
 /// clients choose the names.

@@ -3,8 +3,7 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::settings::EventCount;
-use super::values::{Count, Identifier, Rate, Secret, Size, Span};
+use super::values::{Count, EventCount, Identifier, Rate, Secret, Size, Span};
 use super::webhook::WebhookSettings;
 
 const BUILT_IN_SECRET: &str = "app-secret";

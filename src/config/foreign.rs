@@ -1,5 +1,6 @@
 //! The variables of Pusher, soketi, Reverb and Sockudo. They rank below everything of parkd's own.
 
+use super::variables::read;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -7,10 +8,10 @@ use serde::Deserialize;
 
 use super::ConfigError;
 use super::app::AppSettings;
-use super::environment::{Variables, read};
 use super::network::Addresses;
 use super::settings::Settings;
 use super::values::{Count, Rate, Size, Span, Switch};
+use super::variables::Variables;
 use super::webhook::{Headers, HookKind, Url, WebhookSettings};
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {

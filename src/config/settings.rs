@@ -12,9 +12,7 @@ use super::app::AppSettings;
 use super::mount::{Claim, MountSettings, Preset};
 use super::network::{Addresses, Proxy, Tls};
 use super::redis::RedisUrl;
-use super::values::{Count, ShardCount, Size, Span, UrlPath};
-
-pub type EventCount = Count<0, 10_000_000>;
+use super::values::{Count, EventCount, ShardCount, Size, Span, UrlPath};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -14,6 +14,8 @@ pub struct Count<const MIN: usize, const MAX: usize>(pub usize);
 
 pub type ShardCount = Count<1, 256>;
 
+pub type EventCount = Count<0, 10_000_000>;
+
 impl<const MIN: usize, const MAX: usize> FromStr for Count<MIN, MAX> {
     type Err = String;
 

@@ -2,29 +2,14 @@
 
 use std::sync::atomic::Ordering;
 
+use super::admission_error::AdmissionError;
 use super::context::Context;
 use super::credentials::bearer;
 use super::failure::{COMMON_HEADERS, Failure, excerpt};
-use crate::broker::meter::MAX_TRANSPORTS;
-use crate::broker::{Allowance, App, Token, needs_authorization};
+use super::transport::Transport;
+use crate::broker::{App, Token, needs_authorization};
 use crate::time::Now;
 use crate::wire::http::Request;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum AdmissionError {
-    #[error("the app is disabled")]
-    Disabled,
-    #[error("this origin is not allowed")]
-    Origin,
-    #[error("the app is over its rate limit")]
-    Rate(Allowance),
-    #[error("the app has reached its quota of connections")]
-    Quota,
-    #[error("the broker takes no more connections for now")]
-    Capacity,
-    #[error("too many connections from this address")]
-    Address,
-}
 
 impl From<AdmissionError> for Failure {
     fn from(denial: AdmissionError) -> Self {
@@ -126,20 +111,3 @@ pub fn dismiss(cx: &mut Context) {
         cx.apps[app].usage.disconnect(cx.broker.shard());
     }
 }
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Poll,
-    Sse,
-    Stream,
-    WebSocket,
-    Pusher,
-    PusherFallback,
-}
-
-impl Transport {
-    pub const NAMES: [&str; 6] =
-        ["poll", "sse", "stream", "websocket", "pusher", "pusher_fallback"];
-}
-
-const _: () = assert!(Transport::NAMES.len() <= MAX_TRANSPORTS);

@@ -8,10 +8,6 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use simd_json::{Buffers, Node, Tape};
 
-use super::failure::Failure;
-use crate::wire::http::Request;
-use crate::wire::text;
-
 const MAX_DEPTH: usize = 128;
 
 /// Larger bodies get buffers of their own, so that the shard's stay small.
@@ -214,11 +210,6 @@ fn depth(json: &str) -> usize {
         deepest = deepest.max(depth);
     }
     deepest
-}
-
-pub fn body_text<'a>(request: &Request<'a>) -> Result<Cow<'a, str>, Failure> {
-    text::decode(request.body)
-        .map_err(|error| Failure::bad_request(format_args!("cannot read the body: {error}")))
 }
 
 #[cfg(test)]

@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
-use super::admission::{AdmissionError, Transport};
+use super::admission_error::AdmissionError;
 use super::body::BodyParser;
 use super::handler::Outcome;
 use super::output::{Buffers, Outgoing, Output};
 use super::parcel::{Address, Parcel, Peer};
 use super::routing::Handler;
+use super::transport::Transport;
 use crate::broker::meter::Meter;
 use crate::broker::{
     AppId, Apps, Broker, ConnectionId, Frontend, Health, Payload, Request, Revision, ShardId,

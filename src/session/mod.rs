@@ -7,6 +7,7 @@
 //! Nothing here touches a socket, a thread or a clock.
 
 mod admission;
+mod admission_error;
 mod body;
 mod caller;
 mod catch_up;
@@ -22,11 +23,10 @@ mod record;
 mod routing;
 pub mod signature;
 mod socket_id;
-pub use admission::{
-    AdmissionError, Transport, admit, authorize, check_origin, defer_event_source, dismiss,
-    verify_token,
-};
-pub use body::{Fields, Text, body_text};
+mod transport;
+pub use admission::{admit, authorize, check_origin, defer_event_source, dismiss, verify_token};
+pub use admission_error::AdmissionError;
+pub use body::{Fields, Text};
 pub use caller::{Caller, send};
 pub use catch_up::Pace;
 pub use content::{SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels};
@@ -39,9 +39,11 @@ pub use output::{Buffers, Format, Output, ShareKey};
 pub use parcel::{Address, Parcel, Peer};
 pub use record::{put_members, put_open_event};
 pub use routing::{
-    Handled, Handler, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
+    Handled, Handler, body_text, expect_get, expect_post, expect_upgrade, no_such_route,
+    without_prefix,
 };
 pub use socket_id::SocketId;
+pub use transport::Transport;
 
 #[cfg(feature = "internals")]
 pub use body::BodyParser;

@@ -1,9 +1,11 @@
 //! Apps: tenants that share a process and nothing else.
 
+mod channels;
 mod registry;
 pub mod token;
 mod usage;
 mod webhooks;
-pub use registry::{App, AppId, Apps, Retention};
+pub use channels::{cache_ttl, is_counted, needs_authorization, retention_of};
+pub use registry::{App, Apps, Retention};
 pub use usage::{Allowance, Bucket, Share};
 pub use webhooks::{Hook, HookEvent, WebhookCounters};

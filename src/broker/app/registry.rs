@@ -12,10 +12,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::usage::Usage;
 use super::webhooks::Hooks;
+use crate::broker::ids::AppId;
 use crate::config::{AppSettings, HistoryOverride, Settings};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct AppId(u32);
 
 pub struct App {
     pub id: AppId,

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::registry::App;
 use crate::broker::channel::TO_USER_PREFIX;
-use crate::broker::presence::{Member, MemberError};
+use crate::broker::member::{Member, MemberError};
 use crate::time::{Moment, Now};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

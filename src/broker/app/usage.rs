@@ -7,7 +7,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
-use crate::broker::message::ShardId;
+use crate::broker::ids::ShardId;
 use crate::config::Rate;
 use crate::time::Moment;
 

@@ -14,11 +14,12 @@ use std::time::Duration;
 pub use subscribers::Slot;
 pub use tail::Tail;
 
-use super::app::App;
-use super::channel::{Channel, is_counted};
+use super::app::{App, is_counted};
+use super::channel::Channel;
 use super::event::Event;
+use super::ids::{ConnectionId, FeedId};
 use super::mailbox::Mailbox;
-use super::message::{Backlog, ConnectionId, Listener, Message};
+use super::message::{Backlog, Listener, Message};
 use super::stamp::Stamp;
 use super::table::ChannelTable;
 use crate::time::Moment;
@@ -32,10 +33,6 @@ const MAX_LINGERING: usize = 65_536;
 const MAX_LAG: u64 = 512 * 1024;
 /// Subscribers of one feed visited before the next feed gets a turn.
 const TURN: usize = 64;
-
-slotmap::new_key_type! {
-    pub struct FeedId;
-}
 
 pub struct Feed {
     pub channel: Channel,

@@ -4,7 +4,7 @@
 
 use slab::Slab;
 
-use crate::broker::message::ConnectionId;
+use crate::broker::ids::ConnectionId;
 
 /// One subscriber's place in a list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use ahash::AHashSet;
 
-use super::channels::{Channels, OwnedId};
+use super::channels::Channels;
 use super::sequencer::{Sequencer, Step};
 use crate::broker::backend::{Asker, Command, Extent, Report};
 use crate::broker::channel::Channel;
 use crate::broker::event::Event;
+use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::message::{Message, ShardId, Ticket};
+use crate::broker::message::{Message, Ticket};
 use crate::broker::request::{Reply, Request, RequestError, Survey};
 use crate::broker::stamp::{Generation, Stamp};
 use crate::time::{Moment, Now};

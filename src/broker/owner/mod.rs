@@ -8,7 +8,6 @@ mod listen;
 mod local;
 mod mirror;
 mod sequencer;
-pub use channels::OwnedId;
 pub use listen::Owner;
 pub use local::Local;
 pub use sequencer::{Sequencer, Step};

@@ -1,10 +1,11 @@
 //! The seam between an owner and whatever orders its channels.
 
-use super::channels::{Channels, OwnedId};
+use super::channels::Channels;
 use crate::broker::channel::Channel;
+use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::message::{ShardId, Ticket};
-use crate::broker::presence::Membership;
+use crate::broker::member::Membership;
+use crate::broker::message::Ticket;
 use crate::broker::request::{Request, Survey};
 use crate::broker::stamp::Stamp;
 use crate::time::{Moment, Now};

@@ -7,9 +7,9 @@ use super::subscription::{Place, Start, Subscription};
 use crate::broker::app::App;
 use crate::broker::budget::Budget;
 use crate::broker::event::Event;
-use crate::broker::feed::{FeedId, Feeds};
+use crate::broker::feed::Feeds;
 use crate::broker::frontend::Frontend;
-use crate::broker::message::ConnectionId;
+use crate::broker::ids::{ConnectionId, FeedId};
 use crate::broker::request::Reply;
 use crate::broker::stamp::Stamp;
 

@@ -12,7 +12,7 @@ use crate::broker::channel::Channel;
 use crate::broker::event::Event;
 use crate::broker::feed::Feeds;
 use crate::broker::frontend::Frontend;
-use crate::broker::message::ConnectionId;
+use crate::broker::ids::ConnectionId;
 use crate::broker::stamp::Stamp;
 
 pub struct OrderedReader {

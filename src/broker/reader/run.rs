@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use crate::broker::event::Event;
-use crate::broker::feed::{Feed, FeedId};
+use crate::broker::feed::Feed;
+use crate::broker::ids::FeedId;
 use crate::broker::stamp::Stamp;
 
 pub struct Run<'a> {

@@ -3,8 +3,9 @@
 use std::num::NonZeroU32;
 
 use crate::broker::app::App;
-use crate::broker::feed::{FeedId, Feeds, Slot, Tail};
+use crate::broker::feed::{Feeds, Slot, Tail};
 use crate::broker::frontend::Frontend;
+use crate::broker::ids::FeedId;
 use crate::broker::stamp::{Generation, Stamp};
 use crate::broker::watermark::Watermark;
 

@@ -4,8 +4,7 @@ use serde::Deserialize;
 
 use super::common::{ChannelSettings, PresetSettings, PublishAccess, Route};
 use crate::config::app::HistoryOverride;
-use crate::config::settings::EventCount;
-use crate::config::values::{Count, Span};
+use crate::config::values::{Count, EventCount, Span};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -7,8 +7,7 @@ use serde::Deserialize;
 use super::common::{ChannelSettings, PresetSettings, PublishAccess, Route};
 use super::directives::{Escape, Paddings, Template, Variable};
 use crate::config::app::HistoryOverride;
-use crate::config::settings::EventCount;
-use crate::config::values::{Count, Identifier, Span};
+use crate::config::values::{Count, EventCount, Identifier, Span};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use super::pagination::Pagination;
-use crate::broker::channel::cache_ttl;
 use crate::broker::{
-    Answer, App, Aspect, Channel, Detail, Request, Retained, Subject, Summary, is_presence,
-    needs_authorization,
+    Answer, App, Aspect, Channel, Detail, Request, Retained, Subject, Summary, cache_ttl,
+    is_presence, needs_authorization,
 };
 use crate::session::{Caller, Context, Failure, Handled, Outcome, excerpt, replies};
 use crate::wire::Put;

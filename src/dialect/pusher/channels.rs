@@ -5,10 +5,9 @@ use serde_json::value::RawValue;
 
 use super::client::{Awaiting, ChannelState, Client, Role, SubscriptionOptions};
 use super::protocol::unquoted;
-use crate::broker::channel::cache_ttl;
 use crate::broker::{
-    Answer, App, Filter, Member, MemberError, Request, TO_USER_PREFIX, check_name, is_presence,
-    needs_authorization,
+    Answer, App, Filter, Member, MemberError, Request, TO_USER_PREFIX, cache_ttl, check_name,
+    is_presence, needs_authorization,
 };
 use crate::session::Context;
 use crate::session::signature::{check_signable_name, is_granted};

@@ -1,12 +1,12 @@
 //! A fact as the payload of a record.
 
-use bytes::BufMut;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::BufMut;
+
 use super::frame::put_record;
-use crate::broker::channel::retention_of;
-use crate::broker::{Apps, Channel, Draft, Fact, Retention, Stamp};
+use crate::broker::{Apps, Channel, Draft, Fact, Retention, Stamp, retention_of};
 use crate::store::codec::{Input, put_content, put_optional, put_text};
 
 const EVENT: u8 = 1;

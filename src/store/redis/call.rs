@@ -10,10 +10,10 @@ use super::keys::Keys;
 use super::script::{ACCEPTED, MEMBERS_FULL, NEVER};
 use super::servers::Servers;
 use super::{Error, ThisNode};
-use crate::broker::channel::{cache_ttl, is_counted, is_internal, retention_of};
+use crate::broker::channel::is_internal;
 use crate::broker::{
     Answer, Aspect, Channel, Content, Detail, Draft, Event, Hook, Kind, Member, Reply, Request,
-    RequestError, Retained, Retention, Stamp, Summary,
+    RequestError, Retained, Retention, Stamp, Summary, cache_ttl, is_counted, retention_of,
 };
 use crate::store::codec::{Input, put_content};
 

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::owned::OwnedId;
 use super::table::Channels;
 use crate::broker::event::{Content, Event, Kind};
+use crate::broker::ids::OwnedId;
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::Message;
 use crate::broker::request::{Draft, Retained};

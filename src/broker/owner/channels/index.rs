@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::owned::OwnedId;
+use crate::broker::ids::OwnedId;
 use crate::broker::stamp::Stamp;
 
 #[derive(Default)]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::broker::message::ShardId;
-use crate::broker::presence::{Member, Members};
+use crate::broker::ids::ShardId;
+use crate::broker::member::{Member, Members};
 
 #[derive(Default)]
 pub struct MemberList {

@@ -9,5 +9,5 @@ mod owned;
 mod retained;
 mod retention;
 mod table;
-pub use owned::{Announced, Owned, OwnedId};
+pub use owned::{Announced, Owned};
 pub use table::Channels;

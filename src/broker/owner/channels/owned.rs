@@ -10,17 +10,13 @@ use super::log::Log;
 use super::members::MemberList;
 use crate::broker::app::Retention;
 use crate::broker::channel::Channel;
-use crate::broker::feed::FeedId;
+use crate::broker::ids::{FeedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::message::{Backlog, Listener, Message, ShardId};
-use crate::broker::presence::{Member, Members};
+use crate::broker::member::{Member, Members};
+use crate::broker::message::{Backlog, Listener, Message};
 use crate::broker::request::{Retained, Summary};
 use crate::broker::stamp::{Generation, Stamp};
 use crate::time::Moment;
-
-slotmap::new_key_type! {
-    pub struct OwnedId;
-}
 
 /// A channel's own cost while its history keeps it alive, with its entries in the tables.
 pub const CHANNEL_BYTES: usize = size_of::<Owned>() + 160;

@@ -1,8 +1,9 @@
 //! A channel's retained event: the one that a cache channel hands to each new subscriber, or the one
 //! that holds a user's properties and never expires.
 
-use super::owned::{CHANNEL_BYTES, OwnedId};
+use super::owned::CHANNEL_BYTES;
 use super::table::Channels;
+use crate::broker::ids::OwnedId;
 use crate::broker::request::{Draft, RequestError, Retained};
 use crate::time::Now;
 

@@ -2,10 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::owned::{CHANNEL_BYTES, IndexKeys, OwnedId};
+use super::owned::{CHANNEL_BYTES, IndexKeys};
 use super::table::Channels;
+use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::message::{Message, ShardId};
+use crate::broker::message::Message;
 use crate::broker::request::Retained;
 use crate::broker::stamp::Stamp;
 use crate::time::Now;

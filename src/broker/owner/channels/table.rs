@@ -7,11 +7,12 @@ use smallvec::SmallVec;
 
 use super::index::{HistoryIndex, RetainedIndex};
 use super::log::Log;
-use super::owned::{Owned, OwnedId};
-use crate::broker::app::App;
-use crate::broker::channel::{Channel, ChannelChange, is_internal, retention_of};
+use super::owned::Owned;
+use crate::broker::app::{App, retention_of};
+use crate::broker::channel::{Channel, ChannelChange, is_internal};
+use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::message::{Listener, Message, ShardId};
+use crate::broker::message::{Listener, Message};
 use crate::broker::revision::Revision;
 use crate::broker::stamp::Stamp;
 use crate::broker::table::ChannelTable;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::state::{Local, Reminder};
 use crate::broker::app::Hook;
+use crate::broker::ids::OwnedId;
 use crate::broker::mailbox::Mailbox;
-use crate::broker::owner::channels::{Announced, OwnedId};
+use crate::broker::owner::channels::Announced;
 use crate::broker::owner::sequencer::Sequencer;
 use crate::broker::policy::{COUNT_INTERVAL, DEPARTURE_GRACE, EAGER_COUNT, MISS_INTERVAL};
 use crate::time::Moment;

@@ -2,13 +2,15 @@
 
 use super::queue::Decision;
 use super::state::Local;
-use crate::broker::channel::{Channel, cache_ttl, is_internal};
+use crate::broker::app::cache_ttl;
+use crate::broker::channel::{Channel, is_internal};
 use crate::broker::event::{Content, Kind};
+use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::message::{Message, ShardId, Synced};
-use crate::broker::owner::channels::{Channels, OwnedId};
+use crate::broker::member::{Member, Membership};
+use crate::broker::message::{Message, Synced};
+use crate::broker::owner::channels::Channels;
 use crate::broker::owner::sequencer::{Sequencer, Step};
-use crate::broker::presence::{Member, Membership};
 use crate::broker::request::{Answer, Detail, Draft, Reply, Request, RequestError};
 use crate::broker::stamp::Stamp;
 use crate::time::Now;

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use crate::broker::channel::Channel;
 use crate::broker::fact::Fact;
-use crate::broker::message::{ShardId, Ticket};
+use crate::broker::ids::ShardId;
+use crate::broker::message::Ticket;
 use crate::broker::owner::sequencer::Step;
 use crate::broker::request::{Draft, Request, RequestError};
 use crate::broker::stamp::Stamp;
