@@ -157,6 +157,9 @@ impl Engine {
     }
 
     /// Takes mail and timers, and then writes one slice of what is waiting.
+    ///
+    /// Everything that can produce output comes before the one flush, so that a socket is written once.
+    /// `docs/architecture.md` gives the reason for the place of each step.
     pub fn turn(&mut self, network: &mut impl Network) {
         self.receive_mail(network);
         self.fire_timers();
