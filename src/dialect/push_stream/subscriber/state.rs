@@ -1,0 +1,146 @@
+//! The state of a subscriber, and the steps that polls and streams have in common.
+
+use std::sync::Arc;
+
+use crate::broker::{Answer, AppId, Channel, Event, OrderedReader, Reader, Stamp, Start};
+use crate::config::{PushStreamSettings, Route};
+use crate::dialect::push_stream::annotations::EVENT_ID;
+use crate::dialect::push_stream::channels::{Item, is_wildcard};
+use crate::dialect::push_stream::headers::Headers;
+use crate::dialect::push_stream::message::Wrapping;
+use crate::dialect::push_stream::resume::Resume;
+use crate::dialect::push_stream::{lifecycle, report};
+use crate::session::{Context, Failure, Gaps, Mount, PATIENCE, Pace, Wake, replies};
+use crate::time::Moment;
+
+pub enum Mode {
+    Poll {
+        callback: Option<Box<str>>,
+    },
+    /// `head` waits until it is known whether it has to report a gap.
+    Stream {
+        wrapping: Wrapping,
+        head: Vec<u8>,
+        header_padding: u16,
+    },
+}
+
+pub struct Subscriber {
+    pub(super) ordered: OrderedReader,
+    pub(super) settings: Arc<PushStreamSettings>,
+    pub(super) app: AppId,
+    pub(super) mode: Mode,
+    /// It is absent until the subscriber has been let in.
+    pub(super) pace: Option<Pace>,
+    pub(super) headers: Headers,
+    pub(super) resume: Resume,
+    pub(super) gaps: Gaps,
+    pub(super) until: Moment,
+    pub(super) open_by: Moment,
+    pub(super) is_until_token_expires: bool,
+    pub(super) is_plain_poll: bool,
+    pub(super) is_announced: bool,
+}
+
+impl Subscriber {
+    pub fn open(
+        cx: &mut Context,
+        mount: Mount<PushStreamSettings>,
+        items: &[Item],
+        resume: Resume,
+        mode: Mode,
+        headers: Headers,
+    ) -> Self {
+        let settings = mount.settings;
+        let mut reader = Reader::default();
+        for item in items {
+            // A client that keeps `.b5` in its URL would otherwise get those five for ever.
+            let start = match resume.position {
+                _ if resume.event_id.is_some() => Start::After(Stamp::ZERO, None),
+                Some(position) => Start::AfterOrNow(position),
+                None => Start::Last(item.backtrack),
+            };
+            reader.subscribe(cx.broker, cx.id, mount.app, item.name, start, ());
+            if settings.authorized_channels_only || settings.max_subscribers_per_channel.is_some() {
+                report::ask_about(cx, mount, item.name);
+            }
+        }
+        *cx.wake = Wake::Soon;
+        Self {
+            ordered: OrderedReader::new(reader, cx.broker),
+            settings: settings.clone(),
+            app: mount.app.id,
+            mode,
+            pace: None,
+            headers,
+            resume,
+            gaps: Gaps::default(),
+            until: Moment::NEVER,
+            open_by: cx.now.moment + PATIENCE,
+            is_until_token_expires: false,
+            is_plain_poll: false,
+            is_announced: false,
+        }
+    }
+
+    pub fn limit(&mut self, route: Route, ttl: Moment, token_expiry: Moment) {
+        self.is_plain_poll = route == Route::Polling;
+        self.until = ttl.min(token_expiry);
+        self.is_until_token_expires = token_expiry < ttl;
+    }
+
+    pub(super) fn names<'a>(&self, cx: &'a Context) -> impl Iterator<Item = &'a Arc<str>> {
+        self.ordered
+            .reader
+            .subscriptions()
+            .iter()
+            .map(|subscription| &cx.broker.feeds()[subscription.feed].channel.name)
+    }
+
+    pub(super) fn check_limits(&self, cx: &Context, answers: &mut [Answer]) -> Result<(), Failure> {
+        let settings = &self.settings;
+        for (reply, name) in replies(answers)?.zip(self.names(cx)) {
+            let summary = reply.take_detail().summaries.pop().unwrap_or_default();
+            let is_exempt =
+                is_wildcard(settings, name) || Some(&**name) == settings.events_channel();
+            if settings.authorized_channels_only && summary.stored == 0 && !is_exempt {
+                return Err(Failure::new(403, "Subscriber could not create channels."));
+            }
+            if settings
+                .max_subscribers_per_channel
+                .is_some_and(|most| summary.subscribers as usize > most.0)
+            {
+                return Err(Failure::new(403, "Subscribers limit per channel has been exceeded."));
+            }
+        }
+        Ok(())
+    }
+
+    /// An id that is not found gives way to the time, or else is a gap.
+    pub(super) fn seek_event_id(&mut self, cx: &Context) {
+        let Some(id) = self.resume.event_id.take() else { return };
+        let has_id =
+            |_: &Channel, event: &Event| EVENT_ID.get(&event.content).as_deref() == Some(&id);
+        if self.ordered.start_after_event(cx.broker.feeds(), has_id) {
+            self.resume.position = None;
+            return;
+        }
+        self.ordered.start_after_position(cx.broker, self.resume.position);
+        if self.resume.position.is_none() {
+            for name in self.names(cx).cloned().collect::<Vec<_>>() {
+                self.gaps.add(&name);
+            }
+        }
+    }
+
+    pub(super) fn announce(&mut self, cx: &mut Context, is_subscribed: bool) {
+        if let Some(events_channel) = self.settings.events_channel()
+            && std::mem::replace(&mut self.is_announced, is_subscribed) != is_subscribed
+        {
+            let kind = if is_subscribed { "client_subscribed" } else { "client_unsubscribed" };
+            for name in self.names(cx).cloned().collect::<Vec<_>>() {
+                lifecycle::announce(cx.broker, &cx.apps[self.app], events_channel, kind, &name);
+            }
+        }
+    }
+}
