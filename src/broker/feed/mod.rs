@@ -1,7 +1,8 @@
-//! The channels that a shard's connections follow, and whose turn it is to hear of new events.
+//! The channels that a shard's connections follow.
 
 mod subscribers;
 mod tail;
+mod visits;
 
 use std::cell::Cell;
 use std::cmp::Reverse;
@@ -31,8 +32,6 @@ const LINGER: Duration = Duration::from_secs(3);
 const MAX_LINGERING: usize = 65_536;
 /// The weight of events that a feed may get ahead of its subscribers before publishers wait.
 const MAX_LAG: u64 = 512 * 1024;
-/// Subscribers of one feed visited before the next feed gets a turn.
-const TURN: usize = 64;
 
 pub struct Feed {
     pub channel: Channel,
@@ -104,12 +103,6 @@ impl Feeds {
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
-    }
-
-    pub fn has_visits_due(&self) -> bool {
-        !self.due.is_empty()
-            || !self.released.is_empty()
-            || (self.waiting.is_empty() && !self.holding.is_empty())
     }
 
     /// Whether events arrive faster than this shard can write them out.
@@ -216,52 +209,6 @@ impl Feeds {
             feed.count = count;
             feed.tail.touch();
         });
-    }
-
-    pub(super) fn add_waiting(&mut self, connection: ConnectionId, settled: Stamp) {
-        if self.waiting.is_empty() && self.released.is_empty() {
-            self.held_after = settled;
-        }
-        self.waiting.push(connection);
-    }
-
-    pub(super) fn release_waiting(&mut self, settled_before: Stamp) {
-        if self.released.is_empty() {
-            self.held_after = settled_before;
-        }
-        self.released.append(&mut self.waiting);
-        self.released.sort_unstable();
-        self.released.dedup();
-    }
-
-    /// The next connection with news to read. It must read before this is called again.
-    ///
-    /// Feeds take turns, so a quiet channel does not wait for a huge one's whole audience.
-    pub(super) fn next_visit(&mut self) -> Option<ConnectionId> {
-        if let Some(connection) = self.released.pop() {
-            return Some(connection);
-        }
-        if self.waiting.is_empty() {
-            while let Some(id) = self.holding.pop() {
-                self.update(id, |feed| feed.is_holding = false);
-            }
-        }
-        loop {
-            let id = *self.due.front()?;
-            if let Some(feed) = self.feeds.get_mut(id) {
-                if self.visits_in_turn < TURN
-                    && let Some(connection) =
-                        feed.subscribers.visit(&mut self.slots, feed.tail.version())
-                {
-                    self.visits_in_turn += 1;
-                    return Some(connection);
-                }
-                feed.is_due = false;
-            }
-            self.due.pop_front();
-            self.visits_in_turn = 0;
-            self.update(id, |_| {});
-        }
     }
 
     pub(super) fn close_idle(&mut self, now: Moment, mailbox: &mut Mailbox) {

@@ -1,0 +1,62 @@
+//! The order in which subscribers hear of new events.
+
+use super::Feeds;
+use crate::broker::ids::ConnectionId;
+use crate::broker::stamp::Stamp;
+
+/// Subscribers of one feed visited before the next feed gets a turn.
+const TURN: usize = 64;
+
+impl Feeds {
+    pub fn has_visits_due(&self) -> bool {
+        !self.due.is_empty()
+            || !self.released.is_empty()
+            || (self.waiting.is_empty() && !self.holding.is_empty())
+    }
+
+    pub(in crate::broker) fn add_waiting(&mut self, connection: ConnectionId, settled: Stamp) {
+        if self.waiting.is_empty() && self.released.is_empty() {
+            self.held_after = settled;
+        }
+        self.waiting.push(connection);
+    }
+
+    pub(in crate::broker) fn release_waiting(&mut self, settled_before: Stamp) {
+        if self.released.is_empty() {
+            self.held_after = settled_before;
+        }
+        self.released.append(&mut self.waiting);
+        self.released.sort_unstable();
+        self.released.dedup();
+    }
+
+    /// The next connection with news to read. It must read before this is called again.
+    ///
+    /// Feeds take turns, so a quiet channel does not wait for a huge one's whole audience.
+    pub(in crate::broker) fn next_visit(&mut self) -> Option<ConnectionId> {
+        if let Some(connection) = self.released.pop() {
+            return Some(connection);
+        }
+        if self.waiting.is_empty() {
+            while let Some(id) = self.holding.pop() {
+                self.update(id, |feed| feed.is_holding = false);
+            }
+        }
+        loop {
+            let id = *self.due.front()?;
+            if let Some(feed) = self.feeds.get_mut(id) {
+                if self.visits_in_turn < TURN
+                    && let Some(connection) =
+                        feed.subscribers.visit(&mut self.slots, feed.tail.version())
+                {
+                    self.visits_in_turn += 1;
+                    return Some(connection);
+                }
+                feed.is_due = false;
+            }
+            self.due.pop_front();
+            self.visits_in_turn = 0;
+            self.update(id, |_| {});
+        }
+    }
+}
