@@ -1,5 +1,6 @@
 //! `parkd bench`: load, latency and a check for loss.
 
+mod arguments;
 mod load;
 
 use std::error::Error;
@@ -7,50 +8,13 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+pub use arguments::Arguments;
+
 use super::Exit;
-use super::source::Target;
-use crate::config::{AppSettings, Span};
+use crate::config::AppSettings;
 use crate::outbound::agent;
 use crate::shard::host;
 use load::{Load, Outcome};
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    #[arg(long, value_enum, default_value = "ws")]
-    transport: Transport,
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
-    subscribers: u32,
-    /// The subscribers are spread evenly over these
-    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
-    channels: u32,
-    /// Connections that publish, each one request at a time
-    #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..))]
-    publishers: u32,
-    /// Events that may be published and not yet delivered to all
-    #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..))]
-    window: u32,
-    /// Events a second [default: as many as the broker takes]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
-    rate: Option<u32>,
-    /// Bytes of data in each event
-    #[arg(long, value_name = "N", default_value_t = 100)]
-    size: usize,
-    #[arg(long, value_name = "TIME", default_value = "5s")]
-    duration: Span,
-    /// Start local brokers with 1, 2, 4... shards, and recommend a count
-    #[arg(long, conflicts_with_all = ["url", "config", "app"])]
-    sweep_shards: bool,
-    #[command(flatten)]
-    target: Target,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Transport {
-    Ws,
-    Sse,
-    Stream,
-    Poll,
-}
 
 pub fn run(arguments: &Arguments) -> Exit {
     host::raise_limits()?;

@@ -1,17 +1,18 @@
 //! Subscribers and publishers on one thread.
 
+mod receive;
+
 use std::collections::HashMap;
 use std::error::Error;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
-use memchr::memmem;
-use rustix::event::{Timespec, epoll};
+use rustix::event::epoll;
 
-use super::{Arguments, Transport};
+use super::arguments::{Arguments, Transport};
 use crate::config::AppSettings;
 use crate::shard::host::random;
 
@@ -19,7 +20,6 @@ use crate::shard::host::random;
 const MARK: &str = "@bench#";
 const DIGITS: usize = 10;
 const PATIENCE: Duration = Duration::from_secs(10);
-const MAX_SAMPLES: usize = 1 << 20;
 
 pub struct Load<'a> {
     arguments: &'a Arguments,
@@ -239,115 +239,4 @@ impl<'a> Load<'a> {
         self.outcome.published += 1;
         self.peers[publisher].socket.write_all(request.as_bytes())
     }
-
-    fn pump(&mut self, wait: Duration) -> io::Result<()> {
-        let mut events = Vec::with_capacity(512);
-        let timeout = Timespec::try_from(wait).map_err(io::Error::other)?;
-        match epoll::wait(&self.epoll, rustix::buffer::spare_capacity(&mut events), Some(&timeout))
-        {
-            Err(rustix::io::Errno::INTR) | Ok(_) => {}
-            Err(error) => return Err(error.into()),
-        }
-        events.into_iter().try_for_each(|event| self.read(event.data.u64() as usize))
-    }
-
-    fn read(&mut self, index: usize) -> io::Result<()> {
-        let peer = &mut self.peers[index];
-        let is_subscriber = index < self.arguments.subscribers as usize;
-        let count = peer.socket.read(&mut self.buffer)?;
-        let mut input = std::mem::take(&mut peer.unread);
-        input.extend_from_slice(&self.buffer[..count]);
-        if count == 0 {
-            return Err(refused("the broker closed a connection", &input));
-        }
-        let used = if is_subscriber && self.arguments.transport != Transport::Poll {
-            self.take_stream(index, &input)?
-        } else {
-            self.take_response(index, &input, is_subscriber)?
-        };
-        input.drain(..used);
-        self.peers[index].unread = input;
-        Ok(())
-    }
-
-    fn take_stream(&mut self, index: usize, input: &[u8]) -> io::Result<usize> {
-        if !self.peers[index].is_ready {
-            if input.get(9).is_some_and(|digit| !b"12".contains(digit)) {
-                return Err(refused("a subscription was refused", input));
-            }
-            if memmem::find(input, b"parkd:ready").is_none() {
-                return Ok(0);
-            }
-            self.note_ready(index);
-        }
-        self.take_events(index, input);
-        Ok(input.len().saturating_sub(MARK.len() + DIGITS - 1))
-    }
-
-    fn take_response(&mut self, index: usize, input: &[u8], is_poll: bool) -> io::Result<usize> {
-        let Some(head_length) = memmem::find(input, b"\r\n\r\n").map(|at| at + 4) else {
-            return Ok(0);
-        };
-        let head = String::from_utf8_lossy(&input[..head_length]);
-        let header = |name: &str| {
-            head.lines()
-                .filter_map(|line| line.split_once(": "))
-                .find(|field| field.0.eq_ignore_ascii_case(name))
-                .map(|field| field.1)
-        };
-        let length =
-            head_length + header("content-length").and_then(|text| text.parse().ok()).unwrap_or(0);
-        if input.len() < length {
-            return Ok(0);
-        }
-        if head.get(9..12) != Some("200") {
-            return Err(refused("a request was refused", input));
-        }
-        if is_poll {
-            self.note_ready(index);
-            self.take_events(index, &input[head_length..length]);
-            self.subscribe(
-                index,
-                &format!(
-                    "&cursor={}",
-                    header("etag").unwrap_or_default().trim_start_matches("W/").trim_matches('"')
-                ),
-            )?;
-        } else {
-            self.idle_publishers.push(index);
-        }
-        Ok(length)
-    }
-
-    fn note_ready(&mut self, index: usize) {
-        self.unready -= usize::from(!std::mem::replace(&mut self.peers[index].is_ready, true));
-    }
-
-    fn take_events(&mut self, index: usize, input: &[u8]) {
-        let digits = memchr::memchr_iter(b'@', input)
-            .filter_map(|at| input[at..].strip_prefix(MARK.as_bytes())?.get(..DIGITS));
-        for number in digits.filter_map(|digits| str::from_utf8(digits).ok()?.parse().ok()) {
-            self.peers[index].got.add(number);
-            self.outcome.delivered += 1;
-            let Some((sent, waiting)) = self.under_way.get_mut(&number) else { continue };
-            // Ever sparser samples keep the memory bounded, however long the run.
-            let samples = &mut self.outcome.latencies;
-            let delivered = self.outcome.delivered;
-            if delivered % (delivered / MAX_SAMPLES as u64 + 1) == 0 {
-                samples.push(sent.elapsed());
-            }
-            *waiting -= 1;
-            if *waiting == 0 {
-                self.under_way.remove(&number);
-            }
-        }
-    }
-}
-
-fn refused(what: &str, input: &[u8]) -> io::Error {
-    let text = String::from_utf8_lossy(input);
-    io::Error::new(
-        ErrorKind::ConnectionRefused,
-        format!("{what}: {}", text.rsplit("\r\n\r\n").next().unwrap_or_default().escape_debug()),
-    )
 }
