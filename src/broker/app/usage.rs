@@ -11,10 +11,13 @@ use crate::broker::ids::ShardId;
 use crate::config::Rate;
 use crate::time::Moment;
 
+const NANOS_PER_MILLI: u64 = 1_000_000;
+const BUCKET_COUNT: usize = 4;
+
 #[derive(Default)]
 pub struct Usage {
     /// Each shard writes only its own, so an app without a quota causes no contention.
-    shares: Box<[CachePadded<ShardUsage>]>,
+    by_shard: Box<[CachePadded<ShardUsage>]>,
     /// Connections on other nodes.
     elsewhere: AtomicUsize,
     pub requests: Bucket,
@@ -29,13 +32,34 @@ struct ShardUsage {
     channels: AtomicUsize,
 }
 
-/// What one node uses: its connections, and the nanoseconds it has taken from each bucket.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Share(usize, [u64; 4]);
+/// What one node uses of an app's limits.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(from = "StoredShare", into = "StoredShare")]
+pub struct Share {
+    connections: usize,
+    /// The nanoseconds taken from each bucket, in the order of [`Usage::buckets`].
+    spent: [u64; BUCKET_COUNT],
+}
+
+/// Nodes of different releases read each other's shares, so the JSON must stay an array.
+type StoredShare = (usize, [u64; BUCKET_COUNT]);
+
+impl From<StoredShare> for Share {
+    fn from((connections, spent): StoredShare) -> Self {
+        Self { connections, spent }
+    }
+}
+
+impl From<Share> for StoredShare {
+    fn from(share: Share) -> Self {
+        (share.connections, share.spent)
+    }
+}
 
 impl Usage {
     pub fn share(&self) -> Share {
-        Share(self.connections(), self.buckets().map(|bucket| bucket.spent.load(Relaxed)))
+        let spent = self.buckets().map(|bucket| bucket.spent.load(Relaxed));
+        Share { connections: self.connections(), spent }
     }
 
     /// Takes in each other node's share, with the one it had the last time.
@@ -46,14 +70,10 @@ impl Usage {
     ) {
         let mut connections = 0;
         for (before, share) in news {
-            connections += share.0;
-            for (bucket, (before, spent)) in
-                self.buckets().into_iter().zip(before.unwrap_or(share).1.into_iter().zip(share.1))
-            {
-                let charged = |full_at: u64| {
-                    Some(full_at.max(now.0 * 1_000_000).saturating_add(spent.wrapping_sub(before)))
-                };
-                _ = bucket.full_at.fetch_update(Relaxed, Relaxed, charged);
+            connections += share.connections;
+            let before = before.unwrap_or(share);
+            for (index, bucket) in self.buckets().into_iter().enumerate() {
+                bucket.charge(share.spent[index].wrapping_sub(before.spent[index]), now);
             }
         }
         self.elsewhere.store(connections, Relaxed);
@@ -63,30 +83,30 @@ impl Usage {
         self.connections() + self.elsewhere.load(Relaxed)
     }
 
-    fn buckets(&self) -> [&Bucket; 4] {
+    fn buckets(&self) -> [&Bucket; BUCKET_COUNT] {
         [&self.requests, &self.events, &self.reads, &self.subscribes]
     }
 
     pub fn new(shard_count: usize) -> Self {
         Self {
-            shares: (0..shard_count).map(|_| CachePadded::default()).collect(),
+            by_shard: (0..shard_count).map(|_| CachePadded::default()).collect(),
             ..Self::default()
         }
     }
 
     pub fn connections(&self) -> usize {
-        self.shares.iter().map(|share| share.connections.load(SeqCst)).sum()
+        self.by_shard.iter().map(|usage| usage.connections.load(SeqCst)).sum()
     }
 
-    /// Channels that have a subscriber, or had one a moment ago.
+    /// Counts the channels that have a subscriber, or had one a moment ago.
     pub fn channels(&self) -> usize {
-        self.shares.iter().map(|share| share.channels.load(Relaxed)).sum()
+        self.by_shard.iter().map(|usage| usage.channels.load(Relaxed)).sum()
     }
 
     /// Counts a connection, unless that passes `quota`. Counting before checking means that two
     /// shards cannot both take the last place.
     pub fn connect(&self, shard: ShardId, quota: Option<usize>) -> bool {
-        self.shares[shard.index()].connections.fetch_add(1, SeqCst);
+        self.by_shard[shard.index()].connections.fetch_add(1, SeqCst);
         let fits = quota.is_none_or(|quota| self.connections_everywhere() <= quota);
         if !fits {
             self.disconnect(shard);
@@ -95,12 +115,16 @@ impl Usage {
     }
 
     pub fn disconnect(&self, shard: ShardId) {
-        self.shares[shard.index()].connections.fetch_sub(1, SeqCst);
+        self.by_shard[shard.index()].connections.fetch_sub(1, SeqCst);
     }
 
     pub(in crate::broker) fn count_channel(&self, shard: ShardId, is_added: bool) {
-        let channels = &self.shares[shard.index()].channels;
-        _ = if is_added { channels.fetch_add(1, Relaxed) } else { channels.fetch_sub(1, Relaxed) };
+        let channels = &self.by_shard[shard.index()].channels;
+        if is_added {
+            channels.fetch_add(1, Relaxed);
+        } else {
+            channels.fetch_sub(1, Relaxed);
+        }
     }
 }
 
@@ -117,14 +141,14 @@ pub struct Allowance {
     pub limit: u32,
     pub remaining: u32,
     pub full_in: Duration,
-    /// Set if the request was refused.
+    /// Only a request that was refused has a time to retry in.
     pub retry_in: Option<Duration>,
 }
 
 impl Bucket {
     /// A request for more than the bucket holds takes a full one, and leaves a debt.
     pub fn take(&self, rate: Rate, tokens: usize, now: Moment) -> Allowance {
-        let now = now.0 * 1_000_000;
+        let now = now.0 * NANOS_PER_MILLI;
         let each = rate.nanos_each();
         let capacity = each * u64::from(rate.count);
         let cost = each.saturating_mul(tokens as u64);
@@ -132,10 +156,8 @@ impl Bucket {
             (full_at.saturating_sub(now) + cost.min(capacity)).saturating_sub(capacity)
         };
         let taken = |full_at: u64| full_at.max(now).saturating_add(cost);
-        let (full_at, retry_in) = match self
-            .full_at
-            .fetch_update(Relaxed, Relaxed, |at| (wait(at) == 0).then(|| taken(at)))
-        {
+        let take_if_free = |full_at| (wait(full_at) == 0).then(|| taken(full_at));
+        let (full_at, retry_in) = match self.full_at.fetch_update(Relaxed, Relaxed, take_if_free) {
             Ok(before) => (taken(before), None),
             Err(at) => (at, Some(Duration::from_nanos(wait(at)))),
         };
@@ -149,11 +171,26 @@ impl Bucket {
             retry_in,
         }
     }
+
+    /// Takes what another node has spent, whether or not the bucket holds that much.
+    fn charge(&self, nanos: u64, now: Moment) {
+        let now = now.0 * NANOS_PER_MILLI;
+        let charged = |full_at: u64| Some(full_at.max(now).saturating_add(nanos));
+        _ = self.full_at.fetch_update(Relaxed, Relaxed, charged);
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_share_is_stored_as_an_array() {
+        let json = "[7,[1,2,3,4]]";
+        let share: Share = serde_json::from_str(json).unwrap();
+        assert_eq!((share.connections, share.spent), (7, [1, 2, 3, 4]));
+        assert_eq!(serde_json::to_string(&share).unwrap(), json);
+    }
 
     #[test]
     fn a_bucket_allows_a_burst_and_then_its_rate() {
