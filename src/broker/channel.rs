@@ -26,7 +26,9 @@ impl Channel {
     }
 
     pub fn owner_by_digest(digest: u64, shard_count: usize) -> ShardId {
-        ShardId((((digest >> 32) * shard_count as u64) >> 32) as u16)
+        // Multiplying scales the digest's upper half to the number of shards without a division.
+        let upper_half = digest >> u32::BITS;
+        ShardId(((upper_half * shard_count as u64) >> u32::BITS) as u16)
     }
 }
 

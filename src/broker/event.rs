@@ -44,17 +44,18 @@ pub struct Content {
 pub enum Kind {
     Published,
     FromClient,
-    /// For this and the next, the name is the member's id and the data is its info.
+    /// A member has joined. The name is its id, and the data is its info.
     MemberAdded,
+    /// A member has left. The name is its id, and the data is its info.
     MemberRemoved,
     /// Ends the connections of the user whose channel this is.
     Terminate,
-    /// The channel was deleted, with this as the last word.
+    /// The channel was deleted, and this is its last message.
     Deleted,
 }
 
 impl Kind {
-    /// Whether someone sent it, as opposed to the broker noting a change.
+    /// Returns whether someone sent it, as opposed to the broker noting a change.
     pub fn is_message(self) -> bool {
         matches!(self, Self::Published | Self::FromClient)
     }
@@ -105,7 +106,7 @@ impl<T: Serialize + DeserializeOwned> Annotation<T> {
         serde_json::from_str(json.get()).ok()
     }
 
-    /// Must be called at most once for one event.
+    /// This must be called at most once for one event.
     pub fn set(&self, content: &mut Content, value: &T) {
         let json = serde_json::value::to_raw_value(value).expect("annotations are plain data");
         content.extras_mut().annotations.push((self.key.into(), json));
@@ -133,7 +134,7 @@ impl Content {
         Arc::new(Self { kind, ..Self::new(&member.id, &member.info) })
     }
 
-    /// An event that has nothing to say but its kind.
+    /// Makes an event that has nothing to say but its kind.
     pub fn signal(kind: Kind) -> Arc<Self> {
         Arc::new(Self { kind, ..Self::new("", "null") })
     }
@@ -150,12 +151,12 @@ impl Content {
         &self.text[..self.name_length.into()]
     }
 
-    /// JSON text, byte for byte as it was published.
+    /// Returns the JSON text, byte for byte as it was published.
     pub fn data(&self) -> &str {
         &self.text[self.name_length.into()..]
     }
 
-    /// A string's content, or any other value's JSON text.
+    /// Returns a string's content, or any other value's JSON text.
     pub fn text(&self) -> Cow<'_, str> {
         match self.data().strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
             Some(inner) if !inner.contains('\\') => inner.into(),
@@ -168,14 +169,14 @@ impl Content {
 
     /// Appends a string unchanged, and any other value as its JSON text in a string.
     pub fn put_data_as_string(&self, out: &mut Vec<u8>) {
-        _ = if self.data().starts_with('"') {
-            out.put(self.data())
+        if self.data().starts_with('"') {
+            out.put(self.data());
         } else {
-            out.put_string(self.data())
-        };
+            out.put_string(self.data());
+        }
     }
 
-    /// What this counts for against limits on memory and on the size of a page.
+    /// Returns what this counts for against limits on memory and on the size of a page.
     pub fn weight(&self) -> usize {
         OVERHEAD_BYTES + self.text.len() + self.extras.as_ref().map_or(0, |extras| extras.weight())
     }

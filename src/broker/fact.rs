@@ -50,7 +50,7 @@ impl Fact {
         }
     }
 
-    /// The shard that has to know, if it is only one.
+    /// Returns the shard that has to restore this, or `None` if all of them have to.
     fn owner(&self, shard_count: usize) -> Option<ShardId> {
         match self {
             Self::Event { draft, .. } => Some(draft.channel.owner(shard_count)),
@@ -78,7 +78,11 @@ impl FactsByShard {
         self.newest = self.newest.max(fact.stamp());
         match fact.owner(self.by_shard.len()) {
             Some(shard) => self.by_shard[shard.index()].push(fact),
-            None => self.by_shard.iter_mut().for_each(|facts| facts.push(fact.clone())),
+            None => {
+                for facts in &mut self.by_shard {
+                    facts.push(fact.clone());
+                }
+            }
         }
     }
 }

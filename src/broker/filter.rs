@@ -38,7 +38,7 @@ pub enum Comparison {
     Lte,
 }
 
-/// Any of the three forms: a leaf, a branch, or event names with tags.
+/// A node as the client wrote it: a leaf, a branch, or event names with tags.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a filter object")]
 struct Node {

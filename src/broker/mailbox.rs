@@ -73,7 +73,9 @@ impl Mailbox {
         while self.has_acknowledgements_due() {
             if self.sealed.is_empty() {
                 std::mem::swap(&mut self.sealed, &mut self.held);
-                self.outboxes.iter_mut().for_each(|outbox| outbox.barrier = outbox.queue.len());
+                for outbox in &mut self.outboxes {
+                    outbox.barrier = outbox.queue.len();
+                }
             } else {
                 for (to, message) in self.sealed.drain(..) {
                     self.outboxes[to.index()].queue.push_back(message);

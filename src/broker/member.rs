@@ -13,7 +13,7 @@ const MAX_INFO_BYTES: usize = 10 * 1024;
 #[derive(Clone, Debug)]
 pub struct Member {
     pub id: Arc<str>,
-    /// JSON text.
+    /// What the app says about the member, as JSON text.
     pub info: Arc<str>,
 }
 

@@ -26,7 +26,7 @@ pub enum Message {
         answer: Answer,
     },
 
-    /// To an owner: send the feed the events held after `after`, and then every new one.
+    /// Asks an owner to send the feed the events held after `after`, and then every new one.
     Listen {
         channel: Channel,
         listener: Listener,
@@ -35,33 +35,33 @@ pub enum Message {
     Unlisten {
         channel: Channel,
     },
-    /// To an owner: the sender's last connection for this member has gone.
+    /// Tells an owner that the sender's last connection for this member has gone.
     Leave(Membership),
-    /// To an owner: the number of subscribers has changed.
+    /// Tells an owner that the number of subscribers has changed.
     Recount(Channel),
 
-    /// To a listener: the reply to `Listen`.
+    /// Answers a listener's `Listen`.
     Backlog {
         feed: FeedId,
         backlog: Box<Backlog>,
     },
-    /// To a listener: the log begins, or begins again, and whatever the feed holds is void.
+    /// Tells a listener that the log begins, or begins again, so all that the feed holds is void.
     Restart {
         feed: FeedId,
         backlog: Box<Backlog>,
     },
-    /// To a listener: the channel's next event, and the newest stamp its log has dropped.
+    /// Gives a listener the channel's next event, and the newest stamp its log has dropped.
     Event {
         feed: FeedId,
         event: Event,
         dropped: Stamp,
     },
-    /// To a listener: the log has dropped everything up to this stamp.
+    /// Tells a listener that the log has dropped everything up to this stamp.
     Dropped {
         feed: FeedId,
         dropped: Stamp,
     },
-    /// To a listener: the number of subscribers on all shards.
+    /// Tells a listener the number of subscribers on all shards.
     Count {
         feed: FeedId,
         count: u32,
@@ -83,7 +83,7 @@ pub type Payload = Box<dyn Any + Send>;
 pub struct Listener {
     pub shard: ShardId,
     pub feed: FeedId,
-    /// Written by the feed and read by the owner when asked, so that polls send no reports.
+    /// The feed writes this and the owner reads it when asked, so that polls send no reports.
     pub subscribers: Arc<AtomicU32>,
 }
 

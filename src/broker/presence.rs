@@ -26,7 +26,7 @@ pub struct LocalMembers {
 #[derive(Default)]
 struct Hold {
     count: u32,
-    /// Set while an entry in `lingering` holds one of the count.
+    /// While this is set, an entry in `lingering` holds one of the count.
     lingers_until: Option<Moment>,
 }
 
@@ -48,10 +48,13 @@ impl LocalMembers {
 
     pub fn leave_after_poll(&mut self, membership: Membership, now: Moment) {
         let Some(hold) = self.holds.get_mut(&membership) else { return };
-        match hold.lingers_until.replace(now + POLL_LINGER) {
-            Some(_) => hold.count -= 1,
-            None => self.lingering.push_back((now + POLL_LINGER, membership)),
+        let until = now + POLL_LINGER;
+        if hold.lingers_until.is_some() {
+            hold.count -= 1;
+        } else {
+            self.lingering.push_back((until, membership));
         }
+        hold.lingers_until = Some(until);
     }
 
     pub(super) fn expire(&mut self, now: Moment, mailbox: &mut Mailbox) {

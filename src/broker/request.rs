@@ -21,7 +21,7 @@ pub enum Request {
         wants_members: bool,
     },
     Inspect(Channel, Aspect),
-    /// Marks the messages in `(after, through]` as taken, and returns a page of those that were not.
+    /// Marks a page of the untaken messages in `(after, through]` as taken, and returns them.
     Take {
         channel: Channel,
         after: Stamp,
@@ -129,7 +129,7 @@ pub struct Detail {
     pub summaries: Vec<Summary>,
     pub members: Option<Members>,
     pub retained: Option<Retained>,
-    /// Oldest first, each with its channel's name.
+    /// The events come oldest first, each with its channel's name.
     pub events: Vec<(Arc<str>, Event)>,
 }
 

@@ -13,10 +13,10 @@ pub struct Stamp(pub u64);
 impl Stamp {
     pub const ZERO: Self = Self(0);
     pub const MAX: Self = Self(u64::MAX);
-    /// In the year 2255, and the most that a JavaScript number can hold.
+    /// A JavaScript number holds every stamp up to this one, which lies in the year 2255.
     pub const LIMIT: Self = Self(1 << 53);
 
-    /// The position just before the event with this stamp.
+    /// Returns the position just before the event with this stamp.
     pub fn previous(self) -> Self {
         Self(self.0.saturating_sub(1))
     }
@@ -60,7 +60,7 @@ impl Clock {
         Self(AtomicU64::new(stamp.0))
     }
 
-    /// A stamp above all earlier results of this clock, also if the wall clock has stepped back.
+    /// Returns a stamp above all earlier results, even if the wall clock has stepped back.
     pub fn next(&self, now: Now) -> Stamp {
         let after = |last: u64| now.unix_micros.max(last + 1);
         let (Ok(last) | Err(last)) =
@@ -68,7 +68,7 @@ impl Clock {
         Stamp(after(last))
     }
 
-    /// A position at or above every stamp so far, and below every later one.
+    /// Returns a position at or above every stamp so far, and below every later one.
     pub fn now(&self, now: Now) -> Stamp {
         let mut last = self.0.load(Ordering::Acquire);
         if last < now.unix_micros {

@@ -26,7 +26,7 @@ impl Tap {
         Self { sender, receiver, bytes: AtomicUsize::new(0), missed: AtomicU64::new(0) }
     }
 
-    /// Never waits: what does not fit is counted.
+    /// A shard must never wait here, so an event that does not fit is only counted.
     pub fn offer(&self, channel: &Channel, stamp: Stamp, content: &Arc<Content>) {
         let event = Event { stamp, serial: 0, is_taken: false, content: content.clone() };
         let weight = event.content.weight();

@@ -34,7 +34,7 @@ impl Watermark {
         self.next_round = Moment(0);
     }
 
-    /// Whether a round has ended that began after `rounds_begun` had this value.
+    /// Returns whether a round has ended that began after `rounds_begun` had this value.
     pub fn has_passed(&self, rounds_begun: u32) -> bool {
         self.rounds_begun.wrapping_sub(rounds_begun) > u32::from(self.unconfirmed > 0)
     }
@@ -46,7 +46,9 @@ impl Watermark {
         self.is_round_spoiled = false;
         self.next_round = now + INTERVAL;
         self.unconfirmed = mailbox.all_shards().len();
-        mailbox.all_shards().for_each(|shard| mailbox.send(shard, Message::Sync));
+        for shard in mailbox.all_shards() {
+            mailbox.send(shard, Message::Sync);
+        }
     }
 
     /// Returns whether the round is over.

@@ -10,7 +10,10 @@ use crate::broker::channel::{
     split_cache_suffix,
 };
 
-/// Whether a subscriber must show a token or a signature. Every dialect asks this.
+/// Nobody resumes an internal channel, so its history only has to outlast a sign-in.
+const INTERNAL_RETENTION: Retention = Retention { events: 16, ttl: Duration::from_secs(10) };
+
+/// Returns whether a subscriber must show a token or a signature. Every dialect asks this.
 pub fn needs_authorization(app: &App, name: &str) -> bool {
     ["private-", "presence-", PROPS_PREFIX, TO_USER_PREFIX, USER_PREFIX]
         .iter()
@@ -18,12 +21,12 @@ pub fn needs_authorization(app: &App, name: &str) -> bool {
         || app.lifecycle_channels.iter().any(|events| events == name)
 }
 
-/// Whether subscribers are told how many they are.
+/// Returns whether subscribers are told how many they are.
 pub fn is_counted(app: &App, name: &str) -> bool {
     app.settings.subscription_count && !is_presence(name) && !name.starts_with('#')
 }
 
-/// How long a cache channel keeps its latest event. `None` for every other channel.
+/// Returns how long a cache channel keeps its latest event, or `None` for any other channel.
 pub fn cache_ttl(app: &App, name: &str) -> Option<Duration> {
     if let Some((_, seconds)) = split_cache_suffix(name).filter(|_| !name.starts_with('#')) {
         return Some(Duration::from_secs(seconds.into()));
@@ -34,12 +37,7 @@ pub fn cache_ttl(app: &App, name: &str) -> Option<Duration> {
 }
 
 pub fn retention_of(app: &App, name: &str) -> Retention {
-    // Nobody resumes an internal channel; its history only has to outlast a sign-in.
-    if is_internal(name) {
-        Retention { events: 16, ttl: Duration::from_secs(10) }
-    } else {
-        app.retention
-    }
+    if is_internal(name) { INTERNAL_RETENTION } else { app.retention }
 }
 
 impl Channel {

@@ -11,6 +11,8 @@ use crate::broker::channel::TO_USER_PREFIX;
 use crate::broker::member::{Member, MemberError};
 use crate::time::{Moment, Now};
 
+const MICROS_PER_SECOND: f64 = 1e6;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TokenError {
     #[error("the token is not a JWT")]
@@ -57,7 +59,7 @@ impl Token {
 
         let token: Self =
             serde_json::from_slice(&decode(claims)?).map_err(|_| TokenError::Claims)?;
-        let seconds = now.unix_micros as f64 / 1e6;
+        let seconds = now.unix_micros as f64 / MICROS_PER_SECOND;
         match token.nbf {
             _ if token.exp <= seconds => Err(TokenError::Expired),
             Some(not_before) if seconds < not_before => Err(TokenError::Early),
@@ -65,7 +67,7 @@ impl Token {
         }
     }
 
-    /// Who the bearer is in a presence channel. Without `sub` it only looks on.
+    /// Returns who the bearer is in a presence channel. Without `sub` it only looks on.
     pub fn member(&self) -> Result<Option<Member>, MemberError> {
         self.sub.as_ref().map(|id| Member::new(id, self.info.as_deref())).transpose()
     }
@@ -81,7 +83,7 @@ impl Token {
     }
 
     pub fn expiry(&self, now: Now) -> Moment {
-        now.moment_of((self.exp * 1e6) as u64)
+        now.moment_of((self.exp * MICROS_PER_SECOND) as u64)
     }
 }
 
@@ -89,10 +91,8 @@ pub fn sign(app: &App, claims: &serde_json::Value) -> String {
     let signed = [r#"{"alg":"HS256","typ":"JWT"}"#, &claims.to_string()]
         .map(|part| URL_SAFE_NO_PAD.encode(part))
         .join(".");
-    format!(
-        "{signed}.{}",
-        URL_SAFE_NO_PAD.encode(app.mac().chain_update(&signed).finalize().into_bytes())
-    )
+    let signature = app.mac().chain_update(&signed).finalize().into_bytes();
+    format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature))
 }
 
 fn decode(part: &str) -> Result<Vec<u8>, TokenError> {

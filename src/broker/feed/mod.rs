@@ -72,22 +72,24 @@ impl AsRef<Channel> for Feed {
 pub struct Feeds {
     feeds: ChannelTable<FeedId, Feed>,
     slots: Slots,
-    /// Counted here, where it costs no atomic operation, until the turn ends.
+    /// A turn's deliveries are counted here, where that costs no atomic operation.
     pub(super) deliveries: Cell<u64>,
     pub(super) gaps: Cell<u64>,
-    /// For each round of visits that has ended in this turn, the event that began it.
+    /// The first event of each round of visits that has ended in this turn.
     pub(super) delivered: Vec<Stamp>,
     reports_every_count: bool,
-    /// Feeds with subscribers left to visit, and how many the first has had in this turn.
+    /// The feeds with subscribers left to visit.
     due: VecDeque<FeedId>,
-    visits_in_turn: usize,
+    /// The visits that the first due feed has had since it came to the front.
+    visits_in_a_row: usize,
     lagging: usize,
-    /// Connections that wait for the watermark, and those whose wait is over.
+    /// The connections that wait for the watermark.
     waiting: Vec<ConnectionId>,
+    /// The connections whose wait is over, and which have yet to be visited.
     released: Vec<ConnectionId>,
-    /// While there are any, events after this may have been seen and yet not read.
+    /// While a connection is waiting or released, it may not have read the events after this.
     held_after: Stamp,
-    /// Feeds that keep dropped events for that reason.
+    /// The feeds that keep dropped events for those connections.
     holding: Vec<FeedId>,
     lingering: BinaryHeap<Reverse<(Moment, FeedId)>>,
 }
@@ -105,7 +107,7 @@ impl Feeds {
         self.len() == 0
     }
 
-    /// Whether events arrive faster than this shard can write them out.
+    /// Returns whether events arrive faster than this shard can write them out.
     pub fn is_lagging(&self) -> bool {
         self.lagging > 0
     }
@@ -151,7 +153,8 @@ impl Feeds {
         feed.report_size(mailbox);
         if feed.subscribers.len() == 0 {
             feed.emptied = now;
-            if !std::mem::replace(&mut feed.is_lingering, true) {
+            if !feed.is_lingering {
+                feed.is_lingering = true;
                 self.lingering.push(Reverse((now + LINGER, id)));
             }
         }
@@ -160,7 +163,8 @@ impl Feeds {
     /// Asks the owner for the events after `after`. Every subscriber is visited when they come.
     pub(super) fn request_backlog(&mut self, id: FeedId, after: Stamp, mailbox: &mut Mailbox) {
         let feed = &mut self.feeds[id];
-        if !std::mem::replace(&mut feed.awaits_backlog, true) {
+        if !feed.awaits_backlog {
+            feed.awaits_backlog = true;
             let channel = feed.channel.clone();
             let listener = Listener {
                 shard: mailbox.shard(),
@@ -243,16 +247,19 @@ impl Feeds {
         let seen = feed.subscribers.seen_by_all(&self.slots).unwrap_or(version);
         let is_held = !self.waiting.is_empty() || !self.released.is_empty();
         feed.tail.trim(seen, if is_held { self.held_after } else { Stamp::MAX });
-        if is_held
-            && feed.tail.has_dropped_events()
-            && !std::mem::replace(&mut feed.is_holding, true)
-        {
+        if is_held && feed.tail.has_dropped_events() && !feed.is_holding {
+            feed.is_holding = true;
             self.holding.push(id);
         }
-        if seen < version && !std::mem::replace(&mut feed.is_due, true) {
+        if seen < version && !feed.is_due {
+            feed.is_due = true;
             self.due.push_back(id);
         }
-        self.delivered.extend(feed.undelivered.take_if(|_| seen == version));
+        if seen == version
+            && let Some(stamp) = feed.undelivered.take()
+        {
+            self.delivered.push(stamp);
+        }
         self.lagging -= usize::from(feed.is_lagging);
         feed.is_lagging = version - seen > MAX_LAG;
         self.lagging += usize::from(feed.is_lagging);

@@ -64,12 +64,12 @@ impl SubscriberList {
         }
     }
 
-    /// The oldest version that any subscriber was last shown.
+    /// Returns the oldest version that any subscriber was last shown.
     pub fn seen_by_all(&self, slots: &Slots) -> Option<u64> {
         self.first.map(|first| slots.0[first.0 as usize].seen)
     }
 
-    /// The next subscriber who has not been shown `version`, and now counts as having been.
+    /// Returns the next subscriber who has not been shown `version`, and marks it as shown.
     pub fn visit(&mut self, slots: &mut Slots, version: u64) -> Option<ConnectionId> {
         let subscriber = slots.at(self.first?);
         if subscriber.seen == version {

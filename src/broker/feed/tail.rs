@@ -9,6 +9,8 @@ use crate::broker::stamp::{Generation, Stamp};
 
 /// A tail gives back memory only when it has room for more entries than this.
 const KEPT_CAPACITY: usize = 1024;
+/// A tail gives back memory once it has room for this many times its entries.
+const SHRINK_RATIO: usize = 8;
 
 /// Holds every event in `(floor, head]`. It keeps nothing that the owner has dropped, except
 /// until each current subscriber has been offered it, so it needs no limit of its own.
@@ -19,7 +21,7 @@ pub struct Tail {
     floor: Option<Stamp>,
     head: Stamp,
     dropped: Stamp,
-    /// Rises with every change, by the weight of what was added.
+    /// The version rises with every change, by the weight of what was added.
     version: u64,
     generation: Option<Generation>,
 }
@@ -31,17 +33,17 @@ struct Entry {
 }
 
 impl Tail {
-    /// Whether the owner has answered yet.
+    /// Returns whether the owner has answered yet.
     pub fn is_ready(&self) -> bool {
         self.floor.is_some()
     }
 
-    /// Whether every event after `position` is here.
+    /// Returns whether every event after `position` is here.
     pub fn reaches(&self, position: Stamp) -> bool {
         self.floor.is_some_and(|floor| floor <= position)
     }
 
-    /// Whether the owner holds nothing older.
+    /// Returns whether the owner holds nothing older.
     pub fn is_complete(&self) -> bool {
         self.reaches(self.dropped)
     }
@@ -50,7 +52,7 @@ impl Tail {
         self.entries.front().is_some_and(|entry| entry.event.stamp <= self.dropped)
     }
 
-    /// The newest stamp that the owner no longer holds.
+    /// Returns the newest stamp that the owner no longer holds.
     pub fn dropped(&self) -> Stamp {
         self.dropped
     }
@@ -87,14 +89,14 @@ impl Tail {
         self.entries.range(self.index_after(position)..).map(|entry| &entry.event)
     }
 
-    /// The position before the last `count` messages, if that many are held.
+    /// Returns the position before the last `count` messages, if that many are held.
     pub fn position_before_last(&self, count: NonZeroU32) -> Option<Stamp> {
         let held = self.events().rev().take_while(|event| event.stamp > self.dropped);
         let mut messages = held.filter(|event| event.content.kind.is_message());
         messages.nth(count.get() as usize - 1).map(|event| event.stamp.previous())
     }
 
-    /// The index of the first event after `position`.
+    /// Returns the index of the first event after `position`.
     pub fn index_after(&self, position: Stamp) -> usize {
         let is_before = |entry: &Entry| entry.event.stamp <= position;
         // Most readers are at the end or one short of it, which spares them the search.
@@ -144,7 +146,7 @@ impl Tail {
         while let Some(entry) = self.entries.pop_front_if(is_done) {
             self.floor = Some(entry.event.stamp);
         }
-        if self.entries.len() < self.entries.capacity() / 8
+        if self.entries.len() < self.entries.capacity() / SHRINK_RATIO
             && self.entries.capacity() > KEPT_CAPACITY
         {
             self.entries.shrink_to(2 * self.entries.len());

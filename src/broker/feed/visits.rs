@@ -4,8 +4,8 @@ use super::Feeds;
 use crate::broker::ids::ConnectionId;
 use crate::broker::stamp::Stamp;
 
-/// Subscribers of one feed visited before the next feed gets a turn.
-const TURN: usize = 64;
+/// After this many visits, a feed gives way to the next one.
+const MAX_VISITS_IN_A_ROW: usize = 64;
 
 impl Feeds {
     pub fn has_visits_due(&self) -> bool {
@@ -30,7 +30,7 @@ impl Feeds {
         self.released.dedup();
     }
 
-    /// The next connection with news to read. It must read before this is called again.
+    /// Returns the next connection with news to read. It must read before this is called again.
     ///
     /// Feeds take turns, so a quiet channel does not wait for a huge one's whole audience.
     pub(in crate::broker) fn next_visit(&mut self) -> Option<ConnectionId> {
@@ -45,17 +45,17 @@ impl Feeds {
         loop {
             let id = *self.due.front()?;
             if let Some(feed) = self.feeds.get_mut(id) {
-                if self.visits_in_turn < TURN
+                if self.visits_in_a_row < MAX_VISITS_IN_A_ROW
                     && let Some(connection) =
                         feed.subscribers.visit(&mut self.slots, feed.tail.version())
                 {
-                    self.visits_in_turn += 1;
+                    self.visits_in_a_row += 1;
                     return Some(connection);
                 }
                 feed.is_due = false;
             }
             self.due.pop_front();
-            self.visits_in_turn = 0;
+            self.visits_in_a_row = 0;
             self.update(id, |_| {});
         }
     }

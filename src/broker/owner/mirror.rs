@@ -100,8 +100,10 @@ impl Mirror {
         if owned.generation != Some(generation) || owned.log.newest() < extent.dropped {
             self.clear_log(id);
             self.channels[id].log.begin_at(extent.dropped, 0);
-            // The first events are the channel's past, and those after a restart of the log are news.
-            if self.channels[id].generation.replace(generation).is_none() {
+            // The first events are the channel's past, but those after a restart are news.
+            let is_first_fill = self.channels[id].generation.is_none();
+            self.channels[id].generation = Some(generation);
+            if is_first_fill {
                 for event in &events {
                     self.channels.push(id, event);
                 }
@@ -120,12 +122,15 @@ impl Mirror {
     }
 
     fn follow(&mut self, id: OwnedId, extent: Extent, event: Option<Event>, mailbox: &mut Mailbox) {
-        let event = event.filter(|event| self.channels.push(id, event));
+        let is_new = match &event {
+            Some(event) => self.channels.push(id, event),
+            None => false,
+        };
         let dropped_before = self.channels[id].log.dropped();
         self.channels.drop_through(id, extent.dropped);
         let owned = &mut self.channels[id];
         let dropped = owned.log.dropped();
-        if let Some(event) = event {
+        if is_new && let Some(event) = event {
             owned.tell_listeners(mailbox, |feed| Message::Event {
                 feed,
                 event: event.clone(),
@@ -134,7 +139,8 @@ impl Mirror {
         } else if dropped > dropped_before {
             owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
         }
-        let has_new_ttl = std::mem::replace(&mut owned.retention.ttl, extent.ttl) != extent.ttl;
+        let has_new_ttl = owned.retention.ttl != extent.ttl;
+        owned.retention.ttl = extent.ttl;
         if has_new_ttl || owned.index_keys.is_none() {
             self.channels.reindex(id);
         }
@@ -192,7 +198,7 @@ impl Sequencer for Mirror {
         owned.generation.map(|_| owned.log.newest())
     }
 
-    /// The backend decides what is announced, so nothing is here.
+    /// The backend decides what is announced, so this node announces nothing.
     fn update_usage(&mut self, id: OwnedId) {
         self.forget_if_unused(id);
     }

@@ -29,19 +29,19 @@ pub trait Sequencer {
 
     /// Finds a channel, or begins to hold it.
     fn open(&mut self, channel: &Channel) -> OwnedId;
-    /// The position up to which a channel's log is complete, once that is known.
+    /// Returns the position up to which a channel's log is complete, once that is known.
     fn head(&self, id: OwnedId, now: Now) -> Option<Stamp>;
     /// Follows every change in who uses a channel.
     fn update_usage(&mut self, id: OwnedId);
     fn forget_if_unused(&mut self, id: OwnedId);
 
-    /// Whether feeds must report their subscribers also where no client is told the number.
+    /// Returns whether feeds must report their subscribers even if no client is told the number.
     fn needs_every_count(&self) -> bool;
     /// Follows a change in the number of a channel's subscribers.
     fn recount(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox);
 
     fn maintain(&mut self, now: Moment, mailbox: &mut Mailbox);
     fn next_deadline(&self) -> Moment;
-    /// The memory that is held for the channels.
+    /// Returns the memory that is held for the channels.
     fn live_bytes(&self) -> usize;
 }

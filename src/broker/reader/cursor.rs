@@ -30,6 +30,7 @@ const CHANNEL_DIGITS: usize = 8;
 const POSITION_DIGITS: usize = 9;
 const ENTRY_DIGITS: usize = CHANNEL_DIGITS + POSITION_DIGITS;
 const CHECK_DIGITS: usize = 4;
+const BITS_PER_DIGIT: usize = 6;
 const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 
 #[derive(Clone, Copy)]
@@ -54,7 +55,7 @@ impl Layout {
 
 /// A cursor that a client presented.
 pub struct Cursor<'a> {
-    /// `None` if it is unreadable.
+    /// An unreadable cursor has no entries.
     entries: Option<&'a [u8]>,
     layout: Layout,
     /// Where the earlier run that issued it ended. Its clock may have been ahead of this one's.
@@ -84,14 +85,14 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Where a subscription resumes. A channel that the cursor does not know begins now.
+    /// Returns where a subscription resumes. A channel that the cursor does not know begins now.
     pub fn start(&self, app: &App, name: &str) -> Start {
         let generation = Generation::from_bits(self.generation(app, name));
         self.position(app, name).map_or(Start::Now, |position| Start::After(position, generation))
     }
 
-    /// Where to resume, or `None` for a channel that the cursor does not know. A position that
-    /// cannot be trusted becomes zero, which gives a gap and then all that is held.
+    /// Returns where to resume, or `None` for a channel that the cursor does not know. A position
+    /// that cannot be trusted becomes zero, which gives a gap and then all that is held.
     pub fn position(&self, app: &App, name: &str) -> Option<Stamp> {
         if self.entries.is_none() {
             return Some(Stamp::ZERO);
@@ -163,9 +164,9 @@ fn put(
     for (channel, position, generation) in entries {
         out.extend(digits::<CHANNEL_DIGITS>(channel));
         out.extend(digits::<POSITION_DIGITS>(position.0));
-        out.extend(
-            &digits::<GENERATION_DIGITS>(generation.into())[..layout.entry_digits - ENTRY_DIGITS],
-        );
+        // Format 1 has no digits for the generation.
+        let generation_digits = layout.entry_digits - ENTRY_DIGITS;
+        out.extend(&digits::<GENERATION_DIGITS>(generation.into())[..generation_digits]);
     }
     out.extend(checksum(&out[start..], app));
 }
@@ -184,15 +185,21 @@ pub fn checksum(body: &[u8], app: &App) -> [u8; CHECK_DIGITS] {
     digits(xxh3_64_with_seed(body, app.seed))
 }
 
-/// The low `6 * N` bits of `number`, most significant first.
+/// Encodes the low bits of `number` as `N` digits, most significant first.
 fn digits<const N: usize>(number: u64) -> [u8; N] {
-    std::array::from_fn(|index| ALPHABET[(number >> (6 * (N - 1 - index))) as usize % 64])
+    std::array::from_fn(|index| {
+        let shift = BITS_PER_DIGIT * (N - 1 - index);
+        ALPHABET[(number >> shift) as usize % ALPHABET.len()]
+    })
 }
 
 fn number(digits: &[u8]) -> Option<u64> {
-    digits
-        .iter()
-        .try_fold(0, |sum, &digit| Some(sum << 6 | memchr::memchr(digit, ALPHABET)? as u64))
+    let mut number = 0;
+    for &digit in digits {
+        let value = memchr::memchr(digit, ALPHABET)? as u64;
+        number = number << BITS_PER_DIGIT | value;
+    }
+    Some(number)
 }
 
 #[cfg(test)]

@@ -13,8 +13,8 @@ use crate::broker::ids::{ConnectionId, FeedId};
 use crate::broker::request::Reply;
 use crate::broker::stamp::Stamp;
 
-/// To read: call [`Self::prepare`] until it returns true, then take the gaps, then the runs.
-/// [`Self::close`] must be called at the end.
+/// A caller repeats [`Self::prepare`] until it returns true, and then takes the gaps and the runs.
+/// It must call [`Self::close`] at the end.
 #[derive(Debug)]
 pub struct Reader<T = ()>(SmallVec<[Subscription<T>; 1]>);
 
@@ -77,8 +77,8 @@ impl<T> Reader<T> {
         }
     }
 
-    /// Whether each feed reaches back as far as needed, or as far as there is anything. If not,
-    /// the rest has been asked for, and the connection is visited when it arrives.
+    /// Returns whether each feed reaches back as far as needed, or as far as there is anything. If
+    /// not, the rest has been asked for, and the connection is visited when it arrives.
     pub fn prepare(&mut self, broker: &mut Frontend, connection: ConnectionId) -> bool {
         let mut is_ready = true;
         for subscription in &mut self.0 {
@@ -94,17 +94,18 @@ impl<T> Reader<T> {
         is_ready
     }
 
-    /// A subscription that has missed events. It continues with the oldest one still held.
+    /// Returns a subscription that has missed events. It continues with the oldest one still held.
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<usize> {
-        let index = self
-            .0
-            .iter_mut()
-            .position(|subscription| subscription.place.take_gap(&feeds[subscription.feed].tail))?;
-        feeds.gaps.update(|count| count + 1);
-        Some(index)
+        for (index, subscription) in self.0.iter_mut().enumerate() {
+            if subscription.place.take_gap(&feeds[subscription.feed].tail) {
+                feeds.gaps.update(|count| count + 1);
+                return Some(index);
+            }
+        }
+        None
     }
 
-    /// Passes over the events that are next in line and of no interest.
+    /// Passes over the events at each position for as long as they are hidden.
     pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(usize, &Event) -> bool) {
         for (index, subscription) in self.0.iter_mut().enumerate() {
             let tail = &feeds[subscription.feed].tail;

@@ -44,10 +44,12 @@ impl OrderedReader {
         self.awaited_round = Some(broker.watermark.rounds_begun);
     }
 
-    /// Like [`Reader::prepare`].
+    /// Does what [`Reader::prepare`] does, and also waits for the watermark where that is needed.
     pub fn prepare(&mut self, broker: &mut Frontend, connection: ConnectionId) -> bool {
-        let has_waited =
-            self.awaited_round.take_if(|round| broker.watermark.has_passed(*round)).is_some();
+        let has_waited = self.awaited_round.is_some_and(|round| broker.watermark.has_passed(round));
+        if has_waited {
+            self.awaited_round = None;
+        }
         let is_placed = self.reader.prepare(broker, connection);
         if is_placed && self.awaited_round.is_none() && self.is_unchecked {
             self.check_positions(broker, has_waited);
@@ -86,16 +88,17 @@ impl OrderedReader {
     }
 
     /// Finishes a start that the client gave as an event's id. Each channel goes on after its first
-    /// event that `is_it`, and one that has none from the earliest of those. Returns whether any has.
+    /// event that `has_id`. A channel without one goes on after the earliest that was found.
+    /// Returns whether any was found.
     pub fn start_after_event(
         &mut self,
         feeds: &Feeds,
-        is_it: impl Fn(&Channel, &Event) -> bool,
+        has_id: impl Fn(&Channel, &Event) -> bool,
     ) -> bool {
         let find = |subscription: &Subscription<()>| {
             let feed = &feeds[subscription.feed];
             let mut unread = feed.tail.events_after(subscription.place.position()?);
-            unread.find(|event| is_it(&feed.channel, event)).map(|event| event.stamp)
+            unread.find(|event| has_id(&feed.channel, event)).map(|event| event.stamp)
         };
         let found: Vec<_> = self.reader.subscriptions().iter().map(find).collect();
         let Some(&earliest) = found.iter().flatten().min() else { return false };
@@ -113,14 +116,14 @@ impl OrderedReader {
         }
     }
 
-    /// To be called after reading. Has the connection visited again for what was held back.
+    /// Has the connection visited again for what was held back. It must be called after reading.
     pub fn pause(&mut self, broker: &mut Frontend, connection: ConnectionId) {
         if self.has_several() && self.reader.has_unread(&broker.feeds) {
             broker.await_watermark(connection);
         }
     }
 
-    /// Where to resume. It is only meaningful after [`Self::next_run`].
+    /// Returns where to resume. That is only meaningful after [`Self::next_run`].
     pub fn position(&mut self, broker: &Frontend) -> Stamp {
         self.reader.skip_to_present(broker);
         let lowest = self

@@ -23,8 +23,9 @@ impl<'a> Run<'a> {
 
     /// Cuts off what follows the first event that `is_last`. Returns whether there is one.
     pub fn end_at(&mut self, is_last: impl Fn(&Event) -> bool) -> bool {
-        let found = self.events().position(is_last);
-        found.map(|offset| self.range.end = self.range.start + offset + 1).is_some()
+        let Some(offset) = self.events().position(is_last) else { return false };
+        self.range.end = self.range.start + offset + 1;
+        true
     }
 
     pub fn first(&self) -> Stamp {

@@ -13,13 +13,13 @@ use crate::broker::watermark::Watermark;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
     Now,
-    /// With the channel's last events, as many as are held.
+    /// It begins with the channel's last events, as many as are held.
     Last(u32),
-    /// After a position from a cursor, which says in which generation of a backend's log it lies.
+    /// It begins after a cursor's position, which lies in this generation of a backend's log.
     After(Stamp, Option<Generation>),
-    /// After a position from a clock that may be ahead.
+    /// It begins after a position from a clock that may be ahead.
     AfterOrNow(Stamp),
-    /// Where the owner's answer to a request says: see [`super::Reader::confirm`].
+    /// It begins where the owner's answer to a request says: see [`super::Reader::confirm`].
     OnAnswer,
 }
 
@@ -59,7 +59,7 @@ enum State {
 }
 
 impl<T> Subscription<T> {
-    /// Whether it still waits for [`super::Reader::confirm`].
+    /// Returns whether it still waits for [`super::Reader::confirm`].
     pub fn awaits_answer(&self) -> bool {
         self.place.state == State::AwaitingAnswer
     }
@@ -112,7 +112,7 @@ impl Place {
         }
     }
 
-    /// The position, once it is known.
+    /// Returns the position, once it is known.
     pub fn position(&self) -> Option<Stamp> {
         if let State::At(position) = self.state { Some(position) } else { None }
     }
@@ -201,12 +201,12 @@ impl Place {
         has_gap
     }
 
-    /// The position, if the tail holds every event after it.
+    /// Returns the position, if the tail holds every event after it.
     pub fn readable_position(&self, tail: &Tail) -> Option<Stamp> {
         self.position().filter(|&position| tail.reaches(position))
     }
 
-    /// The index in the tail of the next event to read.
+    /// Returns the index in the tail of the next event to read.
     pub fn next_index(&self, tail: &Tail) -> Option<usize> {
         let position = self.readable_position(tail).filter(|&position| position < tail.head())?;
         Some(tail.index_after(position)).filter(|&index| index < tail.len())

@@ -18,7 +18,8 @@ impl Channels {
         stamp: Stamp,
         mailbox: &mut Mailbox,
     ) -> Event {
-        if std::mem::replace(&mut self.table[id].retention, draft.retention) != draft.retention {
+        if self.table[id].retention != draft.retention {
+            self.table[id].retention = draft.retention;
             self.reindex(id);
         }
         let event = self.append(id, stamp, draft.content, mailbox);
@@ -63,7 +64,7 @@ impl Channels {
         event
     }
 
-    /// Adds an event that a backend has stamped, unless the log has had it. Returns whether it is new.
+    /// Adds an event that a backend has stamped, if it is new. Returns whether it was.
     pub fn push(&mut self, id: OwnedId, event: &Event) -> bool {
         let log = &mut self.table[id].log;
         let is_new = event.stamp > log.newest();

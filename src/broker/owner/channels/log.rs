@@ -8,6 +8,9 @@ use crate::broker::event::Event;
 use crate::broker::message::Backlog;
 use crate::broker::stamp::{Generation, Stamp};
 
+/// A log gives back memory once it has room for this many times its events.
+const SHRINK_RATIO: usize = 4;
+
 pub struct Log {
     events: VecDeque<Event>,
     /// The newest stamp that is no longer held. A cursor before it has a gap.
@@ -21,7 +24,7 @@ impl Log {
         Self { events: VecDeque::new(), dropped, serial: 0 }
     }
 
-    /// For a log that is being restored, and is still empty.
+    /// Sets where a restored log begins. The log must still be empty.
     pub fn begin_at(&mut self, dropped: Stamp, serial: u32) {
         assert!(self.events.is_empty(), "only an empty log can begin again");
         self.dropped = dropped;
@@ -32,22 +35,28 @@ impl Log {
         self.events.back().map_or(self.dropped, |event| event.stamp)
     }
 
-    /// Where a page of the untaken messages in `(after, through]` ends, if there are more.
+    /// Returns where a page of the untaken messages in `(after, through]` ends, if there are more.
     pub fn page_end(&self, after: Stamp, through: Stamp) -> Option<Stamp> {
         let mut budget = Budget::PAGE;
-        let mut untaken =
-            self.events.range(self.span(after, through)).filter(|event| is_untaken(event));
-        untaken.find(|event| !budget.afford(event)).map(|event| event.stamp.previous())
+        for event in self.events.range(self.span(after, through)) {
+            if is_untaken(event) && !budget.afford(event) {
+                return Some(event.stamp.previous());
+            }
+        }
+        None
     }
 
     /// Marks the messages in `(after, through]` that nobody has taken, and returns them.
     pub fn take(&mut self, after: Stamp, through: Stamp) -> Vec<Event> {
-        let mark = |event: &mut Event| {
-            event.is_taken = true;
-            event.clone()
-        };
         let span = self.span(after, through);
-        self.events.range_mut(span).filter(|event| is_untaken(event)).map(mark).collect()
+        let mut taken = Vec::new();
+        for event in self.events.range_mut(span) {
+            if is_untaken(event) {
+                event.is_taken = true;
+                taken.push(event.clone());
+            }
+        }
+        taken
     }
 
     fn span(&self, after: Stamp, through: Stamp) -> Range<usize> {
@@ -75,7 +84,7 @@ impl Log {
         self.events.iter().rfind(|event| event.content.kind.is_message()).map(|event| event.stamp)
     }
 
-    /// Up to `count` messages on either side of `pivot`, oldest first.
+    /// Returns up to `count` messages on either side of `pivot`, oldest first.
     pub fn around(&self, pivot: Stamp, count: usize) -> impl Iterator<Item = &Event> {
         let is_message = |event: &&Event| event.content.kind.is_message();
         let split = self.events.partition_point(|event| event.stamp <= pivot);
@@ -93,13 +102,13 @@ impl Log {
     pub fn drop_oldest(&mut self) -> usize {
         let Some(event) = self.events.pop_front() else { return 0 };
         self.dropped = event.stamp;
-        if self.events.len() < self.events.capacity() / 4 {
+        if self.events.len() < self.events.capacity() / SHRINK_RATIO {
             self.events.shrink_to(2 * self.events.len());
         }
         event.content.weight()
     }
 
-    /// What is held after `after`. `head` is the present position.
+    /// Returns what is held after `after`. `head` is the present position.
     pub fn backlog(&self, after: Stamp, head: Stamp, generation: Option<Generation>) -> Backlog {
         let first = self.span(after, head).start;
         // A floor of `after` would leave it open whether an earlier position has missed anything.

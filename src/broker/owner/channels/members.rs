@@ -11,7 +11,7 @@ use crate::broker::member::{Member, Members};
 #[derive(Default)]
 pub struct MemberList {
     members: BTreeMap<Arc<str>, HeldMember>,
-    /// It is shared by all who ask before the next change.
+    /// All who ask before the next change get the same list.
     snapshot: Option<Members>,
 }
 
@@ -27,15 +27,18 @@ impl MemberList {
 
     /// Returns whether the member is new.
     pub fn hold(&mut self, member: &Member, shard: ShardId) -> bool {
-        let present = self.members.entry(member.id.clone());
-        let shards = &mut present
-            .or_insert_with(|| HeldMember { member: member.clone(), shards: SmallVec::new() })
-            .shards;
+        let held = self
+            .members
+            .entry(member.id.clone())
+            .or_insert_with(|| HeldMember { member: member.clone(), shards: SmallVec::new() });
+        let shards = &mut held.shards;
         let is_new = shards.is_empty();
         if !shards.contains(&shard) {
             shards.push(shard);
         }
-        self.snapshot.take_if(|_| is_new);
+        if is_new {
+            self.snapshot = None;
+        }
         is_new
     }
 
@@ -55,7 +58,7 @@ impl MemberList {
     }
 
     pub fn snapshot(&mut self) -> Members {
-        let members = self.members.values().map(|present| present.member.clone());
+        let members = self.members.values().map(|held| held.member.clone());
         self.snapshot.get_or_insert_with(|| members.collect()).clone()
     }
 }

@@ -18,10 +18,12 @@ use crate::broker::request::{Retained, Summary};
 use crate::broker::stamp::{Generation, Stamp};
 use crate::time::Moment;
 
-/// A channel's own cost while its history keeps it alive, with its entries in the tables.
-pub const CHANNEL_BYTES: usize = size_of::<Owned>() + 160;
+/// The estimated size of a channel's entries in the tables and indexes.
+const TABLE_ENTRY_BYTES: usize = 160;
+/// A channel's own cost while its history keeps it alive.
+pub const CHANNEL_BYTES: usize = size_of::<Owned>() + TABLE_ENTRY_BYTES;
 
-/// It exists only while it holds something or is in use.
+/// A channel exists only while it holds something or is in use.
 pub struct Owned {
     pub channel: Channel,
     pub log: Log,
@@ -52,7 +54,7 @@ impl Owned {
         Box::new(self.log.backlog(after, head, self.generation))
     }
 
-    /// Whether nothing would be lost by forgetting the channel.
+    /// Returns whether nothing would be lost by forgetting the channel.
     pub fn is_unused(&self) -> bool {
         !self.is_in_use() && self.index_keys.is_none() && self.retained.is_none()
     }
@@ -71,7 +73,7 @@ impl Owned {
         self.listeners.iter().map(|listener| listener.subscribers.load(Relaxed)).sum()
     }
 
-    /// The number of subscribers that the listeners were last told.
+    /// Returns the number of subscribers that the listeners were last told.
     pub fn announced_count(&self) -> u32 {
         self.announced.as_ref().map_or(0, |announced| announced.count)
     }
@@ -82,18 +84,20 @@ impl Owned {
     }
 
     pub fn user_count(&self) -> usize {
-        self.members.as_ref().map_or(0, |room| room.len())
+        self.members.as_ref().map_or(0, |members| members.len())
     }
 
     /// Returns the member, if no other shard holds it.
     pub fn release_member(&mut self, user: &str, shard: ShardId) -> Option<Member> {
         let member = self.members.as_mut()?.release(user, shard)?;
-        self.members.take_if(|members| members.len() == 0);
+        if self.user_count() == 0 {
+            self.members = None;
+        }
         Some(member)
     }
 
     pub fn member_snapshot(&mut self) -> Members {
-        self.members.as_mut().map_or_else(Members::default, |room| room.snapshot())
+        self.members.as_mut().map_or_else(Members::default, |members| members.snapshot())
     }
 
     /// Feeds linger, so this stays true through a brief absence of subscribers.
@@ -104,8 +108,8 @@ impl Owned {
     }
 }
 
-/// Where a channel stands in the index of history. A log that drops an event to make room is not reindexed
-/// at once, so these may be too early, which is put right when the channel comes up.
+/// Where a channel stands in the index of history. A log that drops an event to make room is not
+/// reindexed at once, so these may be too early. That is put right when the channel comes up.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct IndexKeys {
     pub oldest: Stamp,

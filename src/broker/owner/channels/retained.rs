@@ -1,5 +1,5 @@
-//! A channel's retained event: the one that a cache channel hands to each new subscriber, or the one
-//! that holds a user's properties and never expires.
+//! A channel's retained event: the one that a cache channel hands to each new subscriber, or the
+//! one that holds a user's properties and never expires.
 
 use super::owned::CHANNEL_BYTES;
 use super::table::Channels;

@@ -11,7 +11,7 @@ use crate::broker::request::Retained;
 use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
-/// Channels expired in one go, so that a mass expiry does not stall the shard.
+/// At most this many channels expire in one go, so that a mass expiry does not stall the shard.
 const EXPIRY_BATCH: usize = 1024;
 /// A shard evicts up to this fraction of the limit although another holds older events.
 const OUT_OF_TURN_DIVISOR: usize = 256;
@@ -45,7 +45,8 @@ impl Channels {
     pub fn apply_limits(&mut self, now: Now, mailbox: &mut Mailbox) {
         self.expire(now, mailbox);
         self.expire_retained(now);
-        if std::mem::take(&mut self.history.has_grown) {
+        if self.history.has_grown {
+            self.history.has_grown = false;
             self.evict(0, mailbox);
         }
     }
@@ -80,7 +81,8 @@ impl Channels {
     /// oldest anywhere, or until `out_of_turn` bytes are gone. Then passes the job on.
     fn evict(&mut self, out_of_turn: usize, mailbox: &mut Mailbox) {
         let mut elsewhere = 0;
-        let mut oldest_elsewhere = (Stamp::MAX, self.shard);
+        let mut oldest_elsewhere = Stamp::MAX;
+        let mut next_shard = self.shard;
         for (shard, history_usage) in
             (0..).map(ShardId).zip(self.revision.node.history_usage.iter())
         {
@@ -88,20 +90,21 @@ impl Channels {
             let oldest = history_usage.oldest.load(Relaxed);
             if shard != self.shard && bytes > 0 {
                 elsewhere += bytes;
-                if Stamp(oldest) < oldest_elsewhere.0 {
-                    oldest_elsewhere = (Stamp(oldest), shard);
+                if Stamp(oldest) < oldest_elsewhere {
+                    oldest_elsewhere = Stamp(oldest);
+                    next_shard = shard;
                 }
             }
         }
         let before = self.history.bytes;
         while self.history.bytes + elsewhere > self.revision.settings.history.memory.0 {
             match self.history.by_age.first() {
-                Some(&(oldest, id)) if oldest < oldest_elsewhere.0 => self.drop_oldest(id, mailbox),
+                Some(&(oldest, id)) if oldest < oldest_elsewhere => self.drop_oldest(id, mailbox),
                 Some(&(_, id)) if before - self.history.bytes < out_of_turn => {
                     self.drop_oldest(id, mailbox);
                 }
                 _ => {
-                    mailbox.send(oldest_elsewhere.1, Message::Evict);
+                    mailbox.send(next_shard, Message::Evict);
                     break;
                 }
             }
@@ -123,9 +126,8 @@ impl Channels {
 
     fn share_usage(&self) {
         let history_usage = &self.revision.node.history_usage[self.shard.index()];
-        history_usage
-            .oldest
-            .store(self.history.by_age.first().map_or(u64::MAX, |(oldest, _)| oldest.0), Relaxed);
+        let oldest = self.history.by_age.first().map_or(Stamp::MAX, |&(oldest, _)| oldest);
+        history_usage.oldest.store(oldest.0, Relaxed);
         history_usage.bytes.store(self.history.bytes, Relaxed);
     }
 }

@@ -66,7 +66,7 @@ impl Channels {
         &self.revision.apps[self[id].channel.app]
     }
 
-    /// The memory that history and retained events take up.
+    /// Returns the memory that history and retained events take up.
     pub fn bytes(&self) -> usize {
         self.history.bytes + self.retained.bytes
     }
@@ -95,7 +95,12 @@ impl Channels {
     }
 
     pub fn take_emptied(&mut self) -> Option<OwnedId> {
-        std::iter::from_fn(|| self.emptied.pop()).find(|&id| self.table.contains(id))
+        while let Some(id) = self.emptied.pop() {
+            if self.table.contains(id) {
+                return Some(id);
+            }
+        }
+        None
     }
 
     /// Returns whether the listener is new.

@@ -16,32 +16,34 @@ impl Local {
     pub(super) fn announce_occupancy(&mut self, id: OwnedId) {
         let is_occupied = self.channels[id].is_in_use();
         if let Some(announced) = self.announced_to_hooks(id)
-            && std::mem::replace(&mut announced.is_occupied, is_occupied) != is_occupied
+            && announced.is_occupied != is_occupied
         {
+            announced.is_occupied = is_occupied;
             self.raise(id, if is_occupied { &Hook::Occupied } else { &Hook::Vacated });
         }
     }
 
     pub(super) fn announce_arrival(&mut self, id: OwnedId, user: &Arc<str>) {
-        if self.announced_to_hooks(id).is_some_and(|said| said.departed.remove(user).is_none()) {
+        let Some(announced) = self.announced_to_hooks(id) else { return };
+        let is_back_in_time = announced.departed.remove(user).is_some();
+        if !is_back_in_time {
             self.raise(id, &Hook::MemberAdded(user.clone()));
         }
     }
 
     pub(super) fn announce_departure(&mut self, id: OwnedId, user: &Arc<str>, now: Moment) {
         if let Some(announced) = self.announced_to_hooks(id) {
-            announced.departed.insert(user.clone(), now + DEPARTURE_GRACE);
-            self.reminders.push(Reverse((
-                now + DEPARTURE_GRACE,
-                id,
-                Reminder::Departure(user.clone()),
-            )));
+            let due = now + DEPARTURE_GRACE;
+            announced.departed.insert(user.clone(), due);
+            self.reminders.push(Reverse((due, id, Reminder::Departure(user.clone()))));
         }
     }
 
     /// Misses that come together are announced once.
     pub(super) fn announce_miss(&mut self, id: OwnedId, now: Moment) {
-        if let Some(announced) = self.announced_to_hooks(id).filter(|said| said.next_miss <= now) {
+        if let Some(announced) = self.announced_to_hooks(id)
+            && announced.next_miss <= now
+        {
             announced.next_miss = now + MISS_INTERVAL;
             self.raise(id, &Hook::CacheMiss);
         }
@@ -55,7 +57,8 @@ impl Local {
             return;
         }
         if count > EAGER_COUNT && announced.next_count > now {
-            if !std::mem::replace(&mut announced.is_count_due, true) {
+            if !announced.is_count_due {
+                announced.is_count_due = true;
                 self.reminders.push(Reverse((announced.next_count, id, Reminder::Count)));
             }
             return;
@@ -70,10 +73,10 @@ impl Local {
         while self.next_reminder() <= now
             && let Some(Reverse((due, id, reminder))) = self.reminders.pop()
         {
-            let owned = self.channels.contains(id).then(|| &mut self.channels[id]);
-            let Some(announced) = owned.and_then(|owned| owned.announced.as_mut()) else {
+            if !self.channels.contains(id) {
                 continue;
-            };
+            }
+            let Some(announced) = &mut self.channels[id].announced else { continue };
             match reminder {
                 Reminder::Count => {
                     announced.is_count_due = false;
@@ -94,8 +97,10 @@ impl Local {
     }
 
     fn announced_to_hooks(&mut self, id: OwnedId) -> Option<&mut Announced> {
-        let has_hooks = !self.channels.app_of(id).hooks.is_empty();
-        has_hooks.then(|| &mut **self.channels[id].announced.get_or_insert_default())
+        if self.channels.app_of(id).hooks.is_empty() {
+            return None;
+        }
+        Some(self.channels[id].announced.get_or_insert_default())
     }
 
     fn raise(&self, id: OwnedId, hook: &Hook) {

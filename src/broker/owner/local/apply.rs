@@ -47,9 +47,11 @@ impl Local {
             }
             Request::Join { channel, member, wants_members } => {
                 let id = self.open(&channel);
-                let added = member
-                    .map_or(Ok(()), |member| self.add_member(id, from, member, stamp, mailbox));
-                let answer = added.map(|()| self.welcome(id, wants_members, stamp, now));
+                let added = match member {
+                    Some(member) => self.add_member(id, from, member, stamp, mailbox),
+                    None => Ok(()),
+                };
+                let answer = added.map(|()| self.reply_to_join(id, wants_members, stamp, now));
                 self.update_usage(id);
                 answer
             }
@@ -97,8 +99,8 @@ impl Local {
         Detail { events, ..Detail::default() }
     }
 
-    /// What a new subscriber is told.
-    fn welcome(&mut self, id: OwnedId, wants_members: bool, stamp: Stamp, now: Now) -> Reply {
+    /// Makes the reply to a new subscriber's join.
+    fn reply_to_join(&mut self, id: OwnedId, wants_members: bool, stamp: Stamp, now: Now) -> Reply {
         let owned = &mut self.channels[id];
         let members = wants_members.then(|| owned.member_snapshot());
         let retained = owned.retained.as_deref().cloned();

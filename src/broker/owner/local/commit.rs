@@ -92,7 +92,7 @@ impl Local {
         Ok(None)
     }
 
-    /// A take is cut to a page here, so that its fact takes the same events whenever it is replayed.
+    /// A take is cut to a page here, so that every replay of its fact takes the same events.
     fn end_of_take(&self, channel: &Channel, after: Stamp, through: Stamp) -> Stamp {
         let Some(id) = self.channels.find(channel) else { return through };
         let page_end = |after| self.channels[id].log.page_end(after, through);

@@ -5,8 +5,8 @@ use crate::broker::stamp::Stamp;
 
 const SLOTS: usize = 1 << 16;
 
-/// For each hash slot, the newest stamp that any of its channels dropped. A collision can cause a
-/// needless gap but never hide one.
+/// Keeps, for each hash slot, the newest stamp that any of its channels dropped. A collision can
+/// cause a needless gap but never hide one.
 pub struct Forgotten {
     slots: Vec<u64>,
     started: Stamp,

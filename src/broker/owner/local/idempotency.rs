@@ -40,8 +40,11 @@ impl RecentKeys {
     pub fn insert(&mut self, key: u128, digest: u64, stamp: Stamp, now: Now) {
         let expiry =
             now.moment_of(stamp.plus(IDEMPOTENCY_WINDOW).0).min(now.moment + IDEMPOTENCY_WINDOW);
-        if expiry > now.moment && self.entries.insert(key, (stamp, digest)) != Some((stamp, digest))
-        {
+        if expiry <= now.moment {
+            return;
+        }
+        let previous = self.entries.insert(key, (stamp, digest));
+        if previous != Some((stamp, digest)) {
             self.expiries.push_back((expiry, key, stamp));
         }
     }

@@ -59,10 +59,9 @@ impl Local {
             self.channels.record(id, draft, stamp, mailbox);
         } else if draft.retain_for.is_some() || draft.content.kind == Kind::Deleted {
             let event = Event { stamp, serial: 0, is_taken: false, content: draft.content };
-            self.channels.retain(
-                id,
-                draft.retain_for.map(|span| Retained { event, expiry: stamp.plus(span) }),
-            );
+            let retained =
+                draft.retain_for.map(|span| Retained { event, expiry: stamp.plus(span) });
+            self.channels.retain(id, retained);
         }
     }
 
@@ -76,8 +75,8 @@ impl Local {
         })
     }
 
-    /// Everything that has been committed. Only references are copied now; the facts are made as
-    /// they are read.
+    /// Returns everything that has been committed. Only references are copied now; the facts are
+    /// made as they are read.
     pub fn snapshot(&self) -> impl Iterator<Item = Fact> + use<> {
         let channels: Vec<_> = self.channels.values().map(Owned::facts).collect();
         let keys = self.recent_keys.facts(self.commits.first_stamp().unwrap_or(Stamp::MAX));
@@ -96,10 +95,8 @@ impl Owned {
         let serial = events.first().map_or(self.log.serial, |event| event.serial - 1);
         let floor = Fact::Floor { channel: channel.clone(), dropped: self.log.dropped(), serial };
         let retained = self.retained.as_ref().map(|retained| {
-            (
-                retained.event.clone(),
-                Some(Duration::from_micros(retained.expiry.0 - retained.event.stamp.0)),
-            )
+            let span = Duration::from_micros(retained.expiry.0 - retained.event.stamp.0);
+            (retained.event.clone(), Some(span))
         });
         let facts = events.into_iter().map(|event| (event, None)).chain(retained).flat_map(
             move |(event, retain_for)| {
