@@ -1,8 +1,9 @@
 //! Channels, their counts and their members.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::pagination::Pagination;
+use super::pagination::{DEFAULT_COUNT, Pagination};
 use crate::broker::{
     Answer, App, Aspect, Channel, Detail, Request, Retained, Subject, Summary, cache_ttl,
     is_presence, needs_authorization,
@@ -73,15 +74,17 @@ pub fn list(cx: &mut Context, caller: Caller) -> Handled {
     let is_pusher = caller.is_pusher;
     let app = caller.app.id;
     let is_paged = !is_pusher && Pagination::<String>::is_asked_for(query);
-    let pagination = is_paged.then(|| Pagination::<String>::read(query, 20)).transpose()?;
+    let pagination =
+        if is_paged { Some(Pagination::<String>::read(query, DEFAULT_COUNT)?) } else { None };
     cx.survey(app, &Subject::Channels { prefix });
     Ok(caller.after_answers(200, move |cx, answers, body| {
         let summaries = replies(answers)?.flat_map(|reply| reply.take_detail().summaries);
         let mut summaries: Vec<_> = summaries.filter(Summary::is_occupied).collect();
         summaries.sort_unstable_by(|left, right| left.name.cmp(&right.name));
         let app = &cx.apps[app];
-        let put_native =
-            |body: &mut Vec<u8>, summary: &Summary| _ = put_summary(body, summary, app).put("}");
+        let put_native = |body: &mut Vec<u8>, summary: &Summary| {
+            put_summary(body, summary, app).put("}");
+        };
         if let Some(pagination) = pagination {
             pagination.put_page(body, &summaries, |summary| summary.name.to_string(), put_native);
         } else if is_pusher {
@@ -93,7 +96,9 @@ pub fn list(cx: &mut Context, caller: Caller) -> Handled {
             body.put("}}");
         } else {
             body.put(r#"{"channels":["#);
-            summaries.iter().for_each(|summary| put_native(body.put_comma(), summary));
+            for summary in &summaries {
+                put_native(body.put_comma(), summary);
+            }
             body.put("]}");
         }
         Ok(())
@@ -113,17 +118,8 @@ pub fn show(cx: &mut Context, caller: Caller, name: &str) -> Handled {
         } else {
             put_summary(body, &summary, &cx.apps[channel.app]);
         }
-        match detail.retained {
-            _ if !wanted.cache => {}
-            Some(Retained { event, expiry }) => {
-                event.content.put_data_as_string(body.put(r#","cache":{"data":"#));
-                body.put_field(
-                    "ttl",
-                    &(expiry.0.saturating_sub(cx.broker.log_time().unix_micros) / 1_000_000),
-                )
-                .put("}");
-            }
-            None => _ = body.put(r#","cache":null"#),
+        if wanted.cache {
+            put_cache(cx, body, detail.retained);
         }
         body.put("}");
         Ok(())
@@ -152,13 +148,10 @@ pub fn users(cx: &mut Context, caller: Caller, name: &str) -> Handled {
 }
 
 pub fn connections(cx: &mut Context, caller: Caller) -> Handled {
-    caller.respond(
-        cx,
-        Vec::new()
-            .put("{")
-            .put_field("connections", &caller.app.usage.connections_everywhere())
-            .put("}"),
-    );
+    let connections = caller.app.usage.connections_everywhere();
+    let mut body = Vec::new();
+    body.put("{").put_field("connections", &connections).put("}");
+    caller.respond(cx, &body);
     Ok(Outcome::Responded)
 }
 
@@ -172,7 +165,18 @@ pub fn only_detail(answers: &mut [Answer]) -> Result<Detail, Failure> {
     Ok(replies(answers)?.next().map(|reply| reply.take_detail()).unwrap_or_default())
 }
 
-/// Leaves the object open.
+fn put_cache(cx: &Context, body: &mut Vec<u8>, retained: Option<Retained>) {
+    let Some(Retained { event, expiry }) = retained else {
+        body.put(r#","cache":null"#);
+        return;
+    };
+    let ttl = Duration::from_micros(expiry.0.saturating_sub(cx.broker.log_time().unix_micros));
+    body.put(r#","cache":{"data":"#);
+    event.content.put_data_as_string(body);
+    body.put_field("ttl", &ttl.as_secs()).put("}");
+}
+
+/// Writes a channel's object without its closing brace, so that more fields can follow.
 fn put_summary<'a>(body: &'a mut Vec<u8>, summary: &Summary, app: &App) -> &'a mut Vec<u8> {
     let name = &summary.name;
     let kind = match name {

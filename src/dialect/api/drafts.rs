@@ -19,7 +19,7 @@ const MAX_IDEMPOTENCY_KEY_BYTES: usize = 256;
 
 pub type Drafts = SmallVec<[Box<Draft>; 1]>;
 
-/// One draft for each distinct channel.
+/// Makes one draft for each distinct channel.
 pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
     let names = channel_names(fields)?;
     let app = caller.app;

@@ -1,7 +1,7 @@
 //! Reading past events.
 
 use super::channels::{inspect, only_detail};
-use super::pagination::Pagination;
+use super::pagination::{DEFAULT_COUNT, Pagination};
 use crate::broker::{Aspect, Stamp, Subject};
 use crate::config::Protocol;
 use crate::session::{Caller, Context, Handled, put_open_event, replies};
@@ -9,13 +9,16 @@ use crate::wire::Put;
 use crate::wire::json::PutJson;
 
 const RECENT_EVENTS: usize = 20;
+const RELAY_PAGE_COUNT: usize = 50;
+/// One more event shows whether there is another page, and the pivot itself may be left out.
+const EXTRA_EVENTS: usize = 2;
 
 pub fn page(cx: &mut Context, caller: Caller, name: &str) -> Handled {
-    let default_count = if caller.app.settings.protocol == Protocol::Relay { 50 } else { 20 };
+    let is_relay = caller.app.settings.protocol == Protocol::Relay;
+    let default_count = if is_relay { RELAY_PAGE_COUNT } else { DEFAULT_COUNT };
     let pagination = Pagination::<u64>::read(caller.request.query, default_count)?;
     let pivot = Stamp(pagination.pivot(0, u64::MAX));
-    // One more shows whether there is another page, and the pivot itself may be left out.
-    inspect(cx, &caller, name, Aspect::History { pivot, count: pagination.count + 2 });
+    inspect(cx, &caller, name, Aspect::History { pivot, count: pagination.count + EXTRA_EVENTS });
     Ok(caller.after_answers(200, move |_, answers, body| {
         pagination.put_page(
             body,
@@ -29,7 +32,7 @@ pub fn page(cx: &mut Context, caller: Caller, name: &str) -> Handled {
     }))
 }
 
-/// The app's latest events, newest first.
+/// Responds with the app's latest events, newest first.
 pub fn recent(cx: &mut Context, caller: Caller) -> Handled {
     cx.survey(caller.app.id, &Subject::RecentEvents { count: RECENT_EVENTS });
     Ok(caller.after_answers(200, |_, answers, body| {

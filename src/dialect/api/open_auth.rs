@@ -46,7 +46,7 @@ pub fn sign(cx: &mut Context, request: &Request, app: &App) -> Handled {
     Ok(Outcome::Responded)
 }
 
-/// JSON, or the form that pusher-js posts.
+/// Reads JSON, or the form that pusher-js posts.
 fn read(text: &str) -> Result<AuthRequest, Failure> {
     if text.trim_start().starts_with('{') {
         return serde_json::from_str(text).map_err(Failure::bad_request);

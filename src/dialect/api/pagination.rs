@@ -11,8 +11,9 @@ use crate::wire::Put;
 use crate::wire::http::Query;
 use crate::wire::json::PutJson;
 
+pub const DEFAULT_COUNT: usize = 20;
 const MAX_COUNT: usize = 50;
-/// For Relay's `limit`, which is cut to this and not refused.
+/// Relay cuts a larger `limit` to this, and does not refuse it.
 const MAX_LIMIT: usize = 250;
 const FIRST_SPELLING: [&str; 4] = ["after", "count", "including", "page_order"];
 
@@ -53,22 +54,9 @@ impl<Key: Ord + Clone + FromStr + Display> Pagination<Key> {
                 }),
         };
         let count = match (get("count"), query.get("limit")) {
-            (Some(text), _) => {
-                text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count)).ok_or_else(
-                    || {
-                        Failure::bad_request(format_args!(
-                            "`count` or `paginate_count` must be from 1 to {MAX_COUNT}"
-                        ))
-                    },
-                )?
-            }
-            (_, Some(text)) => text
-                .parse()
-                .ok()
-                .filter(|&limit: &usize| limit > 0)
-                .ok_or_else(|| Failure::bad_request("`limit` must be a whole number above zero"))?
-                .min(MAX_LIMIT),
-            _ => default_count,
+            (Some(text), _) => parse_count(&text)?,
+            (None, Some(text)) => parse_limit(&text)?,
+            (None, None) => default_count,
         };
         let position = match (query.get("paginate_position"), query.get("after")) {
             (Some(json), _) => Some(last_of_array(&json)),
@@ -85,13 +73,10 @@ impl<Key: Ord + Clone + FromStr + Display> Pagination<Key> {
         })
     }
 
-    /// The position, or the end at which paging starts without one.
+    /// Returns the position, or the end at which paging starts without one.
     pub fn pivot(&self, lowest: Key, highest: Key) -> Key {
-        self.position.clone().unwrap_or(if self.direction == Direction::After {
-            lowest
-        } else {
-            highest
-        })
+        let start = if self.direction == Direction::After { lowest } else { highest };
+        self.position.clone().unwrap_or(start)
     }
 
     /// `items` are in ascending order of their keys.
@@ -119,22 +104,18 @@ impl<Key: Ord + Clone + FromStr + Display> Pagination<Key> {
                 .put_field("next_after", &position);
         }
         if self.direction != Direction::Before {
-            body.put_field(
-                "next_after_position",
-                &next(after.end < items.len(), page.last()).map(|key| [key]),
-            );
+            let position = next(after.end < items.len(), page.last());
+            body.put_field("next_after_position", &position.map(|key| [key]));
         }
         body.put(r#"},"data":["#);
         for index in 0..page.len() {
-            put(
-                body.put_comma(),
-                page[if self.is_ascending { index } else { page.len() - 1 - index }],
-            );
+            let index = if self.is_ascending { index } else { page.len() - 1 - index };
+            put(body.put_comma(), page[index]);
         }
         body.put("]}");
     }
 
-    /// The page's items before, at and after the position.
+    /// Returns the page's items before, at and after the position.
     fn select<T>(
         &self,
         items: &[T],
@@ -159,6 +140,22 @@ impl<Key: Ord + Clone + FromStr + Display> Pagination<Key> {
             included,
             at.end..items.len().min(at.end + newer),
         )
+    }
+}
+
+fn parse_count(text: &str) -> Result<usize, Failure> {
+    match text.parse() {
+        Ok(count @ 1..=MAX_COUNT) => Ok(count),
+        _ => Err(Failure::bad_request(format_args!(
+            "`count` or `paginate_count` must be from 1 to {MAX_COUNT}"
+        ))),
+    }
+}
+
+fn parse_limit(text: &str) -> Result<usize, Failure> {
+    match text.parse::<usize>() {
+        Ok(limit @ 1..) => Ok(limit.min(MAX_LIMIT)),
+        _ => Err(Failure::bad_request("`limit` must be a whole number above zero")),
     }
 }
 

@@ -23,7 +23,7 @@ enum Receipt {
     Id,
     IdsByChannel(Vec<Arc<str>>),
     Count(usize),
-    /// Those below need each channel's summary.
+    /// The number of subscribers in all the channels together.
     DeliveredTo,
     AttributesByChannel(Vec<Arc<str>>, Attributes),
     /// The attributes of each event of a batch, and its channel.
@@ -36,8 +36,8 @@ pub fn events(cx: &mut Context, caller: Caller) -> Handled {
         return batch(cx, caller, MAX_BATCH);
     }
     let is_in_query = caller.is_pusher && json.is_empty();
-    let quoted =
-        is_in_query.then(|| caller.request.query.get("data").map(|data| quote(&data))).flatten();
+    let data_in_query = if is_in_query { caller.request.query.get("data") } else { None };
+    let quoted = data_in_query.map(|data| quote(&data));
     let fields = if is_in_query {
         Fields { data: quoted.as_deref(), ..fields_in_query(caller.request) }
     } else {
@@ -74,15 +74,17 @@ pub fn batch(cx: &mut Context, caller: Caller, limit: usize) -> Handled {
         attributes.extend(names(&drafts).into_iter().map(|name| (name, wanted)));
         all.extend(drafts);
     }
-    let receipt = match events.iter().any(|fields| fields.info.is_some()) {
-        _ if !caller.is_pusher => Receipt::Count(events.len()),
-        true => Receipt::Attributes(attributes),
-        false => Receipt::Empty,
+    let receipt = if !caller.is_pusher {
+        Receipt::Count(events.len())
+    } else if events.iter().any(|fields| fields.info.is_some()) {
+        Receipt::Attributes(attributes)
+    } else {
+        Receipt::Empty
     };
     send(cx, caller, all, 200, receipt)
 }
 
-/// Pusher's oldest route, on which the body is the data.
+/// Serves Pusher's oldest route, on which the body is the data.
 pub fn raw(cx: &mut Context, caller: Caller, channel: &str) -> Handled {
     let data = quote(&body_text(caller.request)?);
     let channel = Some(Text(channel.into()));
@@ -92,7 +94,7 @@ pub fn raw(cx: &mut Context, caller: Caller, channel: &str) -> Handled {
     send(cx, caller, drafts, 202, Receipt::Empty)
 }
 
-/// Zokai's route, on which `data` may be left out.
+/// Serves Zokai's route, on which `data` may be left out.
 pub fn publish_by_key(cx: &mut Context, request: &Request, app: &App) -> Handled {
     expect_post(request)?;
     let caller = Caller::identify(cx, request, app)?;
@@ -135,6 +137,7 @@ impl Receipt {
 
     fn put(&self, body: &mut Vec<u8>, answers: &mut [Answer]) -> Result<(), Failure> {
         let mut replies = replies(answers)?;
+        // The reply to each publish is followed by the one with its channel's summary.
         let mut next_summary =
             || replies.nth(1).and_then(|reply| reply.take_detail().summaries.pop());
         match self {
@@ -172,13 +175,9 @@ impl Receipt {
             Self::Attributes(events) => {
                 body.put(r#"{"batch":["#);
                 for (name, wanted) in events {
-                    wanted
-                        .put_counts(
-                            body.put_comma().put("{"),
-                            name,
-                            &next_summary().unwrap_or_default(),
-                        )
-                        .put("}");
+                    let summary = next_summary().unwrap_or_default();
+                    body.put_comma().put("{");
+                    wanted.put_counts(body, name, &summary).put("}");
                 }
                 body.put("]}")
             }

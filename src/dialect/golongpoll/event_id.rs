@@ -1,7 +1,8 @@
 //! Event ids in the form of version 4 UUIDs, which Go's client insists on. Each holds its stamp.
 
-use crate::broker::{Annotation, Channel, Event, Stamp};
 use uuid::{Builder, Uuid};
+
+use crate::broker::{Annotation, Channel, Event, Stamp};
 
 /// The id that an imported event had.
 pub const IMPORTED_ID: Annotation<u128> = Annotation::new("uuid");

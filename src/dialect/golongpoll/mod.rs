@@ -21,6 +21,9 @@ use crate::wire::text;
 use poll::{Poll, Resume};
 use response::{refuse, with_headers};
 
+/// This is golongpoll's own default.
+const DEFAULT_MAX_TIMEOUT_SECONDS: usize = 110;
+
 pub fn route(
     cx: &mut Context,
     request: &Request,
@@ -46,10 +49,11 @@ fn subscribe(
     mount: Mount<GolongpollSettings>,
     origin: Option<Box<str>>,
 ) -> Handled {
-    // Its clients expect even these with a 200.
+    // golongpoll's clients expect status 200 even for an invalid argument.
     let invalid = |cause: &str| Failure::new(200, cause);
     let query = request.query;
-    let longest = mount.settings.max_timeout.map_or(110, |seconds| seconds.0);
+    let longest =
+        mount.settings.max_timeout.map_or(DEFAULT_MAX_TIMEOUT_SECONDS, |seconds| seconds.0);
     let seconds = query
         .get("timeout")
         .and_then(|text| text.parse().ok())

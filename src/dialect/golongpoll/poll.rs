@@ -1,5 +1,7 @@
 //! One golongpoll request.
 
+use uuid::Uuid;
+
 use super::event_id;
 use super::response::{refuse, with_headers};
 use crate::broker::{
@@ -12,7 +14,9 @@ use crate::session::{
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
-use uuid::Uuid;
+
+/// golongpoll counts time in milliseconds, and a stamp in microseconds.
+const MICROS_PER_MILLI: u64 = 1000;
 
 #[derive(Clone, Copy)]
 pub struct Resume {
@@ -27,19 +31,19 @@ pub struct Poll {
     until: Moment,
     is_timed_out: bool,
     is_consuming: bool,
-    /// Received while parked, and sent as soon as the owner has marked them as taken.
+    /// These arrived while the poll was parked, and are sent once the owner has marked them taken.
     received: Vec<Event>,
     gaps: Gaps,
     origin: Option<Box<str>>,
 }
 
 impl Resume {
-    /// The stamp to go on after, and whether that is exact.
+    /// Returns the stamp to go on after, and whether that is exact.
     fn position(self, channel: &Channel) -> (Stamp, bool) {
-        let first = Stamp(self.millis.saturating_mul(1000));
+        let first = Stamp(self.millis.saturating_mul(MICROS_PER_MILLI));
         match self.last_id.map(|id| event_id::to_stamp(id, channel)) {
-            None => (Stamp(first.0.saturating_add(999)), true),
-            Some(Some(stamp)) if stamp.0 / 1000 == self.millis => (stamp, true),
+            None => (Stamp(first.0.saturating_add(MICROS_PER_MILLI - 1)), true),
+            Some(Some(stamp)) if stamp.0 / MICROS_PER_MILLI == self.millis => (stamp, true),
             Some(_) => (first.previous(), false),
         }
     }
@@ -91,7 +95,8 @@ impl Poll {
     fn pass_foreign_id(&mut self, cx: &Context) {
         let Some(Resume { millis, last_id }) = self.foreign.take() else { return };
         self.ordered.start_after_event(cx.broker.feeds(), |channel, event| {
-            event.stamp.0 / 1000 == millis && Some(event_id::of(event, channel)) == last_id
+            event.stamp.0 / MICROS_PER_MILLI == millis
+                && Some(event_id::of(event, channel)) == last_id
         });
     }
 
@@ -102,8 +107,8 @@ impl Poll {
 }
 
 fn put_event(body: &mut Vec<u8>, event: &Event, channel: &Channel) {
-    body.put(if body.is_empty() { r#"{"events":[{"# } else { ",{" })
-        .put_field("timestamp", &(event.stamp.0 / 1000));
+    body.put(if body.is_empty() { r#"{"events":[{"# } else { ",{" });
+    body.put_field("timestamp", &(event.stamp.0 / MICROS_PER_MILLI));
     body.put_field("category", &channel.name).put(r#","data":"#).put(event.content.data());
     body.put_field("id", &event_id::of(event, channel).to_string()).put("}");
 }
@@ -121,9 +126,10 @@ impl Session for Poll {
         self.ordered.reader.skip(feeds, |_, event| !event.content.kind.is_message());
         while let Some(run) = self.ordered.next_run(cx.broker, &mut budget) {
             for event in run.events().filter(|event| event.content.kind.is_message()) {
-                match self.is_consuming {
-                    true => self.received.push(event.clone()),
-                    false => put_event(&mut body, event, &run.feed.channel),
+                if self.is_consuming {
+                    self.received.push(event.clone());
+                } else {
+                    put_event(&mut body, event, &run.feed.channel);
                 }
             }
         }
@@ -137,13 +143,10 @@ impl Session for Poll {
             return self.respond(cx, body.put("]}"));
         } else if self.is_timed_out {
             // Go's client resumes after this millisecond, so it has to be one that is over.
-            let millis = ((self.ordered.position(cx.broker).0 + 1) / 1000).saturating_sub(1);
-            return self.respond(
-                cx,
-                body.put(r#"{"timeout":"no events before timeout""#)
-                    .put_field("timestamp", &millis)
-                    .put("}"),
-            );
+            let first_unread = self.ordered.position(cx.broker).0 + 1;
+            let millis = (first_unread / MICROS_PER_MILLI).saturating_sub(1);
+            body.put(r#"{"timeout":"no events before timeout""#).put_field("timestamp", &millis);
+            return self.respond(cx, body.put("}"));
         }
         Flow::Continue
     }
@@ -165,7 +168,9 @@ impl Session for Poll {
             return Flow::Continue;
         }
         let mut body = Vec::new();
-        self.received.iter().for_each(|event| put_event(&mut body, event, self.channel(cx)));
+        for event in &self.received {
+            put_event(&mut body, event, self.channel(cx));
+        }
         self.respond(cx, body.put("]}"))
     }
 
@@ -174,11 +179,11 @@ impl Session for Poll {
     }
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {
-        if std::mem::replace(&mut self.is_timed_out, true) && self.until + PATIENCE <= cx.now.moment
-        {
+        if self.is_timed_out && self.until + PATIENCE <= cx.now.moment {
             refuse(cx, &Failure::unavailable(), self.origin.as_deref());
             return Flow::Finished;
         }
+        self.is_timed_out = true;
         self.ordered.refresh(cx.broker);
         self.on_wake(cx)
     }

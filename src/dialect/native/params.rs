@@ -1,4 +1,4 @@
-//! What a subscribe request asks for, checked.
+//! The checked parameters of a subscribe request.
 
 use std::borrow::Cow;
 
@@ -11,8 +11,10 @@ use crate::wire::http::Request;
 
 const MAX_CHANNELS: usize = 100;
 
+type ChannelNames<'a> = SmallVec<[Cow<'a, str>; 8]>;
+
 pub struct Params<'a> {
-    pub channels: SmallVec<[Cow<'a, str>; 8]>,
+    pub channels: ChannelNames<'a>,
     pub cursor: Option<Cow<'a, [u8]>>,
     pub last: u32,
     pub filter: Option<Filter>,
@@ -27,7 +29,7 @@ pub struct Params<'a> {
 
 impl<'a> Params<'a> {
     pub fn read(request: &Request<'a>, app: &App, now: Now) -> Result<Self, Failure> {
-        let mut channels = SmallVec::<[Cow<str>; 8]>::new();
+        let mut channels = ChannelNames::new();
         let mut cursor = None;
         let mut last = None;
         let mut wait = None;
@@ -42,7 +44,6 @@ impl<'a> Params<'a> {
                 "filter" | "tags_filter" => {
                     filter = Some(Filter::parse(&value).map_err(Failure::bad_request)?)
                 }
-
                 _ => {}
             }
         }
@@ -73,7 +74,7 @@ impl<'a> Params<'a> {
 }
 
 fn add_channel<'a>(
-    channels: &mut SmallVec<[Cow<'a, str>; 8]>,
+    channels: &mut ChannelNames<'a>,
     name: Cow<'a, str>,
     app: &App,
 ) -> Result<(), Failure> {

@@ -16,7 +16,7 @@ use crate::wire::http::{Request, Response, Style};
 use crate::wire::json::PutJson;
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(25);
-/// Under the two minutes after which many proxies give up.
+/// This stays under the two minutes after which many proxies give up.
 const MAX_WAIT_SECONDS: u8 = 110;
 
 pub struct Poll {
@@ -60,7 +60,6 @@ impl Poll {
             applied_wait,
             is_conditional: params.is_conditional,
             is_parked: false,
-
             subscriber: Subscriber::open(cx, app, params, false),
         })
     }
@@ -137,8 +136,8 @@ impl Session for Poll {
     }
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
-        if let Err(refusal) = self.subscriber.take_answers(answers) {
-            Failure::from(refusal).respond(cx);
+        if let Err(error) = self.subscriber.take_answers(answers) {
+            Failure::from(error).respond(cx);
             return Flow::Finished;
         }
         *cx.wake = Wake::Soon;
@@ -171,7 +170,7 @@ impl Session for Poll {
     }
 }
 
-/// RFC 7240: the first `wait` counts, and a preference that cannot be read is ignored.
+/// By RFC 7240 the first `wait` counts, and a preference that cannot be read is ignored.
 fn preferred_wait(request: &Request) -> Option<u8> {
     let value = request.header_list("prefer").find_map(|preference| {
         let (name, value) = str::from_utf8(preference).ok()?.split(';').next()?.split_once('=')?;

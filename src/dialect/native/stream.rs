@@ -106,7 +106,9 @@ impl Stream {
                 self.encoding.put(
                     out,
                     Some(|out: &mut _| cursors.put(out, &self.subscriber.reader, at)),
-                    |out| _ = put_open_event(out, &run.feed.channel.name, event, on_one_line),
+                    |out| {
+                        put_open_event(out, &run.feed.channel.name, event, on_one_line);
+                    },
                 );
             }
         });
@@ -124,7 +126,9 @@ impl Stream {
     }
 
     fn finish(&self, cx: &mut Context, code: u16, reason: &str) -> Flow {
-        self.put_control(cx, "parkd:closed", |out| _ = out.put_field("reason", reason));
+        self.put_control(cx, "parkd:closed", |out| {
+            out.put_field("reason", reason);
+        });
         self.encoding.framing.finish(cx.out.buffer(), code, reason);
         Flow::Finished
     }
@@ -143,7 +147,9 @@ impl Session for Stream {
             return Flow::Continue;
         };
         while let Some(channel) = self.subscriber.take_gap(cx.broker.feeds()) {
-            self.put_control(cx, "parkd:gap", |out| _ = out.put_field("channel", &channel));
+            self.put_control(cx, "parkd:gap", |out| {
+                out.put_field("channel", &channel);
+            });
         }
         for (channel, members) in self.subscriber.take_lists(cx.broker.feeds()) {
             self.put_control(cx, "parkd:members", |out| {
@@ -157,20 +163,19 @@ impl Session for Stream {
     }
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
-        if let Err(refusal) = self.subscriber.take_answers(answers) {
-            return self.finish(cx, close::TRY_AGAIN, &refusal.to_string());
+        if let Err(error) = self.subscriber.take_answers(answers) {
+            return self.finish(cx, close::TRY_AGAIN, &error.to_string());
         }
         *cx.wake = Wake::Soon;
         Flow::Continue
     }
 
     fn deadline(&self, state: &ClientState, revision: &Revision) -> Moment {
-        match self.pace {
-            None => self.expiry,
-            _ => {
-                self.expiry.min(state.outgoing.last_active + revision.settings.timeouts.heartbeat.0)
-            }
+        if self.pace.is_none() {
+            return self.expiry;
         }
+        let heartbeat = state.outgoing.last_active + revision.settings.timeouts.heartbeat.0;
+        self.expiry.min(heartbeat)
     }
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {

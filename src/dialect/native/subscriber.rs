@@ -11,7 +11,7 @@ use crate::session::Context;
 
 pub struct Subscriber {
     pub reader: Reader,
-    /// Absent for a subscriber without a filter or a presence channel.
+    /// A subscriber without a filter or a presence channel has none, which saves memory.
     view: Option<Box<View>>,
 }
 
@@ -21,7 +21,7 @@ struct View {
     presences: Vec<Presence>,
 }
 
-/// A presence channel.
+/// The state of one subscription to a presence channel.
 struct Presence {
     /// The subscription's place in the reader.
     index: usize,
@@ -73,7 +73,7 @@ impl Subscriber {
         Self { reader, view }
     }
 
-    /// Whether everything needed to read has arrived. If not, the session is called when it has.
+    /// Returns whether all that reading needs has arrived. If not, the session is called later.
     pub fn prepare(&mut self, cx: &mut Context) -> bool {
         let is_placed = self.reader.prepare(cx.broker, cx.id);
         let Some(view) = &mut self.view else { return is_placed };
@@ -95,7 +95,7 @@ impl Subscriber {
     pub fn take_answers(&mut self, answers: &mut [Answer]) -> Result<(), RequestError> {
         let presences = self.view.iter_mut().flat_map(|view| &mut view.presences);
         for (presence, answer) in presences.filter(|presence| presence.is_asked).zip(answers) {
-            let reply = answer.as_mut().map_err(|refusal| refusal.clone())?;
+            let reply = answer.as_mut().map_err(|error| error.clone())?;
             presence.is_asked = false;
             if let Some(members) = reply.take_detail().members {
                 presence.members = Some(members);
@@ -105,7 +105,7 @@ impl Subscriber {
         Ok(())
     }
 
-    /// The member lists that are due, by channel.
+    /// Takes the member lists that are due, by channel.
     pub fn take_lists(&mut self, feeds: &Feeds) -> Vec<(Arc<str>, Members)> {
         let presences = self.view.iter_mut().flat_map(|view| &mut view.presences);
         let name =
@@ -115,7 +115,7 @@ impl Subscriber {
             .collect()
     }
 
-    /// The name of a channel on which events were missed.
+    /// Returns the name of a channel on which events were missed.
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<Arc<str>> {
         let index = self.reader.take_gap(feeds)?;
         Some(feeds[self.reader.subscriptions()[index].feed].channel.name.clone())
@@ -129,7 +129,7 @@ impl Subscriber {
         run.events().filter(|event| shows(self.view.as_deref(), run.index, event))
     }
 
-    /// Whether every subscriber of just this channel gets the same bytes for `run`.
+    /// Returns whether every subscriber of just this channel gets the same bytes for `run`.
     pub fn is_like_others(&self, run: &Run) -> bool {
         let is_plain = |view: &View| {
             view.filter.is_none()

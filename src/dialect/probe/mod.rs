@@ -20,7 +20,7 @@ struct Hold {
     number: u64,
     since: Moment,
     until: Moment,
-    /// Set once the head has been sent.
+    /// The framing is known once the head has been sent.
     framing: Option<Framing>,
     reason: &'static str,
 }
@@ -68,7 +68,9 @@ impl Hold {
         match self.framing {
             None => self.head(cx).body(&self.settings.payload),
             Some(framing) => {
-                framing.wrap(cx.out.buffer(), |out| _ = out.put(&self.settings.payload));
+                framing.wrap(cx.out.buffer(), |out| {
+                    out.put(&self.settings.payload);
+                });
                 framing.finish(cx.out.buffer(), 0, "");
             }
         }
@@ -86,7 +88,9 @@ impl Session for Hold {
         match self.framing {
             Some(framing) if cx.now.moment < self.until => {
                 let bytes = self.settings.keepalive_payload.as_deref().unwrap_or(" ");
-                framing.wrap(cx.out.buffer(), |out| _ = out.put(bytes));
+                framing.wrap(cx.out.buffer(), |out| {
+                    out.put(bytes);
+                });
                 Flow::Continue
             }
             _ => self.finish(cx, "the hold was over"),
@@ -94,14 +98,11 @@ impl Session for Hold {
     }
 
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
-        self.finish(
-            cx,
-            if ending == Ending::SlowConsumer {
-                "the client took no more bytes"
-            } else {
-                "the server stopped"
-            },
-        )
+        let reason = match ending {
+            Ending::SlowConsumer => "the client took no more bytes",
+            _ => "the server stopped",
+        };
+        self.finish(cx, reason)
     }
 
     fn release(&mut self, cx: &mut Context) {

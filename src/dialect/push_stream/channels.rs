@@ -7,6 +7,7 @@ use crate::session::{Failure, MAX_MOUNT_NAME_BYTES, is_valid_name};
 use crate::wire::http::{Request, decode_path};
 
 const MAX_CHANNELS: usize = 100;
+const MAX_RTS_CHANNELS: usize = 50;
 
 /// An item of a list such as `a/b.b5`.
 pub struct Item<'a> {
@@ -18,7 +19,8 @@ pub fn parse_list<'a>(
     list: &'a str,
     settings: &PushStreamSettings,
 ) -> Result<Vec<Item<'a>>, Failure> {
-    let limit = if settings.is_rts() { 50 } else { MAX_CHANNELS };
+    let limit = if settings.is_rts() { MAX_RTS_CHANNELS } else { MAX_CHANNELS };
+    let longest = settings.max_channel_id_length.map_or(MAX_MOUNT_NAME_BYTES, |length| length.0);
     let mut items: Vec<Item> = Vec::new();
     for text in list.split('/').filter(|text| !text.is_empty()) {
         let suffix = text
@@ -26,9 +28,7 @@ pub fn parse_list<'a>(
             .filter(|(_, count)| !count.is_empty() && count.bytes().all(|b| b.is_ascii_digit()));
         let (name, backtrack) =
             suffix.map_or((text, 0), |(name, count)| (name, count.parse().unwrap_or(u32::MAX)));
-        if name.len()
-            > settings.max_channel_id_length.map_or(MAX_MOUNT_NAME_BYTES, |length| length.0)
-        {
+        if name.len() > longest {
             return Err(Failure::bad_request("Channel id is too large."));
         }
         if name == "ALL"

@@ -24,7 +24,9 @@ impl Format {
     pub fn document(self, root: &str, fields: &Fields) -> Vec<u8> {
         let mut out = Vec::new();
         match self {
-            Self::Json => _ = put_json(&mut out, fields).put("\r\n"),
+            Self::Json => {
+                put_json(&mut out, fields).put("\r\n");
+            }
             Self::Plain | Self::Yaml => self.put_lines(&mut out, fields, "  "),
             Self::Xml => {
                 put_xml(out.put("<?xml version=\"1.0\" encoding=\"UTF-8\" ?>\r\n"), root, fields)
@@ -35,7 +37,7 @@ impl Format {
 
     fn put_lines(self, out: &mut Vec<u8>, fields: &Fields, indent: &str) {
         let is_yaml = self == Self::Yaml;
-        // Quoted unless YAML is sure to read it as that string.
+        // Text is quoted unless YAML is sure to read it as that string.
         let is_bare = |text: &str| {
             text.starts_with(char::is_alphabetic)
                 && text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
@@ -46,10 +48,16 @@ impl Format {
                 Value::Number(number) => out.put_number(*number).put("\r\n"),
                 Value::Text(text) if is_yaml && !is_bare(text) => out.put_string(text).put("\r\n"),
                 Value::Text(text) => out.put(text).put("\r\n"),
-                Value::List(_, records) => records.iter().fold(out.put("\r\n"), |out, record| {
-                    self.put_lines(out.put(if is_yaml { "   -\r\n" } else { "" }), record, "    ");
-                    out
-                }),
+                Value::List(_, records) => {
+                    out.put("\r\n");
+                    for record in records {
+                        if is_yaml {
+                            out.put("   -\r\n");
+                        }
+                        self.put_lines(out, record, "    ");
+                    }
+                    continue;
+                }
             };
         }
     }
@@ -78,12 +86,16 @@ fn put_xml(out: &mut Vec<u8>, element: &str, fields: &Fields) {
     for (name, value) in fields {
         out.put("  <").put(name).put(">");
         match value {
-            Value::Number(number) => _ = out.put_number(*number),
+            Value::Number(number) => {
+                out.put_number(*number);
+            }
             Value::Text(text) => {
-                _ = out.put(text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;"))
+                out.put(text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;"));
             }
             Value::List(item, records) => {
-                records.iter().for_each(|record| put_xml(out, item, record))
+                for record in records {
+                    put_xml(out, item, record);
+                }
             }
         }
         out.put("</").put(name).put(">\r\n");
@@ -91,7 +103,7 @@ fn put_xml(out: &mut Vec<u8>, element: &str, fields: &Fields) {
     out.put("</").put(element).put(">\r\n");
 }
 
-/// The time in UTC, as in `2024-05-09T21:16:33`.
+/// Formats a time in UTC, as in `2024-05-09T21:16:33`.
 pub fn iso_time(unix_seconds: u64) -> String {
     let time = jiff::Timestamp::from_second(unix_seconds as i64).unwrap_or(jiff::Timestamp::MAX);
     time.strftime("%Y-%m-%dT%H:%M:%S").to_string()

@@ -7,7 +7,8 @@ const NOT_CACHED: &str = "Expires: Thu, 01 Jan 1970 00:00:01 GMT\r\n\
     Cache-Control: no-cache, no-store, must-revalidate\r\nX-Content-Type-Options: nosniff\r\n";
 
 const CROSS_ORIGIN: &str = "Access-Control-Allow-Headers: \
-    If-Modified-Since,If-None-Match,Etag,Event-Id,Event-Type,Last-Event-Id,Authorization,X-Nginx-PushStream-Mode\r\n\
+    If-Modified-Since,If-None-Match,Etag,Event-Id,Event-Type,Last-Event-Id,\
+    Authorization,X-Nginx-PushStream-Mode\r\n\
     Access-Control-Expose-Headers: Etag, Last-Modified, X-Parkd-Gap\r\n";
 
 /// What every response of one request carries.

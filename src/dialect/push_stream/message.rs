@@ -14,9 +14,14 @@ use crate::wire::Put;
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
 
+// push-stream gives its control messages these ids.
 pub const PING: i64 = -1;
 const DELETED: i64 = -2;
 pub const TIMED_OUT: i64 = -3;
+
+const DATA_FIELD: &str = "data: ";
+/// push-stream pads in steps of this many bytes.
+const PADDING_STEP: usize = 100;
 
 pub struct Message<'a> {
     id: i64,
@@ -42,7 +47,7 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// It carries the subscriber's position, since clients resume from any message.
+    /// A control message carries the subscriber's position, since clients resume from any message.
     pub fn control(id: i64, text: &'a str, position: Stamp) -> Self {
         Self { id, channel: "", text: text.into(), position, content: None }
     }
@@ -86,11 +91,8 @@ impl<'a> Message<'a> {
         let (channel, text) =
             if self.id == PING { ("ping", "{}") } else { (self.channel, &*self.text) };
         out.put("{").put_field("id", &self.position.0.to_string()).put_field("channel", channel);
-        match self
-            .content
-            .and_then(|content| SIBLING_CHANNELS.get(content))
-            .filter(|all| all.iter().any(|name| name == channel))
-        {
+        let siblings = self.content.and_then(|content| SIBLING_CHANNELS.get(content));
+        match siblings.filter(|all| all.iter().any(|name| name == channel)) {
             Some(all) => out.put_field("channels", &all),
             None => out.put_field("channels", &[channel]),
         };
@@ -110,9 +112,11 @@ fn put_escaped<'a>(out: &'a mut Vec<u8>, text: &str, escape: Escape) -> &'a mut 
     for character in text.chars() {
         match character {
             '\0'..' ' | '"' | '\'' | '\\' | '<' | '>' | '&' | '}' | '\u{2028}' | '\u{2029}' => {
-                _ = write!(out, "\\u{:04x}", u32::from(character))
+                write!(out, "\\u{:04x}", u32::from(character)).expect("a Vec takes any write");
             }
-            _ => _ = out.put(character.encode_utf8(&mut [0; 4])),
+            _ => {
+                out.put(character.encode_utf8(&mut [0; 4]));
+            }
         }
     }
     out
@@ -133,19 +137,25 @@ impl Wrapping {
             if self.route != Route::Eventsource {
                 return message.put(out, settings);
             }
-            for (field, value) in [("id: ", message.event_id()), ("event: ", message.event_type())] {
+            let fields = [("id: ", message.event_id()), ("event: ", message.event_type())];
+            for (field, value) in fields {
                 if let Some(value) = value {
                     out.put(field).put(value).put("\n");
                 }
             }
             let mut text = Vec::new();
             message.put(&mut text, settings);
-            let has_own_field = matches!(settings.message_template.0.first(), Some(Piece::Literal(start)) if start.starts_with("data: "));
-            put_lines(out, "data: ", if has_own_field { text[6..].trim_ascii_end() } else { &text }).put("\n");
+            let has_own_field = match settings.message_template.0.first() {
+                Some(Piece::Literal(start)) => start.starts_with(DATA_FIELD),
+                _ => false,
+            };
+            let data =
+                if has_own_field { text[DATA_FIELD.len()..].trim_ascii_end() } else { &text };
+            put_lines(out, DATA_FIELD, data).put("\n");
         });
     }
 
-    /// The header or the footer.
+    /// Writes text that bypasses the template, such as the header or the footer.
     pub fn put_fixed(
         self,
         out: &mut Vec<u8>,
@@ -153,11 +163,12 @@ impl Wrapping {
         least: u16,
         settings: &PushStreamSettings,
     ) {
-        self.put_padded(out, least, settings, |out| match self.route {
-            Route::Eventsource => {
-                _ = put_lines(out, ": ", text.trim_end_matches(['\r', '\n']).as_bytes())
+        self.put_padded(out, least, settings, |out| {
+            if self.route == Route::Eventsource {
+                put_lines(out, ": ", text.trim_end_matches(['\r', '\n']).as_bytes());
+            } else {
+                out.put(text);
             }
-            _ => _ = out.put(text),
         });
     }
 
@@ -173,8 +184,8 @@ impl Wrapping {
             write(out);
             let shortfall = usize::from(least).saturating_sub(out.len() - start);
             if shortfall > 0 {
-                let length =
-                    (100 * (shortfall / 100 + 1)).min(settings.padding_by_user_agent.largest());
+                let rounded = PADDING_STEP * (shortfall / PADDING_STEP + 1);
+                let length = rounded.min(settings.padding_by_user_agent.largest());
                 match self.route {
                     Route::Eventsource => {
                         out.extend(std::iter::repeat_n(b':', length - 1).chain([b'\n']))
@@ -190,7 +201,8 @@ impl Wrapping {
 fn put_lines<'a>(out: &'a mut Vec<u8>, field: &str, mut text: &[u8]) -> &'a mut Vec<u8> {
     while let Some(end) = memchr::memchr2(b'\r', b'\n', text) {
         out.put(field).put(&text[..end]).put("\n");
-        text = &text[end + if text[end..].starts_with(b"\r\n") { 2 } else { 1 }..];
+        let rest = &text[end..];
+        text = rest.strip_prefix(b"\r\n").unwrap_or(&rest[1..]);
     }
     out.put(field).put(text).put("\n")
 }

@@ -72,6 +72,7 @@ pub fn handle(
     Ok(Outcome::after_answers(move |cx, answers| match (replies(answers), report) {
         (Err(failure), _) => headers.refuse(cx, &failure),
         (Ok(replies), Some(report)) => {
+            // The reply to each publish is followed by the one with its channel's summary.
             let summaries = replies
                 .skip(1)
                 .step_by(2)
@@ -113,11 +114,8 @@ pub fn message(
             "Event-Id and Event-Type may have {MAX_HEADER_BYTES} bytes."
         )));
     }
-    let mut content = sized(
-        mount,
-        kind.filter(|kind| check_event_name(kind).is_ok()).unwrap_or("message"),
-        text,
-    )?;
+    let name = kind.filter(|kind| check_event_name(kind).is_ok()).unwrap_or("message");
+    let mut content = sized(mount, name, text)?;
     for (annotation, value) in [(EVENT_ID, id), (EVENT_TYPE, kind)] {
         if let Some(value) = value {
             annotation.set(&mut content, &value.to_owned());
@@ -136,10 +134,9 @@ fn deletion(mount: Mount<PushStreamSettings>, text: &str) -> Result<Content, Fai
 }
 
 fn sized(mount: Mount<PushStreamSettings>, name: &str, text: &str) -> Result<Content, Failure> {
-    match mount.app.data_limit {
-        limit if text.len() > limit => {
-            Err(Failure::new(413, format_args!("The message is larger than {limit} bytes.")))
-        }
-        _ => Ok(Content::of_text(name, text)),
+    let limit = mount.app.data_limit;
+    if text.len() > limit {
+        return Err(Failure::new(413, format_args!("The message is larger than {limit} bytes.")));
     }
+    Ok(Content::of_text(name, text))
 }

@@ -9,6 +9,7 @@ use crate::broker;
 use crate::broker::{AppId, Aspect, Channel, Subject, Summary, needs_authorization};
 use crate::config::PushStreamSettings;
 use crate::session::{Caller, Context, Failure, Handled, Mount, Outcome, replies, shows_secret};
+use crate::time::Moment;
 use crate::wire::http::Request;
 
 pub struct Report {
@@ -69,7 +70,9 @@ pub fn channels(
     let items = parse_list(list, mount.settings)?;
     mount.check_publisher(request, items.iter().map(|item| item.name))?;
     Caller::trusted(cx, request, mount.app, false)?.reading(cx)?;
-    items.iter().for_each(|item| ask_about(cx, mount, item.name));
+    for item in &items {
+        ask_about(cx, mount, item.name);
+    }
     let report = Report::new(request, mount);
     Ok(Outcome::after_answers(move |cx, answers| {
         let found =
@@ -98,7 +101,7 @@ impl Report {
         ];
         let accepted = request.header_list("accept").find_map(|entry| {
             let subtype = str::from_utf8(entry).ok()?.split_once('/')?.1.to_ascii_lowercase();
-            KINDS.into_iter().find(|kind| subtype.starts_with(kind.0))
+            KINDS.into_iter().find(|(name, ..)| subtype.starts_with(name))
         });
         let (_, content_type, format) = accepted.unwrap_or(KINDS[0]);
         Self { format, content_type, settings: mount.settings.clone(), app: mount.app.id }
@@ -134,10 +137,8 @@ impl Report {
         let connections = cx.apps[self.app].usage.connections() as u64;
         let load =
             || [("subscribers", Value::Number(connections)), ("uptime", Value::Number(uptime(cx)))];
-        let worker = [("pid", Value::Text(std::process::id().to_string()))]
-            .into_iter()
-            .chain(load())
-            .collect();
+        let mut worker = vec![("pid", Value::Text(std::process::id().to_string()))];
+        worker.extend(load());
         let mut fields = self.opening(cx, all);
         fields.extend([
             ("published_messages", total(|summary| summary.published)),
@@ -148,8 +149,8 @@ impl Report {
             ["messages_in_trash", "channels_in_delete", "channels_in_trash"]
                 .map(|name| (name, Value::Number(0))),
         );
-        fields
-            .extend(load().into_iter().chain([("by_worker", Value::List("worker", vec![worker]))]));
+        fields.extend(load());
+        fields.push(("by_worker", Value::List("worker", vec![worker])));
         self.send(cx, headers, "infos", &fields);
     }
 
@@ -165,17 +166,14 @@ impl Report {
     }
 
     fn channel_fields(&self, summary: &Summary) -> Fields {
+        let name_key = if self.format == Format::Xml { "name" } else { "channel" };
+        let subscribers_key =
+            if self.format == Format::Plain { "active_subscribers" } else { "subscribers" };
         vec![
-            (
-                if self.format == Format::Xml { "name" } else { "channel" },
-                Value::Text(summary.name.to_string()),
-            ),
+            (name_key, Value::Text(summary.name.to_string())),
             ("published_messages", Value::Number(summary.published.into())),
             ("stored_messages", Value::Number(summary.stored.into())),
-            (
-                if self.format == Format::Plain { "active_subscribers" } else { "subscribers" },
-                Value::Number(summary.subscribers.into()),
-            ),
+            (subscribers_key, Value::Number(summary.subscribers.into())),
         ]
     }
 
@@ -188,5 +186,5 @@ impl Report {
 }
 
 fn uptime(cx: &Context) -> u64 {
-    cx.now.moment.0 / 1000
+    cx.now.moment.since(Moment(0)).as_secs()
 }

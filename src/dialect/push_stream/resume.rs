@@ -7,10 +7,10 @@ use crate::broker::Stamp;
 use crate::config::{PushStreamSettings, Variable};
 use crate::wire::http::{Date, Request};
 
-const SECOND: u64 = 1_000_000;
+const MICROS_PER_SECOND: u64 = 1_000_000;
 
 pub fn time_and_tag(position: Stamp) -> (Date, u64) {
-    (Date::from_unix(position.0 / SECOND), position.0 % SECOND + 1)
+    (Date::from_unix(position.0 / MICROS_PER_SECOND), position.0 % MICROS_PER_SECOND + 1)
 }
 
 /// Where a request wants to go on. What cannot be read counts as absent.
@@ -45,7 +45,8 @@ impl Resume {
         let tag = tag
             .and_then(|text| text.trim_start_matches("W/").trim_matches('"').parse::<u64>().ok());
         let position = time.map(|time| {
-            Stamp(time.as_secs() * SECOND + tag.map_or(SECOND, |tag| tag.min(SECOND))).previous()
+            let tag = tag.map_or(MICROS_PER_SECOND, |tag| tag.min(MICROS_PER_SECOND));
+            Stamp(time.as_secs() * MICROS_PER_SECOND + tag).previous()
         });
         let follows_headers = header("if-modified-since").is_some();
         Self { position, event_id: event_id.map(Into::into), follows_headers }

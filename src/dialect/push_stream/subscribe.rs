@@ -28,11 +28,8 @@ pub fn handle(
     rest: &str,
     headers: Headers,
 ) -> Handled {
-    let route = match request
-        .header_text("x-nginx-pushstream-mode")
-        .map(str::to_ascii_lowercase)
-        .as_deref()
-    {
+    let mode_header = request.header_text("x-nginx-pushstream-mode").map(str::to_ascii_lowercase);
+    let route = match mode_header.as_deref() {
         _ if route == Route::Websocket => route,
         Some("polling") => Route::Polling,
         Some("long-polling") => Route::LongPolling,
@@ -76,17 +73,10 @@ pub fn handle(
         Route::LongPolling => {
             settings.longpolling_connection_ttl.or(settings.subscriber_connection_ttl)
         }
-
         _ => settings.subscriber_connection_ttl,
     };
-    let mut session = Box::new(Subscriber::open(
-        cx,
-        mount,
-        &items,
-        Resume::read(request, settings),
-        mode,
-        headers,
-    ));
+    let resume = Resume::read(request, settings);
+    let mut session = Box::new(Subscriber::open(cx, mount, &items, resume, mode, headers));
     session.limit(route, ttl.map_or(Moment::NEVER, |span| cx.now.moment + span.0), expiry);
     Ok(match route {
         Route::Polling | Route::LongPolling => Outcome::Pending(session),
@@ -149,10 +139,12 @@ fn check_access<'a>(
 fn read_handshake<'a>(request: &Request<'a>) -> Result<Handshake<'a>, Failure> {
     Handshake::read(request).map_err(|error| match error {
         handshake::Error::Version if request.header("sec-websocket-version").is_some() => {
-            Failure::bad_request("Version not supported. Supported versions: 8, 13").with_headers("Sec-WebSocket-Version: 8, 13\r\n")
+            Failure::bad_request("Version not supported. Supported versions: 8, 13")
+                .with_headers("Sec-WebSocket-Version: 8, 13\r\n")
         }
         _ => Failure::bad_request(
-            "Don't have at least one of the mandatory headers: Connection, Upgrade, Sec-WebSocket-Key and Sec-WebSocket-Version",
+            "Don't have at least one of the mandatory headers: \
+             Connection, Upgrade, Sec-WebSocket-Key and Sec-WebSocket-Version",
         ),
     })
 }

@@ -14,7 +14,7 @@ use crate::session::signature::{check_signable_name, is_granted};
 use crate::time::Moment;
 
 const DEFAULT_MAX_CHANNELS: usize = 1000;
-/// The statuses that soketi gives for a limit.
+// soketi gives these statuses when a limit is reached.
 const CHANNEL_FULL: u16 = 4100;
 const MEMBER_TOO_LARGE: u16 = 4301;
 
@@ -34,16 +34,24 @@ struct ChannelData<'a> {
     user_info: Option<&'a RawValue>,
 }
 
-/// A status and its cause.
-type SubscriptionError = (u16, String);
+struct SubscriptionError {
+    status: u16,
+    cause: String,
+}
+
+impl SubscriptionError {
+    fn new(status: u16, cause: impl ToString) -> Self {
+        Self { status, cause: cause.to_string() }
+    }
+}
 
 fn invalid(cause: impl ToString) -> SubscriptionError {
-    (400, cause.to_string())
+    SubscriptionError::new(400, cause)
 }
 
 impl Client {
     pub(super) fn subscribe(&mut self, cx: &mut Context, request: &Subscribe) {
-        if let Err((status, cause)) = self.try_subscribe(cx, request) {
+        if let Err(SubscriptionError { status, cause }) = self.try_subscribe(cx, request) {
             self.writer(cx).subscription_error(&request.channel, status, &cause);
         }
     }
@@ -70,13 +78,9 @@ impl Client {
         let is_new = subscription.awaits_answer();
         let reply = match answer {
             Ok(reply) => reply,
-            Err(refusal) => {
+            Err(error) => {
                 self.leave(cx, index);
-                return self.writer(cx).subscription_error(
-                    &name,
-                    CHANNEL_FULL,
-                    &refusal.to_string(),
-                );
+                return self.writer(cx).subscription_error(&name, CHANNEL_FULL, &error.to_string());
             }
         };
         self.reader.confirm(index, reply);
@@ -105,7 +109,7 @@ impl Client {
         let data = request.channel_data.as_ref().map(|json| unquoted(json.get()));
         let data = data.transpose().map_err(invalid)?.filter(|text| !text.is_empty());
         self.authorize(app, request, data.as_deref())?;
-        let member = is_presence(name).then(|| self.member(data.as_deref())).transpose()?;
+        let member = if is_presence(name) { Some(self.member(data.as_deref())?) } else { None };
         let filter = request.filter.as_ref().map(|json| Filter::parse(json.get()));
         let filter = filter.transpose().map_err(invalid)?;
 
@@ -121,7 +125,8 @@ impl Client {
         let subscriptions = self.reader.subscriptions();
         let held_for_user = self.user.as_ref().map_or(0, |user| user.channel_count);
         if subscriptions.len() - held_for_user >= limit {
-            return Err((429, format!("a connection may have at most {limit} channels")));
+            let cause = format!("a connection may have at most {limit} channels");
+            return Err(SubscriptionError::new(429, cause));
         }
         self.awaiting = Awaiting::Subscription(subscriptions.len());
         let options = filter
@@ -143,7 +148,7 @@ impl Client {
             return if is_own {
                 Ok(())
             } else {
-                Err((401, "sign in as this user first".to_owned()))
+                Err(SubscriptionError::new(401, "sign in as this user first"))
             };
         }
         if !needs_authorization(app, name) {
@@ -156,7 +161,10 @@ impl Client {
         // On a presence channel the data names the member, so it has to be signed.
         let may_omit_data = data.is_none() || !is_presence(name);
         if !(covers_data || may_omit_data && is_granted(app, auth, &[&socket, ":", name])) {
-            return Err((401, "Invalid signature for this socket and channel".to_owned()));
+            return Err(SubscriptionError::new(
+                401,
+                "Invalid signature for this socket and channel",
+            ));
         }
         self.authorize_by = Moment::NEVER;
         Ok(())
@@ -174,7 +182,7 @@ impl Client {
             .map_err(|error| invalid(format!("`channel_data`: {error}")))?;
         Member::new(data.user_id, data.user_info).map_err(|error| match error {
             MemberError::Id => invalid(error),
-            MemberError::Info => (MEMBER_TOO_LARGE, error.to_string()),
+            MemberError::Info => SubscriptionError::new(MEMBER_TOO_LARGE, error),
         })
     }
 }

@@ -33,7 +33,7 @@ impl Client {
                 channel,
                 &Hook::ClientEvent { content: content.clone(), sender: self.socket_id.to_string() },
             ),
-            Err(refusal) => self.refuse_trigger(cx, &refusal.to_string()),
+            Err(error) => self.refuse_trigger(cx, &error.to_string()),
         }
     }
 

@@ -7,18 +7,19 @@ use crate::config::Protocol;
 use crate::session::{Context, Handled, Outcome, Transport, check_origin, expect_upgrade};
 use crate::wire::http::Request;
 
-/// `GET /app/{key}`.
+const OLDEST_PROTOCOL: u32 = 5;
+const NEWEST_PROTOCOL: u32 = 7;
+
+/// Serves `GET /app/{key}`.
 pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Handled {
     // Clients only act on a close code, so even a refusal completes the upgrade.
     cx.upgrade(&expect_upgrade(request)?);
-    Ok(
-        match check_request(cx, request, key)
-            .and_then(|app| Client::open(cx, app, Transport::Pusher))
-        {
-            Ok(client) => Outcome::Upgraded(Box::new(client)),
-            Err(reason) => refuse(cx, cx.apps.by_key(key), reason),
-        },
-    )
+    let client =
+        check_request(cx, request, key).and_then(|app| Client::open(cx, app, Transport::Pusher));
+    match client {
+        Ok(client) => Ok(Outcome::Upgraded(Box::new(client))),
+        Err(reason) => Ok(refuse(cx, cx.apps.by_key(key), reason)),
+    }
 }
 
 /// Tells a Pusher client that its path leads nowhere, which stops it from trying for ever.
@@ -36,7 +37,7 @@ fn refuse(cx: &mut Context, app: Option<&App>, reason: CloseReason) -> Outcome {
     Outcome::Responded
 }
 
-/// The checks that need the request.
+/// Checks the key, the origin and the protocol's version, and returns the app.
 pub fn check_request<'a>(
     cx: &Context<'a>,
     request: &Request,
@@ -45,7 +46,7 @@ pub fn check_request<'a>(
     let app = cx.apps.by_key(key).ok_or(CloseReason::UnknownApp)?;
     check_origin(request, app)?;
     match request.query.get("protocol").map(|text| text.parse::<u32>()) {
-        None | Some(Ok(5..=7)) => Ok(app),
+        None | Some(Ok(OLDEST_PROTOCOL..=NEWEST_PROTOCOL)) => Ok(app),
         Some(Ok(_)) => Err(CloseReason::UnsupportedVersion),
         Some(Err(_)) => Err(CloseReason::MalformedVersion),
     }

@@ -13,10 +13,21 @@ use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, ws};
 
-/// Codes of errors after which the socket stays open.
+// The socket can stay open after an error with one of these codes.
 pub const NOT_AUTHORIZED: u16 = 4009;
 pub const CLIENT_EVENT_REFUSED: u16 = 4301;
 pub const WATCHLIST_TOO_LONG: u16 = 4302;
+
+// These codes always close the socket.
+const APP_NOT_FOUND: u16 = 4001;
+const APP_DISABLED: u16 = 4003;
+const OVER_QUOTA: u16 = 4004;
+const PATH_NOT_FOUND: u16 = 4005;
+const INVALID_VERSION: u16 = 4006;
+const UNSUPPORTED_VERSION: u16 = 4007;
+const RECONNECT_LATER: u16 = 4100;
+const RECONNECT_NOW: u16 = 4200;
+const PONG_NOT_RECEIVED: u16 = 4201;
 
 #[derive(Deserialize)]
 pub struct Incoming<'a> {
@@ -33,7 +44,7 @@ impl Incoming<'_> {
     }
 }
 
-/// The content of a JSON string, or any other JSON as it is.
+/// Returns the content of a JSON string, or any other JSON as it is.
 pub fn unquoted(json: &str) -> serde_json::Result<String> {
     if json.starts_with('"') { serde_json::from_str(json) } else { Ok(json.to_owned()) }
 }
@@ -66,10 +77,10 @@ pub enum CloseReason {
 }
 
 impl CloseReason {
-    /// What HTTP would call it.
+    /// Returns the HTTP status that means the same.
     pub fn status(self) -> u16 {
         match self {
-            Self::Denied(denial) => Failure::from(denial).status,
+            Self::Denied(error) => Failure::from(error).status,
             Self::UnknownApp | Self::UnknownPath => 404,
             _ => 400,
         }
@@ -78,12 +89,14 @@ impl CloseReason {
     /// The hundreds tell the client whether to stop, to come back later or to come back at once.
     pub fn code(self) -> u16 {
         match self {
-            Self::UnknownApp => 4001,
-            Self::Denied(AdmissionError::Disabled) | Self::Ended(Ending::AppRemoved) => 4003,
-            Self::Denied(AdmissionError::Quota) => 4004,
-            Self::UnknownPath => 4005,
-            Self::MalformedVersion => 4006,
-            Self::UnsupportedVersion => 4007,
+            Self::UnknownApp => APP_NOT_FOUND,
+            Self::Denied(AdmissionError::Disabled) | Self::Ended(Ending::AppRemoved) => {
+                APP_DISABLED
+            }
+            Self::Denied(AdmissionError::Quota) => OVER_QUOTA,
+            Self::UnknownPath => PATH_NOT_FOUND,
+            Self::MalformedVersion => INVALID_VERSION,
+            Self::UnsupportedVersion => UNSUPPORTED_VERSION,
             Self::Denied(AdmissionError::Origin) | Self::Unauthorized | Self::Terminated => {
                 NOT_AUTHORIZED
             }
@@ -91,9 +104,9 @@ impl CloseReason {
                 AdmissionError::Rate(_) | AdmissionError::Capacity | AdmissionError::Address,
             )
             | Self::OverCapacity
-            | Self::Ended(Ending::SlowConsumer) => 4100,
-            Self::Ended(Ending::Shutdown) | Self::Gap => 4200,
-            Self::NoPong => 4201,
+            | Self::Ended(Ending::SlowConsumer) => RECONNECT_LATER,
+            Self::Ended(Ending::Shutdown) | Self::Gap => RECONNECT_NOW,
+            Self::NoPong => PONG_NOT_RECEIVED,
         }
     }
 }
@@ -132,18 +145,21 @@ impl<'a> Writer<'a> {
 
     pub fn signed_in(&mut self, user_data: &str) {
         self.control("pusher:", "signin_success", None, |out| {
-            _ = out.put("{").put_field("user_data", user_data).put("}")
+            out.put("{").put_field("user_data", user_data).put("}");
         });
     }
 
-    /// `data` is JSON text, here and below.
+    /// `data` is JSON text, which goes out inside a string.
     pub fn system(&mut self, event: &str, channel: Option<&str>, data: &str) {
-        self.control("pusher:", event, channel, |out| _ = out.put_string(data));
+        self.control("pusher:", event, channel, |out| {
+            out.put_string(data);
+        });
     }
 
+    /// `data` is JSON text, which goes out inside a string.
     pub fn internal(&mut self, event: &str, channel: Option<&str>, data: &[u8]) {
         self.control("pusher_internal:", event, channel, |out| {
-            _ = out.put_string(&String::from_utf8_lossy(data))
+            out.put_string(&String::from_utf8_lossy(data));
         });
     }
 
@@ -151,7 +167,9 @@ impl<'a> Writer<'a> {
         let mut data = b"{".to_vec();
         if let Some(members) = members {
             data.put(r#""presence":{"ids":["#);
-            members.iter().for_each(|member| _ = data.put_comma().put_string(&member.id));
+            for member in members {
+                data.put_comma().put_string(&member.id);
+            }
             data.put(r#"],"hash":{"#);
             for member in members {
                 data.put_comma().put_string(&member.id).put(":").put(&*member.info);
@@ -166,9 +184,10 @@ impl<'a> Writer<'a> {
             Kind::Published | Kind::FromClient => Framing::WebSocket.wrap(self.out, |out| {
                 out.put(r#"{"event":"#).put_string(content.name());
                 out.put(r#","channel":"#).put_string(channel).put(r#","data":"#);
-                match content.kind {
-                    Kind::FromClient => _ = out.put(content.data()),
-                    _ => content.put_data_as_string(out),
+                if content.kind == Kind::FromClient {
+                    out.put(content.data());
+                } else {
+                    content.put_data_as_string(out);
                 }
                 if let Some(id) = &content.extras().user_id {
                     out.put_field("user_id", id);

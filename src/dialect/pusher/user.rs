@@ -21,7 +21,7 @@ const MAX_WATCHED: usize = 100;
 
 pub struct User {
     pub member: Member,
-    /// The subscriptions that signing in has added.
+    /// The number of subscriptions that signing in has added.
     pub channel_count: usize,
 }
 
@@ -115,10 +115,9 @@ impl Client {
                 &format!("only the first {MAX_WATCHED} users are watched"),
             );
         }
-        put_states(
-            &mut writer,
-            request.watched.iter().map(|id| &**id).zip(is_online.into_iter().skip(1)),
-        );
+        // The first answer is about the user's own channel.
+        let is_watched_online = is_online.into_iter().skip(1);
+        put_states(&mut writer, request.watched.iter().map(|id| &**id).zip(is_watched_online));
         Flow::Continue
     }
 }
@@ -138,7 +137,7 @@ pub fn put_changes(writer: &mut Writer, run: &Run) {
 fn put_states<'a>(writer: &mut Writer, states: impl Iterator<Item = (&'a str, bool)> + Clone) {
     let group = |(name, is_online)| {
         let ids: Vec<_> =
-            states.clone().filter(|state| state.1 == is_online).map(|(id, _)| id).collect();
+            states.clone().filter(|&(_, state)| state == is_online).map(|(id, _)| id).collect();
         (!ids.is_empty()).then(|| json!({"name": name, "user_ids": ids}))
     };
     let events: Vec<_> =

@@ -27,7 +27,7 @@ struct Update {
     channel: Channel,
     user: String,
     operations: Vec<Operation>,
-    /// Set while their publish is under way.
+    /// The new properties, while their publish is under way.
     proposed: Option<Props>,
     attempts: u32,
     allowance: Option<Allowance>,
@@ -92,11 +92,8 @@ impl Update {
         }
         let app = &cx.apps[self.channel.app];
         let data = json!({"user": self.user, "changed": changed, "props": props}).to_string();
-        let mut draft = Draft::new(
-            app,
-            &self.channel.name,
-            Arc::new(content_of("user_props_changed", &data, app)?),
-        );
+        let content = content_of("user_props_changed", &data, app)?;
+        let mut draft = Draft::new(app, &self.channel.name, Arc::new(content));
         draft.retain_for = Some(Duration::MAX);
         draft.replaces =
             Some(latest.map_or(Predecessor::Absent, |event| Predecessor::Event(event.stamp)));
@@ -110,12 +107,10 @@ impl Session for Update {
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
         match self.advance(cx, answers) {
             Ok(None) => return Flow::Continue,
-            Ok(Some(props)) => send(
-                cx,
-                200,
-                self.allowance,
-                json!({"ok": true, "props": props}).to_string().as_bytes(),
-            ),
+            Ok(Some(props)) => {
+                let body = json!({"ok": true, "props": props}).to_string();
+                send(cx, 200, self.allowance, body.as_bytes());
+            }
             Err(failure) => failure.respond(cx),
         }
         Flow::Finished

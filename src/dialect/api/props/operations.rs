@@ -37,7 +37,7 @@ enum Verb {
     Exclude,
 }
 
-/// Takes a list of operations, the same under `operations`, or an object of values to set.
+/// Takes a list of operations, alone or under `operations`, or an object of values to set.
 pub fn parse(json: &str) -> Result<Vec<Operation>, String> {
     let list =
         |value| serde_json::from_value::<Vec<Operation>>(value).map_err(|error| error.to_string());

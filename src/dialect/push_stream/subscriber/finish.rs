@@ -7,6 +7,11 @@ use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, ws};
 
+/// RTS closes a WebSocket with this plus the HTTP status.
+const RTS_CLOSE_CODE_BASE: u16 = 3000;
+/// A close frame has room for only a short reason.
+const MAX_EXPLANATION_BYTES: usize = 80;
+
 impl Subscriber {
     pub(super) fn finish(&mut self, cx: &mut Context, failure: Option<&Failure>) -> Flow {
         match (&self.mode, failure) {
@@ -48,18 +53,15 @@ pub fn put_refusal(
 ) {
     out.put(head);
     if settings.is_rts() {
-        let code = 3000 + failure.status;
+        let code = RTS_CLOSE_CODE_BASE + failure.status;
         Framing::WebSocket.wrap(out, |out| {
-            _ = out.put("{").put_field("code", &code).put_field("error", &failure.cause).put("}")
+            out.put("{").put_field("code", &code).put_field("error", &failure.cause).put("}");
         });
         ws::put_close(out, Some(code), &failure.cause);
     } else {
-        let explain =
-            serde_json::Value::from(&failure.cause[..failure.cause.floor_char_boundary(80)]);
-        ws::put_close(
-            out,
-            Some(ws::close::POLICY),
-            &format!(r#"{{"http_status": {}, "explain":{explain}}}"#, failure.status),
-        );
+        let end = failure.cause.floor_char_boundary(MAX_EXPLANATION_BYTES);
+        let explain = serde_json::Value::from(&failure.cause[..end]);
+        let reason = format!(r#"{{"http_status": {}, "explain":{explain}}}"#, failure.status);
+        ws::put_close(out, Some(ws::close::POLICY), &reason);
     }
 }

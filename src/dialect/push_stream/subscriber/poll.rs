@@ -24,9 +24,11 @@ impl Subscriber {
         self.ordered.reader.skip(feeds, |_, event| !Message::is_shown(event));
         while let Some(run) = self.ordered.next_run(cx.broker, &mut budget) {
             for event in run.events().filter(|event| Message::is_shown(event)) {
-                let out =
-                    messages.put(if last.replace(event.stamp).is_some() { separator } else { "" });
-                Message::of(event, &run.feed.channel.name).put(out, &settings);
+                if last.is_some() {
+                    messages.put(separator);
+                }
+                last = Some(event.stamp);
+                Message::of(event, &run.feed.channel.name).put(&mut messages, &settings);
             }
         }
         let has_gap = self.gaps.value().is_some();
@@ -37,7 +39,7 @@ impl Subscriber {
             self.pace = Some(Pace::Live);
             return Flow::Continue;
         }
-        // The headers repeat the last message's position, or a plain poll's own, where that is safe.
+        // Where it is safe, the headers repeat the last message's position or a plain poll's own.
         let reached = self.ordered.position(cx.broker);
         let familiar = last.or(self.resume.position.filter(|_| self.is_plain_poll));
         let is_exact = !has_gap
@@ -49,8 +51,8 @@ impl Subscriber {
             Message::control(TIMED_OUT, "Timed out", position).put(&mut messages, &settings);
         }
         let (time, tag) = time_and_tag(position);
-        let response =
-            self.gaps.report(self.headers.add(cx.out.respond(if has_body { 200 } else { 304 })));
+        let status = if has_body { 200 } else { 304 };
+        let response = self.gaps.report(self.headers.add(cx.out.respond(status)));
         let response = response.header("Last-Modified", time).header("Etag", format!("W/{tag}"));
         let mut body = settings.header_template.clone().into_bytes();
         match callback {

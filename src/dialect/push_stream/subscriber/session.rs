@@ -31,7 +31,10 @@ impl Session for Subscriber {
         } else {
             replies(answers).map(drop)
         };
-        checked.map_or_else(|failure| self.finish(cx, Some(&failure)), |()| Flow::Continue)
+        match checked {
+            Ok(()) => Flow::Continue,
+            Err(failure) => self.finish(cx, Some(&failure)),
+        }
     }
 
     fn on_text(&mut self, cx: &mut Context, text: &str) -> Flow {
@@ -55,11 +58,12 @@ impl Session for Subscriber {
             Some(allowance) => Err(Failure::over_rate(allowance)),
             None => publisher::message(mount, text, None, &[]).map(Arc::new),
         };
-        match content {
-            Ok(content) => names
-                .iter()
-                .for_each(|name| cx.ask(Request::Publish(mount.draft(name, content.clone())))),
+        let content = match content {
+            Ok(content) => content,
             Err(failure) => return self.finish(cx, Some(&failure)),
+        };
+        for name in &names {
+            cx.ask(Request::Publish(mount.draft(name, content.clone())));
         }
         Flow::Continue
     }
@@ -105,10 +109,10 @@ impl Session for Subscriber {
         self.until = cx.now.moment;
         match self.mode {
             Mode::Poll { .. } => self.on_deadline(cx),
-            Mode::Stream { .. } => self.finish(
-                cx,
-                Some(&Failure::new(if ending == Ending::AppRemoved { 403 } else { 503 }, ending)),
-            ),
+            Mode::Stream { .. } => {
+                let status = if ending == Ending::AppRemoved { 403 } else { 503 };
+                self.finish(cx, Some(&Failure::new(status, ending)))
+            }
         }
     }
 

@@ -30,14 +30,16 @@ pub struct Subscriber {
     pub(super) settings: Arc<PushStreamSettings>,
     pub(super) app: AppId,
     pub(super) mode: Mode,
-    /// It is absent until the subscriber has been let in.
+    /// It is absent until a stream has sent its head, or a poll has begun to wait.
     pub(super) pace: Option<Pace>,
     pub(super) headers: Headers,
     pub(super) resume: Resume,
     pub(super) gaps: Gaps,
     pub(super) until: Moment,
+    /// The request fails if it has not begun to stream or to wait by this time.
     pub(super) open_by: Moment,
     pub(super) is_until_token_expires: bool,
+    /// A plain poll responds at once, with or without news.
     pub(super) is_plain_poll: bool,
     pub(super) is_announced: bool,
 }
@@ -134,13 +136,14 @@ impl Subscriber {
     }
 
     pub(super) fn announce(&mut self, cx: &mut Context, is_subscribed: bool) {
-        if let Some(events_channel) = self.settings.events_channel()
-            && std::mem::replace(&mut self.is_announced, is_subscribed) != is_subscribed
-        {
-            let kind = if is_subscribed { "client_subscribed" } else { "client_unsubscribed" };
-            for name in self.names(cx).cloned().collect::<Vec<_>>() {
-                lifecycle::announce(cx.broker, &cx.apps[self.app], events_channel, kind, &name);
-            }
+        let Some(events_channel) = self.settings.events_channel() else { return };
+        if self.is_announced == is_subscribed {
+            return;
+        }
+        self.is_announced = is_subscribed;
+        let kind = if is_subscribed { "client_subscribed" } else { "client_unsubscribed" };
+        for name in self.names(cx).cloned().collect::<Vec<_>>() {
+            lifecycle::announce(cx.broker, &cx.apps[self.app], events_channel, kind, &name);
         }
     }
 }

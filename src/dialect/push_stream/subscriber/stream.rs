@@ -14,7 +14,8 @@ impl Subscriber {
         let Mode::Stream { wrapping, head, header_padding } = &mut self.mode else { return };
         let out = cx.out.buffer();
         let header = &self.settings.header_template;
-        out.put(&head[..head.len() - 2]);
+        // One more header may have to go in before the empty line that ends the head.
+        out.put(&head[..head.len() - "\r\n".len()]);
         if let Some(channels) = std::mem::take(&mut self.gaps).value() {
             out.put("X-Parkd-Gap: ").put(&*channels).put("\r\n");
         }
