@@ -18,7 +18,7 @@ pub struct AppSettings {
     pub(super) id: Spanned<Identifier>,
     pub(super) key: Spanned<Identifier>,
     pub secret: Secret,
-    /// Still accepted, while it is being rotated out.
+    /// This secret is still accepted while it is being rotated out.
     pub previous_secret: Option<Secret>,
     #[serde(default = "yes")]
     pub enabled: bool,
@@ -34,7 +34,7 @@ pub struct AppSettings {
     pub activity_timeout: Span,
     #[serde(default = "default_cache_ttl")]
     pub cache_ttl: Span,
-    /// Empty allows all.
+    /// An empty list allows every origin.
     #[serde(default)]
     pub allowed_origins: Vec<String>,
     #[serde(default)]
@@ -69,9 +69,9 @@ pub struct HistoryOverride {
 #[serde(deny_unknown_fields)]
 pub struct Quotas {
     pub connections: Option<Quota>,
-    /// For one connection.
+    /// The most channels that one connection may have.
     pub channels: Option<Count<1, 10_000>>,
-    /// For one channel.
+    /// The most members that one channel may have.
     pub members: Option<Quota>,
     pub data: Option<Size>,
 }
@@ -83,7 +83,7 @@ pub struct Rates {
     pub events: Option<Rate>,
     pub reads: Option<Rate>,
     pub subscribes: Option<Rate>,
-    /// For one connection.
+    /// This rate applies to each connection, and the others to the whole app.
     pub client_events: Option<Rate>,
 }
 
@@ -119,12 +119,12 @@ impl AppSettings {
         self.secrets().any(|secret| [BUILT_IN_SECRET, EXAMPLE_SECRET].contains(&secret))
     }
 
-    /// The current one first.
+    /// Returns the accepted secrets, with the current one first.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
         [&self.secret].into_iter().chain(&self.previous_secret).map(|secret| &*secret.0)
     }
 
-    /// Whether nodes have to tell each other what they use.
+    /// Returns whether nodes have to tell each other what they use.
     pub fn has_shared_limits(&self) -> bool {
         let rates = &self.rates;
         self.quotas.connections.is_some()

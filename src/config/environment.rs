@@ -54,7 +54,7 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_APP_SUBSCRIPTION_COUNT", |s, text| switch(&mut s.default_app.subscription_count, text)),
 ];
 
-/// Read by the command line, which has to find the file before these can be applied over it.
+/// The command line reads this one, since it has to find the file before the others can apply.
 const CONFIG_PATH: &str = "PARKD_CONFIG";
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
@@ -64,7 +64,7 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
             setter(settings, &text).map_err(|problem| ConfigError::new(name, problem))?;
         }
     }
-    // Only a warning, because Kubernetes sets PARKD_PORT and the like for a service of this name.
+    // An unknown name is no error, as Kubernetes sets PARKD_PORT and the like for a service.
     for name in variables.keys().filter_map(|name| name.to_str()) {
         let is_known = name == CONFIG_PATH || SETTERS.iter().any(|(known, _)| *known == name);
         if name.starts_with("PARKD_") && !is_known {
@@ -78,17 +78,23 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
 
 fn choose<T: DeserializeOwned>(setting: &mut T, text: &str) -> Result<(), String> {
     let name = serde_json::Value::from(text.trim().to_ascii_lowercase());
-    T::deserialize(name).map(|value| *setting = value).map_err(|error| error.to_string())
+    *setting = T::deserialize(name).map_err(|error| error.to_string())?;
+    Ok(())
 }
 
 fn switch(setting: &mut bool, text: &str) -> Result<(), String> {
-    text.parse().map(|Switch(is_on)| *setting = is_on)
+    let Switch(is_on) = text.parse()?;
+    *setting = is_on;
+    Ok(())
 }
 
 fn set<T: FromStr<Err = String>>(setting: &mut T, text: &str) -> Result<(), String> {
-    text.parse().map(|value| *setting = value)
+    *setting = text.parse()?;
+    Ok(())
 }
 
 fn set_some<T: FromStr<Err: ToString>>(setting: &mut Option<T>, text: &str) -> Result<(), String> {
-    text.parse().map(|value| *setting = Some(value)).map_err(|error: T::Err| error.to_string())
+    let value = text.parse().map_err(|error: T::Err| error.to_string())?;
+    *setting = Some(value);
+    Ok(())
 }

@@ -1,6 +1,5 @@
 //! The variables of Pusher, soketi, Reverb and Sockudo. They rank below everything of parkd's own.
 
-use super::variables::read;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -11,8 +10,18 @@ use super::app::AppSettings;
 use super::network::Addresses;
 use super::settings::Settings;
 use super::values::{Count, Rate, Size, Span, Switch};
-use super::variables::Variables;
+use super::variables::{Variables, read};
 use super::webhook::{Headers, HookKind, Url, WebhookSettings};
+
+// These are the other servers' own defaults.
+const SOKETI_PORT: u16 = 6001;
+const SOKETI_AUTHENTICATION_TIMEOUT: Span = Span::seconds(30);
+const SOKETI_BATCH_MILLIS: usize = 50;
+const REVERB_PORT: u16 = 8080;
+const REVERB_RATE_ATTEMPTS: usize = 60;
+const REVERB_RATE_SECONDS: usize = 60;
+
+const BYTES_PER_KIB: usize = 1024;
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
     let app = &mut settings.default_app;
@@ -28,8 +37,8 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
     }
     let soketi = Source { variables, prefix: "SOKETI_" };
     soketi.soketi_limits(settings)?;
-    soketi.listener(settings, 6001, "PATH_PREFIX")?;
-    Source { variables, prefix: "REVERB_SERVER_" }.listener(settings, 8080, "PATH")
+    soketi.listener(settings, SOKETI_PORT, "PATH_PREFIX")?;
+    Source { variables, prefix: "REVERB_SERVER_" }.listener(settings, REVERB_PORT, "PATH")
 }
 
 struct Source<'a> {
@@ -50,10 +59,13 @@ impl Source<'_> {
         name: &str,
         store: impl FnOnce(T),
     ) -> Result<(), ConfigError> {
-        self.get(name).map(|value| _ = value.map(store))
+        if let Some(value) = self.get(name)? {
+            store(value);
+        }
+        Ok(())
     }
 
-    /// A number, where a negative one means no limit.
+    /// Reads a number, where a negative one means no limit.
     fn limit(&self, name: &str) -> Result<Option<usize>, ConfigError> {
         Ok(self.get::<i32>(name)?.and_then(|number| number.try_into().ok()))
     }
@@ -74,7 +86,7 @@ impl Source<'_> {
         self.set("ENABLED", |Switch(is_on)| app.enabled = is_on)?;
         self.set("ENABLE_CLIENT_MESSAGES", |Switch(is_on)| app.client_events = is_on)?;
         self.set("USER_AUTHENTICATION", |Switch(is_on)| {
-            app.authorize_within = is_on.then_some(Span::seconds(30));
+            app.authorize_within = is_on.then_some(SOKETI_AUTHENTICATION_TIMEOUT);
         })?;
         self.set("WEBHOOKS", |SoketiWebhooks(webhooks)| app.webhooks = webhooks)?;
         let quotas = &mut app.quotas;
@@ -94,14 +106,17 @@ impl Source<'_> {
             app.authorize_within = app.authorize_within.map(|_| millis(timeout));
         })?;
         if let Some(Switch(true)) = self.get("WEBHOOKS_BATCHING")? {
-            let window = millis(self.get("WEBHOOKS_BATCHING_DURATION")?.unwrap_or(Count(50)));
-            app.webhooks.iter_mut().for_each(|webhook| webhook.batch = Some(window));
+            let duration = self.get("WEBHOOKS_BATCHING_DURATION")?;
+            let window = millis(duration.unwrap_or(Count(SOKETI_BATCH_MILLIS)));
+            for webhook in &mut app.webhooks {
+                webhook.batch = Some(window);
+            }
         }
         self.set("CHANNEL_CACHE_TTL", |ttl| app.cache_ttl = ttl)?;
         self.set("PRESENCE_MAX_MEMBERS", |members| app.quotas.members = Some(members))?;
         let defaults = Settings::default().limits;
         if limits.data == defaults.data {
-            let store = |kib: Count<1, 1_000_000>| limits.data = Size(kib.0 << 10);
+            let store = |kib: Count<1, 1_000_000>| limits.data = Size(kib.0 * BYTES_PER_KIB);
             self.set("EVENT_MAX_SIZE_IN_KB", store)?;
         }
         if limits.batch == defaults.batch {
@@ -117,9 +132,10 @@ impl Source<'_> {
         app.quotas.connections = self.limit("MAX_CONNECTIONS")?.map(Count);
         self.set("MAX_MESSAGE_SIZE", |size| app.quotas.data = Some(size))?;
         if let Some(Switch(true)) = self.get("RATE_LIMITING_ENABLED")? {
-            let or_60 = |name| Ok(self.get::<Count<1, 1_000_000>>(name)?.map_or(60, |n| n.0));
-            let seconds = or_60("RATE_LIMIT_DECAY_SECONDS")? as u64;
-            app.rates.client_events = Some(Rate::new(or_60("RATE_LIMIT_MAX_ATTEMPTS")?, seconds));
+            let count = |name| self.get::<Count<1, 1_000_000>>(name);
+            let seconds = count("RATE_LIMIT_DECAY_SECONDS")?.unwrap_or(Count(REVERB_RATE_SECONDS));
+            let attempts = count("RATE_LIMIT_MAX_ATTEMPTS")?.unwrap_or(Count(REVERB_RATE_ATTEMPTS));
+            app.rates.client_events = Some(Rate::new(attempts.0, seconds.0 as u64));
         }
         Ok(())
     }

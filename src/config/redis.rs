@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use redis::{ConnectionInfo, IntoConnectionInfo, ProtocolVersion};
 
-/// It may hold a password, so it is never shown.
+/// The URL may hold a password, so it is never shown.
 #[derive(Clone)]
 pub struct RedisUrl {
     /// One server, some of a cluster's, or the sentinels.
@@ -20,7 +20,9 @@ impl FromStr for RedisUrl {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let expected = || {
-            "expected redis://[[user]:password@]host[:port][,host...][/db][?sentinel=NAME][&prefix=TEXT], or rediss://".to_owned()
+            "expected redis://[[user]:password@]host[:port][,host...][/db]\
+             [?sentinel=NAME][&prefix=TEXT], or rediss://"
+                .to_owned()
         };
         let (address, query) = text.trim().split_once('?').unwrap_or((text.trim(), ""));
         let (scheme, rest) = address.split_once("://").ok_or_else(expected)?;

@@ -42,7 +42,8 @@ impl FromStr for Size {
             (&["m", "mib"], 1_048_576.0),
             (&["g", "gib"], 1_073_741_824.0),
         ];
-        let bytes = scaled(text, UNITS).filter(|bytes| (1.0..=1e14).contains(bytes));
+        const MAX_BYTES: f64 = 1e14;
+        let bytes = scaled(text, UNITS).filter(|bytes| (1.0..=MAX_BYTES).contains(bytes));
         bytes.map(|bytes| Self(bytes as usize)).ok_or(format!(
             "expected a size above zero, such as \"64KiB\" or \"256MiB\", not `{text}`"
         ))
@@ -58,7 +59,7 @@ impl Span {
         Self(Duration::from_secs(seconds))
     }
 
-    /// Also reads zero, which no setting may be.
+    /// Reads a length of time. It also takes zero, which no setting may be.
     pub fn parse_duration(text: &str) -> Option<Duration> {
         const UNITS: &[(&[&str], f64)] = &[
             (&["ms"], 1.0),
@@ -105,7 +106,7 @@ impl FromStr for Address {
     }
 }
 
-/// So many in a period, as in `100` (a second) or `"60/1m"`.
+/// A count for each period, as in `100` (a second) or `"60/1m"`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
     pub count: u32,
@@ -136,7 +137,7 @@ impl FromStr for Rate {
     }
 }
 
-/// On or off, as variables spell it.
+/// A boolean in any of the spellings that environment variables use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Switch(pub bool);
 
@@ -170,6 +171,8 @@ impl FromStr for UrlPath {
     }
 }
 
+const MAX_IDENTIFIER_BYTES: usize = 128;
+
 /// An app's id or key. It stands in URLs, so it needs no escaping there.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Identifier(pub String);
@@ -180,14 +183,16 @@ impl FromStr for Identifier {
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
         let is_safe = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~=@,;+".contains(&byte);
-        if !(1..=128).contains(&text.len()) || !text.bytes().all(is_safe) {
-            return Err(format!("expected 1 to 128 letters, digits or `-_.~=@,;+`, not `{text}`"));
+        if !(1..=MAX_IDENTIFIER_BYTES).contains(&text.len()) || !text.bytes().all(is_safe) {
+            return Err(format!(
+                "expected 1 to {MAX_IDENTIFIER_BYTES} letters, digits or `-_.~=@,;+`, not `{text}`"
+            ));
         }
         Ok(Self(text.to_owned()))
     }
 }
 
-/// Never shown in a log or an error.
+/// A secret is never shown in a log or an error.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(pub String);
 
@@ -202,7 +207,7 @@ impl FromStr for Secret {
     }
 }
 
-/// On its own, so that a list is not taken for one secret.
+/// A secret does not go through [`Parsed`], so that a list is not taken for one secret.
 impl<'de> Deserialize<'de> for Secret {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer).map_err(|error| {

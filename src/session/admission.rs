@@ -11,13 +11,17 @@ use crate::broker::{App, Token, needs_authorization};
 use crate::time::Now;
 use crate::wire::http::Request;
 
+const MIN_RETRY_MILLIS: u64 = 1000;
+/// Retries are spread over this time, so that clients refused together do not return together.
+const RETRY_SPREAD_MILLIS: u64 = 4000;
+
 impl From<AdmissionError> for Failure {
-    fn from(denial: AdmissionError) -> Self {
-        match denial {
-            AdmissionError::Disabled | AdmissionError::Origin => Self::new(403, denial),
+    fn from(error: AdmissionError) -> Self {
+        match error {
+            AdmissionError::Disabled | AdmissionError::Origin => Self::new(403, error),
             AdmissionError::Rate(allowance) => Self::over_rate(allowance),
-            AdmissionError::Quota | AdmissionError::Address => Self::new(429, denial),
-            AdmissionError::Capacity => Self::new(503, denial),
+            AdmissionError::Quota | AdmissionError::Address => Self::new(429, error),
+            AdmissionError::Capacity => Self::new(503, error),
         }
     }
 }
@@ -66,13 +70,11 @@ pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Ad
     if !settings.enabled {
         return Err(AdmissionError::Disabled);
     }
-    if let Some(denial) = cx.shed.or(cx
-        .health
-        .is_draining
-        .load(Ordering::Relaxed)
-        .then_some(AdmissionError::Capacity))
-    {
-        return Err(denial);
+    if let Some(error) = cx.shed {
+        return Err(error);
+    }
+    if cx.health.is_draining.load(Ordering::Relaxed) {
+        return Err(AdmissionError::Capacity);
     }
     let allowance =
         settings.rates.subscribes.map(|rate| app.usage.subscribes.take(rate, 1, cx.now.moment));
@@ -89,20 +91,20 @@ pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Ad
 }
 
 /// A browser's `EventSource` gives up for good on any status but 200, so one that should come back
-/// gets an empty stream. Returns whether this failure is such.
+/// gets an empty stream. Returns whether it has responded in that way.
 pub fn defer_event_source(cx: &mut Context, failure: &Failure) -> bool {
-    let is_passing = matches!(failure.status, 429 | 503);
-    if is_passing {
+    let is_temporary = matches!(failure.status, 429 | 503);
+    if is_temporary {
         cx.broker.meter().refuse(failure.status);
-        // Spread over four seconds, so that those sent away together do not return together.
-        let body = format!(": {}\nretry: {}\n\n", failure.cause, 1000 + cx.now.unix_micros % 4000);
+        let retry = MIN_RETRY_MILLIS + cx.now.unix_micros % RETRY_SPREAD_MILLIS;
+        let body = format!(": {}\nretry: {retry}\n\n", failure.cause);
         cx.out
             .respond(200)
             .lines(COMMON_HEADERS)
             .lines("Content-Type: text/event-stream\r\n")
             .body(body);
     }
-    is_passing
+    is_temporary
 }
 
 pub fn dismiss(cx: &mut Context) {

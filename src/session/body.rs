@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use simd_json::{Buffers, Node, Tape};
 
 const MAX_DEPTH: usize = 128;
+const INITIAL_BUFFER_BYTES: usize = 1024;
 
 /// Larger bodies get buffers of their own, so that the shard's stay small.
 const MAX_REUSED_BYTES: usize = 128 * 1024;
@@ -83,7 +84,8 @@ pub struct BodyParser {
 
 impl Default for BodyParser {
     fn default() -> Self {
-        Self { copy: Vec::new(), buffers: Buffers::with_max_depth(1024, MAX_DEPTH), tape: None }
+        let buffers = Buffers::with_max_depth(INITIAL_BUFFER_BYTES, MAX_DEPTH);
+        Self { copy: Vec::new(), buffers, tape: None }
     }
 }
 
@@ -92,8 +94,10 @@ impl BodyParser {
         if !json.trim_ascii_start().starts_with('{') {
             return Err(BodyError::NotAnObject);
         }
-        self.parse_fast(json)
-            .map_or_else(|| parse_thoroughly(json).map(Fields::with_data_as_text), Ok)
+        match self.parse_fast(json) {
+            Some(fields) => Ok(fields),
+            None => parse_thoroughly(json).map(Fields::with_data_as_text),
+        }
     }
 
     /// Takes an array of events, alone or as the `batch` of an object.
@@ -104,14 +108,15 @@ impl BodyParser {
         } else {
             self.parse_fast(json).map(|Batch { batch }| batch)
         };
-        fast.map(Ok).unwrap_or_else(|| {
-            let events = if is_array {
-                parse_thoroughly(json)?
-            } else {
-                parse_thoroughly::<Batch<_>>(json)?.batch
-            };
-            Ok(events.into_iter().map(Fields::with_data_as_text).collect())
-        })
+        if let Some(events) = fast {
+            return Ok(events);
+        }
+        let events = if is_array {
+            parse_thoroughly(json)?
+        } else {
+            parse_thoroughly::<Batch<_>>(json)?.batch
+        };
+        Ok(events.into_iter().map(Fields::with_data_as_text).collect())
     }
 
     fn parse_fast<'a, T: Deserialize<'a>>(&'a mut self, json: &'a str) -> Option<T> {
@@ -147,9 +152,9 @@ fn replace_data_with_source<'a>(
             token += 1;
         }
         tape[written] = node;
-        token = token + 1;
-        read = read + 1;
-        written = written + 1;
+        token += 1;
+        read += 1;
+        written += 1;
         let (Node::String(key), Some(b':')) = (node, byte(token)) else { continue };
         let value_nodes = match tape.get(read)? {
             Node::Array { count, .. } | Node::Object { count, .. } => 1 + count,
@@ -172,8 +177,8 @@ fn replace_data_with_source<'a>(
                 }
                 let source = json.get(start..offsets[token] as usize)?;
                 tape[written] = Node::String(source.trim_ascii_end());
-                read = read + value_nodes;
-                written = written + 1;
+                read += value_nodes;
+                written += 1;
             }
             _ => {}
         }
@@ -182,8 +187,8 @@ fn replace_data_with_source<'a>(
     Some(())
 }
 
-/// For whatever simd-json turns down. It cannot say on which line, and it refuses some valid
-/// JSON: numbers beyond 64 bits and escapes of lone surrogates.
+/// Parses whatever simd-json turns down. simd-json cannot name the line of an error, and it refuses
+/// some valid JSON: numbers beyond 64 bits and escapes of lone surrogates.
 fn parse_thoroughly<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, BodyError> {
     match serde_json::from_str(json) {
         Ok(_) if depth(json) > MAX_DEPTH => Err(BodyError::TooDeep),
@@ -193,7 +198,7 @@ fn parse_thoroughly<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, BodyErro
     }
 }
 
-/// The deepest nesting in valid JSON.
+/// Returns the deepest nesting in valid JSON.
 fn depth(json: &str) -> usize {
     let mut bytes = json.bytes();
     let mut in_string = false;
@@ -201,7 +206,10 @@ fn depth(json: &str) -> usize {
     let mut deepest = 0;
     while let Some(byte) = bytes.next() {
         match byte {
-            b'\\' => _ = bytes.next(),
+            b'\\' => {
+                // The escaped character may be a quote.
+                bytes.next();
+            }
             b'"' => in_string = !in_string,
             b'{' | b'[' if !in_string => depth += 1,
             b'}' | b']' if !in_string => depth -= 1,
@@ -252,7 +260,10 @@ mod tests {
 
     #[test]
     fn the_fast_parser_agrees_with_the_thorough_one() {
-        let sample = r#"{"channels":["a"],"tags":{"k":"v"},"data":{"a":[1.5e3,true,null,"x\n"]},"event":"e"}"#;
+        let sample = concat!(
+            r#"{"channels":["a"],"tags":{"k":"v"},"#,
+            r#""data":{"a":[1.5e3,true,null,"x\n"]},"event":"e"}"#
+        );
         let mut random = fastrand::Rng::with_seed(2);
         let mut parser = BodyParser::default();
         let mut accepted = 0;

@@ -14,7 +14,7 @@ pub struct Caller<'a> {
     pub request: &'a Request<'a>,
     /// It signed as Pusher's SDKs do, and so expects Pusher's rules and replies.
     pub is_pusher: bool,
-    /// Of the tightest rate so far.
+    /// The allowance of the tightest rate that has been charged so far.
     pub allowance: Option<Allowance>,
 }
 
@@ -26,15 +26,14 @@ impl<'a> Caller<'a> {
             signature::check_request(request, prefix, app, cx.now)
                 .map_err(|error| Failure::new(401, error))?;
         } else if !shows_secret(request, app) {
-            return Err(Failure::new(
-                401,
-                match request.header("authorization") {
-                    Some(_) => "the credential is not this app's secret",
-                    None => {
-                        "send `Authorization: Bearer {secret}`, or sign the request as Pusher's SDKs do"
-                    }
-                },
-            ));
+            let cause = match request.header("authorization") {
+                Some(_) => "the credential is not this app's secret",
+                None => {
+                    "send `Authorization: Bearer {secret}`, \
+                     or sign the request as Pusher's SDKs do"
+                }
+            };
+            return Err(Failure::new(401, cause));
         }
         Self::trusted(cx, request, app, is_pusher)
     }
@@ -48,12 +47,8 @@ impl<'a> Caller<'a> {
         if !app.settings.enabled {
             return Err(Failure::new(403, "the app is disabled"));
         }
-        Self { app, request, is_pusher, allowance: None }.charge(
-            cx,
-            &app.usage.requests,
-            app.settings.rates.requests,
-            1,
-        )
+        let caller = Self { app, request, is_pusher, allowance: None };
+        caller.charge(cx, &app.usage.requests, app.settings.rates.requests, 1)
     }
 
     pub fn reading(self, cx: &Context) -> Result<Self, Failure> {
@@ -100,7 +95,9 @@ impl<'a> Caller<'a> {
         if allowance.retry_in.is_some() {
             return Err(Failure::over_rate(allowance));
         }
-        self.allowance = self.allowance.into_iter().chain([allowance]).min_by_key(|a| a.remaining);
+        if self.allowance.is_none_or(|tightest| allowance.remaining < tightest.remaining) {
+            self.allowance = Some(allowance);
+        }
         Ok(self)
     }
 }

@@ -10,7 +10,7 @@ pub fn bearer<'a>(request: &Request<'a>) -> Option<&'a str> {
     credential(request, "bearer")
 }
 
-/// As a bearer token, or as the password that goes with the app's key or id.
+/// The secret may come as a bearer token, or as the password that goes with the app's key or id.
 pub fn shows_secret(request: &Request, app: &App) -> bool {
     if let Some(token) = bearer(request) {
         return app.has_secret(token.as_bytes());

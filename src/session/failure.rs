@@ -12,6 +12,10 @@ use crate::wire::json::PutJson;
 pub const COMMON_HEADERS: &str = "Cache-Control: no-store, no-cache, no-transform\r\n\
     Access-Control-Allow-Origin: *\r\n";
 
+const MAX_EXCERPT_BYTES: usize = 64;
+const MICROS_PER_SECOND: u64 = 1_000_000;
+const NANOS_PER_SECOND: u128 = 1_000_000_000;
+
 #[derive(Debug)]
 pub struct Failure {
     pub status: u16,
@@ -61,7 +65,7 @@ impl Failure {
         self.begin_response(cx).lines(COMMON_HEADERS).json(body.put("}"));
     }
 
-    /// The status with the headers that go with it.
+    /// Counts the refusal, and writes the status with the headers that go with it.
     pub fn begin_response<'a>(&self, cx: &'a mut Context) -> Response<'a> {
         cx.broker.meter().refuse(self.status);
         let now = cx.now.unix_micros;
@@ -70,22 +74,22 @@ impl Failure {
 }
 
 impl From<RequestError> for Failure {
-    fn from(refusal: RequestError) -> Self {
-        match refusal {
-            RequestError::Full => Self::new(507, refusal),
+    fn from(error: RequestError) -> Self {
+        match error {
+            RequestError::Full => Self::new(507, error),
             RequestError::IdempotencyKeys
             | RequestError::Conflict
-            | RequestError::Unavailable(_) => Self::new(503, refusal),
-            RequestError::NoSuchChannel => Self::new(404, refusal),
-            RequestError::Members(_) => Self::new(429, refusal),
+            | RequestError::Unavailable(_) => Self::new(503, error),
+            RequestError::NoSuchChannel => Self::new(404, error),
+            RequestError::Members(_) => Self::new(429, error),
         }
     }
 }
 
-/// The replies, unless any request was refused.
+/// Returns the replies, unless any request was refused.
 pub fn replies(answers: &mut [Answer]) -> Result<impl Iterator<Item = &mut Reply>, Failure> {
     match answers.iter().find_map(|answer| answer.as_ref().err()) {
-        Some(refusal) => Err(refusal.clone().into()),
+        Some(error) => Err(error.clone().into()),
         None => Ok(answers.iter_mut().flatten()),
     }
 }
@@ -105,14 +109,14 @@ pub fn with_allowance(
     let response = response
         .number("X-RateLimit-Limit", allowance.limit)
         .number("X-RateLimit-Remaining", allowance.remaining)
-        .number("X-RateLimit-Reset", full_at.div_ceil(1_000_000));
+        .number("X-RateLimit-Reset", full_at.div_ceil(MICROS_PER_SECOND));
     match allowance.retry_in {
-        Some(wait) => response.number("Retry-After", wait.as_nanos().div_ceil(1_000_000_000)),
+        Some(wait) => response.number("Retry-After", wait.as_nanos().div_ceil(NANOS_PER_SECOND)),
         None => response,
     }
 }
 
 /// Cuts a client's text to a length that is fit to quote in an error.
 pub fn excerpt(text: &str) -> &str {
-    &text[..text.floor_char_boundary(64)]
+    &text[..text.floor_char_boundary(MAX_EXCERPT_BYTES)]
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::credentials::shows_secret;
 use super::failure::Failure;
@@ -15,6 +15,7 @@ use crate::wire::http::{Request, Response};
 pub const MAX_MOUNT_NAME_BYTES: usize = 1024;
 /// Proxies refuse a response whose head is too long.
 const MAX_GAP_HEADER_BYTES: usize = 2048;
+const ESCAPED_IN_GAP_HEADER: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// A mount's settings with its app.
 pub struct Mount<'a, S> {
@@ -31,7 +32,7 @@ impl<S> Clone for Mount<'_, S> {
 
 impl<S> Copy for Mount<'_, S> {}
 
-/// These servers allow more than parkd's own routes do.
+/// The servers that mounts stand in for allow more names than parkd's own routes do.
 pub fn is_valid_name(name: &str) -> bool {
     (1..=MAX_MOUNT_NAME_BYTES).contains(&name.len()) && !is_internal(name)
 }
@@ -58,7 +59,7 @@ impl<S: ChannelSettings> Mount<'_, S> {
         draft
     }
 
-    /// The value for `Access-Control-Allow-Origin`.
+    /// Returns the value for `Access-Control-Allow-Origin`.
     pub fn allowed_origin(self, request: &Request) -> Option<Box<str>> {
         match self.settings.allowed_origins()? {
             "" => None,
@@ -68,7 +69,7 @@ impl<S: ChannelSettings> Mount<'_, S> {
     }
 }
 
-/// Neither protocol can say "gap", so a header does. It lists the channels, or `*` for many.
+/// No mounted protocol can say "gap", so a header does. It lists the channels, or `*` for many.
 #[derive(Default)]
 pub struct Gaps(String);
 
@@ -80,16 +81,18 @@ impl Gaps {
     }
 
     pub fn add(&mut self, channel: &str) {
-        let separator = if self.0.is_empty() { "" } else { ", " };
-        const RESERVED: &percent_encoding::AsciiSet =
-            &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-        self.0.extend([separator].into_iter().chain(utf8_percent_encode(channel, RESERVED)));
+        if !self.0.is_empty() {
+            self.0.push_str(", ");
+        }
+        self.0.extend(utf8_percent_encode(channel, ESCAPED_IN_GAP_HEADER));
     }
 
     pub fn value(&self) -> Option<Cow<'_, str>> {
-        (!self.0.is_empty()).then(|| {
-            if self.0.len() > MAX_GAP_HEADER_BYTES { "*".into() } else { (&self.0).into() }
-        })
+        match self.0.len() {
+            0 => None,
+            1..=MAX_GAP_HEADER_BYTES => Some(self.0.as_str().into()),
+            _ => Some("*".into()),
+        }
     }
 
     pub fn report<'a>(&self, response: Response<'a>) -> Response<'a> {

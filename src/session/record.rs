@@ -22,8 +22,12 @@ pub fn put_open_event<'a>(
     out.put(r#","event":"#).put_string(name).put(r#","data":"#);
     match content.kind {
         Kind::MemberAdded | Kind::MemberRemoved => put_member(out, content.name(), content.data()),
-        _ if on_one_line => _ = out.put_one_line(content.data()),
-        _ => _ = out.put(content.data()),
+        _ if on_one_line => {
+            out.put_one_line(content.data());
+        }
+        _ => {
+            out.put(content.data());
+        }
     }
     let extras = content.extras();
     if !extras.tags.is_empty() {
@@ -37,7 +41,9 @@ pub fn put_open_event<'a>(
 
 pub fn put_members(out: &mut Vec<u8>, members: &[Member]) {
     out.put("[");
-    members.iter().for_each(|member| put_member(out.put_comma(), &member.id, &member.info));
+    for member in members {
+        put_member(out.put_comma(), &member.id, &member.info);
+    }
     out.put("]");
 }
 

@@ -1,9 +1,9 @@
 //! Pusher's signatures: on requests to the API, and on what a socket may do.
 
-use md5::{Digest, Md5};
 use std::borrow::Cow;
 
 use hmac::{Hmac, Mac};
+use md5::{Digest, Md5};
 use sha2::Sha256;
 use smallvec::SmallVec;
 
@@ -15,6 +15,7 @@ use crate::wire::http::{Request, decode_path};
 
 const MAX_SKEW_SECONDS: u64 = 600;
 const MAX_PARAMETERS: usize = 256;
+const SIGNATURE_BYTES: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SignatureError {
@@ -67,10 +68,10 @@ pub fn check_request(
     }
     let signs = |path: &str| {
         matches(app, get("auth_signature").unwrap_or_default(), |mac| {
-            feed(mac, &[request.method_name, "\n", path]);
+            update_mac(mac, &[request.method_name, "\n", path]);
             let signed = parameters.iter().filter(|(name, _)| name != "auth_signature");
             for (index, (name, value)) in signed.enumerate() {
-                feed(mac, &[if index == 0 { "\n" } else { "&" }, name, "=", value]);
+                update_mac(mac, &[if index == 0 { "\n" } else { "&" }, name, "=", value]);
             }
         })
     };
@@ -87,34 +88,34 @@ pub fn check_request(
     }
 }
 
-/// Whether `auth`, as `key:signature`, signs the concatenation of `parts`.
+/// Returns whether `auth`, as `key:signature`, signs the concatenation of `parts`.
 pub fn is_granted(app: &App, auth: &str, parts: &[&str]) -> bool {
     auth.rsplit_once(':').is_some_and(|(key, signature)| {
-        key == app.settings.key() && matches(app, signature, |mac| feed(mac, parts))
+        key == app.settings.key() && matches(app, signature, |mac| update_mac(mac, parts))
     })
 }
 
-/// The `auth` value for `text`.
+/// Returns the `auth` value for `text`.
 pub fn grant(app: &App, text: &str) -> String {
-    format!(
-        "{}:{}",
-        app.settings.key(),
-        base16ct::lower::encode_string(&app.mac().chain_update(text).finalize().into_bytes())
-    )
+    let signature = app.mac().chain_update(text).finalize().into_bytes();
+    format!("{}:{}", app.settings.key(), base16ct::lower::encode_string(&signature))
 }
 
 /// Compares in constant time.
 fn matches(app: &App, signature: &str, write: impl Fn(&mut Hmac<Sha256>)) -> bool {
-    from_hex::<32>(signature).is_some_and(|bytes| app.verifies(&bytes, write))
+    from_hex::<SIGNATURE_BYTES>(signature).is_some_and(|bytes| app.verifies(&bytes, write))
 }
 
-fn feed(mac: &mut Hmac<Sha256>, parts: &[&str]) {
-    parts.iter().for_each(|part| mac.update(part.as_bytes()));
+fn update_mac(mac: &mut Hmac<Sha256>, parts: &[&str]) {
+    for part in parts {
+        mac.update(part.as_bytes());
+    }
 }
 
 fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
     let mut bytes = [0; N];
-    (base16ct::mixed::decode(text, &mut bytes).ok()?.len() == N).then_some(bytes)
+    let length = base16ct::mixed::decode(text, &mut bytes).ok()?.len();
+    (length == N).then_some(bytes)
 }
 
 /// Pusher allows fewer characters than parkd. Without `:`, what a signature covers is unambiguous.
@@ -138,7 +139,7 @@ mod tests {
     const KEY: &str = "278d425bdf160c739803";
     const TIMESTAMP: u64 = 1_353_088_179;
 
-    fn shared() -> Revision {
+    fn revision() -> Revision {
         let text = format!("[[apps]]\nid = 3\nkey = '{KEY}'\nsecret = '7ad3773142a6692b25b8'");
         Revision::without_past(Config::from_toml(&text).unwrap().0, 1, 0, Now::default())
     }
@@ -150,9 +151,9 @@ mod tests {
             body.len()
         )
         .into_bytes();
-        let shared = shared();
+        let revision = revision();
         let now = Now { unix_micros: seconds * 1_000_000, ..Now::default() };
-        let app = shared.apps.by_id("3").unwrap();
+        let app = revision.apps.by_id("3").unwrap();
         match Decoder::default()
             .decode(&mut input, 999, |request| check_request(request, "", app, now))
         {
@@ -180,8 +181,8 @@ mod tests {
 
     #[test]
     fn socket_vectors() {
-        let shared = shared();
-        let app = shared.apps.by_id("3").unwrap();
+        let revision = revision();
+        let app = revision.apps.by_id("3").unwrap();
         for (text, signature) in [
             (":private-foobar", "58df8b0c36d6982b82c3ecf6b4662e34fe8c25bba48f5369f135bf843651c3a4"),
             (

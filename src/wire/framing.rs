@@ -2,6 +2,10 @@
 
 use super::{Put, ws};
 
+/// A chunk's size is hexadecimal, and has at most this many digits.
+const SIZE_DIGITS: usize = 16;
+const BITS_PER_DIGIT: usize = 4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Framing {
     /// The body ends when the connection does, as HTTP/1.0 requires.
@@ -21,11 +25,11 @@ impl Framing {
             // An empty chunk would end the body.
             Self::Chunked if length == 0 => {}
             Self::Chunked => {
-                let mut line = [0; 18];
-                line[16..].copy_from_slice(b"\r\n");
-                base16ct::lower::encode(&(length as u64).to_be_bytes(), &mut line[..16])
+                let mut line = [0; SIZE_DIGITS + "\r\n".len()];
+                line[SIZE_DIGITS..].copy_from_slice(b"\r\n");
+                base16ct::lower::encode(&(length as u64).to_be_bytes(), &mut line[..SIZE_DIGITS])
                     .expect("eight bytes make sixteen digits");
-                let zeros = (length as u64).leading_zeros() as usize / 4;
+                let zeros = (length as u64).leading_zeros() as usize / BITS_PER_DIGIT;
                 buffer.put_at(start, &line[zeros..]);
                 buffer.put("\r\n");
             }
@@ -39,7 +43,9 @@ impl Framing {
     pub fn finish(self, buffer: &mut Vec<u8>, code: u16, reason: &str) {
         match self {
             Self::UntilClose => {}
-            Self::Chunked => _ = buffer.put("0\r\n\r\n"),
+            Self::Chunked => {
+                buffer.put("0\r\n\r\n");
+            }
             Self::WebSocket => ws::put_close(buffer, Some(code), reason),
         }
     }
@@ -51,7 +57,9 @@ mod tests {
 
     fn wrapped(framing: Framing, payload: &str) -> Vec<u8> {
         let mut buffer = b"before".to_vec();
-        framing.wrap(&mut buffer, |buffer| _ = buffer.put(payload));
+        framing.wrap(&mut buffer, |buffer| {
+            buffer.put(payload);
+        });
         buffer.strip_prefix(b"before").unwrap().to_vec()
     }
 

@@ -42,7 +42,7 @@ pub trait PresetSettings: DeserializeOwned {
 /// The settings of a preset that publishes to channels and subscribes to them.
 pub trait ChannelSettings {
     fn publish_access(&self) -> PublishAccess;
-    /// How much history is kept of what is published through the mount.
+    /// Returns how much history is kept of what is published through the mount.
     fn history(&self) -> HistoryOverride;
     fn allowed_origins(&self) -> Option<&str>;
 }

@@ -103,7 +103,14 @@ impl Variable {
 /// The least sizes of the header and of each message, by user agent.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Paddings(Vec<(Regex, u16, u16)>);
+pub struct Paddings(Vec<PaddingRule>);
+
+#[derive(Clone, Debug)]
+struct PaddingRule {
+    user_agent: Regex,
+    header: u16,
+    message: u16,
+}
 
 impl TryFrom<String> for Paddings {
     type Error = String;
@@ -119,21 +126,22 @@ impl TryFrom<String> for Paddings {
             let pattern = Regex::new(&found[1]).map_err(|error| error.to_string())?;
             let (header, message) =
                 found[2].parse().ok().zip(found[3].parse().ok()).ok_or_else(expected)?;
-            Ok((pattern, header, message))
+            Ok(PaddingRule { user_agent: pattern, header, message })
         });
         rules.collect::<Result<_, _>>().map(Self)
     }
 }
 
 impl Paddings {
+    /// Returns the least size of the header, and that of each message.
     pub fn of(&self, user_agent: &str) -> (u16, u16) {
         self.0
             .iter()
-            .find(|rule| rule.0.is_match(user_agent))
-            .map_or((0, 0), |rule| (rule.1, rule.2))
+            .find(|rule| rule.user_agent.is_match(user_agent))
+            .map_or((0, 0), |rule| (rule.header, rule.message))
     }
 
     pub fn largest(&self) -> usize {
-        self.0.iter().map(|rule| rule.1.max(rule.2)).max().unwrap_or(0).into()
+        self.0.iter().map(|rule| rule.header.max(rule.message)).max().unwrap_or(0).into()
     }
 }

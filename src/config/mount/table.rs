@@ -87,14 +87,14 @@ impl MountSettings {
         }
     }
 
-    /// A probe that holds every request.
+    /// Makes a probe that holds every request.
     pub fn probe(mut settings: ProbeSettings) -> Result<Self, String> {
         settings.complete()?;
         let paths = vec![(Route::Hold, String::new())];
         Ok(Self { app: None, preset: Preset::Probe(Arc::new(settings)), paths })
     }
 
-    /// The channel on which the mount tells of other channels, if it has one.
+    /// Returns the channel on which the mount tells of other channels, if it has one.
     pub fn lifecycle_channel(&self) -> Option<&str> {
         match &self.preset {
             Preset::PushStream(settings) => settings.events_channel(),

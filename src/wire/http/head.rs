@@ -6,6 +6,9 @@ use super::query::Query;
 use super::response::Style;
 use super::{Error, MAX_HEADER_FIELDS, MAX_REQUEST_LINE_BYTES};
 
+/// This is the only ASCII control character above the space.
+const DEL: u8 = 0x7f;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
     Get,
@@ -27,7 +30,7 @@ pub(super) enum BodyLength {
 pub struct Head<'a> {
     pub method: Method,
     pub method_name: &'a str,
-    /// Still percent-encoded.
+    /// The path is still percent-encoded.
     pub path: &'a str,
     pub query: Query<'a>,
     /// What the request implies for the shape of its response.
@@ -71,17 +74,17 @@ impl<'a> Head<'a> {
         Err(Error::TooManyFields)
     }
 
-    /// The first value of a field. Names match in any letter case.
+    /// Returns the first value of a field. Names match in any letter case.
     pub fn header(&self, name: &str) -> Option<&'a [u8]> {
         self.headers(name).next()
     }
 
-    /// Like [`Self::header`], but a value that is not UTF-8 counts as absent.
+    /// Returns the first value of a field as text. A value that is not UTF-8 counts as absent.
     pub fn header_text(&self, name: &str) -> Option<&'a str> {
         str::from_utf8(self.header(name)?).ok()
     }
 
-    /// The items of a comma-separated field, over all its lines.
+    /// Returns the items of a comma-separated field, over all its lines.
     pub fn header_list(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         self.headers(name).flat_map(list_items)
     }
@@ -104,7 +107,7 @@ impl<'a> Head<'a> {
         let line = simdutf8::basic::from_utf8(line).map_err(|_| Error::RequestLine)?;
         let (method_name, rest) = line.split_once(' ').ok_or(Error::RequestLine)?;
         let (target, version) = rest.rsplit_once(' ').ok_or(Error::RequestLine)?;
-        if !is_token(method_name.as_bytes()) || any(target.as_bytes(), |b| b <= b' ' || b == 0x7f) {
+        if !is_token(method_name.as_bytes()) || any(target.as_bytes(), |b| b <= b' ' || b == DEL) {
             return Err(Error::RequestLine);
         }
         let http_1_0 = match version {
@@ -170,7 +173,11 @@ impl FramingFields {
             return Ok(());
         };
         // A proxy in front might pick the other one, and so smuggle a request.
-        self.body_length.replace(length).map_or(Ok(()), |_| Err(Error::AmbiguousLength))
+        if self.body_length.is_some() {
+            return Err(Error::AmbiguousLength);
+        }
+        self.body_length = Some(length);
+        Ok(())
     }
 
     fn apply(self, head: &mut Head) -> Result<(), Error> {
@@ -228,7 +235,7 @@ pub(super) fn checked_field(line: &[u8]) -> Result<(&[u8], &[u8]), Error> {
 }
 
 pub(super) fn has_control(bytes: &[u8]) -> bool {
-    any(bytes, |byte| (byte < b' ' && byte != b'\t') || byte == 0x7f)
+    any(bytes, |byte| (byte < b' ' && byte != b'\t') || byte == DEL)
 }
 
 /// Without an early exit the compiler turns this into vector code.
@@ -251,6 +258,7 @@ fn is_token(bytes: &[u8]) -> bool {
     !bytes.is_empty() && bytes.iter().all(|&byte| TOKEN[usize::from(byte)])
 }
 
+/// Hashes a field name to one bit. A collision only costs a scan.
 fn name_bit(name: &[u8]) -> u64 {
     let first = name.first().map_or(0, u8::to_ascii_lowercase);
     1 << ((usize::from(first) * 7 + name.len()) % 64)
@@ -262,7 +270,9 @@ fn list_items(value: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Saturates, so that an absurd length is refused as too large and not as malformed.
 fn decimal(digits: &[u8]) -> Option<u64> {
-    digits.first()?;
+    if digits.is_empty() {
+        return None;
+    }
     digits.iter().try_fold(0u64, |sum, &digit| {
         Some(sum.saturating_mul(10).saturating_add(char::from(digit).to_digit(10)?.into()))
     })

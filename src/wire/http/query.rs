@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 pub struct Query<'a>(pub &'a str);
 
 impl<'a> Query<'a> {
-    /// Decoded names and values, in order.
+    /// Returns the decoded names and values, in order.
     pub fn pairs(self) -> impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)> {
         self.raw_pairs().map(|(name, value)| (decode_form(name), decode_form(value)))
     }
@@ -16,27 +16,30 @@ impl<'a> Query<'a> {
     pub fn raw_pairs(self) -> impl Iterator<Item = (&'a str, &'a str)> {
         let mut rest = self.0;
         let pairs = std::iter::from_fn(move || {
-            let pair;
-            (pair, rest) = split_at_first(b'&', Some(rest).filter(|rest| !rest.is_empty())?);
+            if rest.is_empty() {
+                return None;
+            }
+            let (pair, after) = split_at_first(b'&', rest);
+            rest = after;
             Some(pair)
         });
         pairs.filter(|pair| !pair.is_empty()).map(|pair| split_at_first(b'=', pair))
     }
 
-    /// The first value of a parameter. An empty value counts as absent.
+    /// Returns the first value of a parameter. An empty value counts as absent.
     pub fn get(self, name: &str) -> Option<Cow<'a, str>> {
         let (_, value) = self.raw_pairs().find(|&(found, _)| found == name)?;
         (!value.is_empty()).then(|| decode_form(value))
     }
 
-    /// Like [`Self::get`], but `+` is not a space.
+    /// Does what [`Self::get`] does, except that `+` is not a space.
     pub fn get_verbatim(self, name: &str) -> Option<Cow<'a, str>> {
         let (_, value) = self.raw_pairs().find(|&(found, _)| found == name)?;
         (!value.is_empty()).then(|| decode_path(value))
     }
 }
 
-/// `str::split_once` took a twentieth of the time of a signed publish.
+/// This is faster than `str::split_once`, which costs a twentieth of a signed publish's time.
 pub(super) fn split_at_first(ascii: u8, text: &str) -> (&str, &str) {
     memchr::memchr(ascii, text.as_bytes()).map_or((text, ""), |at| (&text[..at], &text[at + 1..]))
 }

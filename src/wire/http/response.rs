@@ -15,21 +15,23 @@ pub struct Style {
 }
 
 impl Style {
-    /// How a body of unknown length is delimited.
+    /// Returns how a body of unknown length is delimited.
     pub fn framing(self) -> Framing {
         if self.http_1_0 { Framing::UntilClose } else { Framing::Chunked }
     }
 }
 
+const DATE_BYTES: usize = 29;
+
 /// A time in the form HTTP uses, such as `Thu, 01 Jan 1970 00:00:00 GMT`.
 #[derive(Clone, Copy, Debug)]
-pub struct Date([u8; 29]);
+pub struct Date([u8; DATE_BYTES]);
 
 impl Date {
     pub fn from_unix(seconds: u64) -> Self {
         const LAST_SECOND_OF_9999: u64 = 253_402_300_799;
         let time = UNIX_EPOCH + Duration::from_secs(seconds.min(LAST_SECOND_OF_9999));
-        let mut text = [0; 29];
+        let mut text = [0; DATE_BYTES];
         write!(&mut text[..], "{}", httpdate::HttpDate::from(time)).expect("the width is fixed");
         Self(text)
     }
@@ -70,7 +72,10 @@ impl<'a> Response<'a> {
     }
 
     pub fn optional(self, name: &'static str, value: Option<&str>) -> Self {
-        value.into_iter().fold(self, |response, value| response.header(name, value))
+        match value {
+            Some(value) => self.header(name, value),
+            None => self,
+        }
     }
 
     pub fn number(self, name: &'static str, value: impl itoa::Integer) -> Self {
