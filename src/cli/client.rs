@@ -21,6 +21,12 @@ use crate::time::wall_clock;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, text};
 
+const MAX_BODY_BYTES: u64 = 1 << 30;
+const PUBLISH_TIMEOUT: Duration = Duration::from_secs(30);
+const POLL_WAIT_SECONDS: u64 = 25;
+const POLL_TIMEOUT: Duration = Duration::from_secs(40);
+const TAIL_TOKEN_TTL: Duration = Duration::from_secs(3600);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
@@ -59,7 +65,7 @@ pub struct Token {
     #[arg(long, value_name = "ID")]
     sub: Option<String>,
     /// JSON about the member
-    #[arg(long, value_name = "JSON", requires = "sub", value_parser = |json: &str| serde_json::from_str::<Value>(json))]
+    #[arg(long, value_name = "JSON", requires = "sub", value_parser = parse_json)]
     info: Option<Value>,
     #[command(flatten)]
     source: Source,
@@ -72,14 +78,32 @@ struct Page {
     gaps: Vec<String>,
 }
 
+impl Page {
+    /// Writes one line for each gap, and then one for each event.
+    fn print(&self) -> io::Result<()> {
+        let mut lines = Vec::new();
+        for channel in &self.gaps {
+            lines.put(r#"{"event":"parkd:gap""#).put_field("channel", channel).put("}\n");
+        }
+        for event in &self.events {
+            lines.put_one_line(event.get()).put("\n");
+        }
+        io::stdout().write_all(&lines)
+    }
+}
+
+fn parse_json(json: &str) -> serde_json::Result<Value> {
+    serde_json::from_str(json)
+}
+
 fn expiry(ttl: Duration) -> u64 {
     wall_clock().unix_seconds() + ttl.as_secs().max(1)
 }
 
-/// The body, or the cause that the broker gave.
+/// Returns the body, or the cause that the broker gave.
 fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
     let status = response.status();
-    let body = response.body_mut().with_config().limit(1 << 30).read_to_string()?;
+    let body = response.body_mut().with_config().limit(MAX_BODY_BYTES).read_to_string()?;
     let cause = || {
         serde_json::from_str::<Value>(&body).ok()?["error"]
             .as_str()
@@ -111,16 +135,13 @@ impl Publish {
             Ok(_) => body.put(r#","data":"#).put(&self.data),
             Err(_) => body.put_field("data", &self.data),
         };
-        let request =
-            agent(Duration::from_secs(30)).post(format!("{url}/apps/{}/events", app.id()));
+        let request = agent(PUBLISH_TIMEOUT).post(format!("{url}/apps/{}/events", app.id()));
         let response = request
             .header("Authorization", format!("Bearer {}", app.secret.0))
-            .send(&body.put("}")[..]);
-        Ok(writeln!(
-            io::stdout(),
-            "{}",
-            body_of(response.map_err(|error| format!("cannot reach {url}: {error}"))?)?
-        )?)
+            .send(&body.put("}")[..])
+            .map_err(|error| format!("cannot reach {url}: {error}"))?;
+        writeln!(io::stdout(), "{}", body_of(response)?)?;
+        Ok(())
     }
 }
 
@@ -129,12 +150,11 @@ impl Tail {
         let revision = self.target.source.revision()?;
         let app = self.target.source.app(&revision)?;
         let url = self.target.url(&revision);
-        let agent = agent(Duration::from_secs(40));
+        let agent = agent(POLL_TIMEOUT);
         let mut cursor = String::new();
         let mut pause = Duration::ZERO;
         loop {
-            let token =
-                sign(app, &json!({"exp": expiry(Duration::from_secs(3600)), "channels": ["*"]}));
+            let token = sign(app, &json!({"exp": expiry(TAIL_TOKEN_TTL), "channels": ["*"]}));
             let request = agent
                 .get(format!("{url}/app/{}/poll", app.settings.key()))
                 .header("Authorization", format!("Bearer {token}"));
@@ -142,7 +162,7 @@ impl Tail {
             let position = if cursor.is_empty() {
                 [("last", self.last.to_string()), ("wait", "0".into())]
             } else {
-                [("cursor", cursor.clone()), ("wait", "25".into())]
+                [("cursor", cursor.clone()), ("wait", POLL_WAIT_SECONDS.to_string())]
             };
             let response = request
                 .query_pairs(self.channels.iter().map(|name| ("channel", name)))
@@ -151,23 +171,10 @@ impl Tail {
             let is_final = response.as_ref().is_ok_and(|response| {
                 response.status().is_client_error() && response.status() != 429
             });
-            match response
-                .map_err(Into::into)
-                .and_then(body_of)
-                .and_then(|body| Ok(serde_json::from_str::<Page>(&body)?))
-            {
+            let body = response.map_err(Into::into).and_then(body_of);
+            match body.and_then(|body| Ok(serde_json::from_str::<Page>(&body)?)) {
                 Ok(page) => {
-                    let mut lines = Vec::new();
-                    page.gaps.iter().for_each(|channel| {
-                        _ = lines
-                            .put(r#"{"event":"parkd:gap""#)
-                            .put_field("channel", channel)
-                            .put("}\n")
-                    });
-                    page.events
-                        .iter()
-                        .for_each(|event| _ = lines.put_one_line(event.get()).put("\n"));
-                    io::stdout().write_all(&lines)?;
+                    page.print()?;
                     cursor = page.cursor;
                     pause = Duration::ZERO;
                 }
@@ -176,7 +183,7 @@ impl Tail {
                     if pause.is_zero() {
                         eprintln!("parkd: {url}: {error}; retrying");
                     }
-                    pause = (2 * pause).clamp(Duration::from_millis(100), LONGEST_PAUSE);
+                    pause = (2 * pause).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
                     std::thread::sleep(pause);
                 }
             }

@@ -20,6 +20,9 @@ use crate::store::journal::Directory;
 use crate::time::wall_clock;
 use crate::wire::text;
 
+const MICROS_PER_MILLI: u64 = 1000;
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The persistor's file
@@ -64,20 +67,26 @@ pub fn run(arguments: Arguments) -> Exit {
     let mut skipped = 0;
     let mut expired = 0;
     let now = Stamp(wall_clock().unix_micros);
-    let facts = BufReader::new(progress.wrap_read(file)).split(b'\n').zip(1..).filter_map(|(line, number)| {
-        let converted = line.map(|line| (!line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii().is_empty()).then(|| convert(&line, mount, &mut per_millisecond)));
-        match converted.transpose()? {
-            Ok(Ok(fact)) => {
+    let lines = BufReader::new(progress.wrap_read(file)).split(b'\n');
+    let facts = lines.zip(1..).filter_map(|(line, number)| {
+        let line = match line {
+            Ok(line) if is_blank(&line) => return None,
+            Ok(line) => line,
+            Err(error) => return Some(Err(error)),
+        };
+        match convert(&line, mount, &mut per_millisecond) {
+            Ok(fact) => {
                 imported += 1;
-                expired += usize::from(matches!(&fact, Fact::Event { stamp, draft } if stamp.plus(draft.retention.ttl) < now));
+                if has_expired(&fact, now) {
+                    expired += 1;
+                }
                 Some(Ok(fact))
             }
-            Ok(Err(cause)) => {
+            Err(cause) => {
                 skipped += 1;
                 progress.suspend(|| eprintln!("skipped line {number}: {cause}"));
                 None
             }
-            Err(error) => Some(Err(error)),
         }
     });
     Directory::take(&path)?.import(facts, &revision.apps)?;
@@ -85,10 +94,19 @@ pub fn run(arguments: Arguments) -> Exit {
     println!("imported {imported} events into {}, and skipped {skipped} lines", path.display());
     if expired > 0 {
         println!(
-            "{expired} are older than the history's ttl; raise that before you serve, or they are dropped"
+            "{expired} are older than the history's ttl; \
+             raise that before you serve, or they are dropped"
         );
     }
     Ok(())
+}
+
+fn is_blank(line: &[u8]) -> bool {
+    line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line).trim_ascii().is_empty()
+}
+
+fn has_expired(fact: &Fact, now: Stamp) -> bool {
+    matches!(fact, Fact::Event { stamp, draft } if stamp.plus(draft.retention.ttl) < now)
 }
 
 /// Events of one category and millisecond get consecutive microseconds.
@@ -100,18 +118,20 @@ fn convert(
     let json = text::decode(line).map_err(|error| error.to_string())?;
     let Line { timestamp, category, data, id } =
         serde_json::from_str(&json).map_err(|error| error.to_string())?;
-    if !is_valid_name(&category) || !(1..Stamp::LIMIT.0 / 1000).contains(&timestamp) {
+    if !is_valid_name(&category) || !(1..Stamp::LIMIT.0 / MICROS_PER_MILLI).contains(&timestamp) {
         return Err("the category or the timestamp is out of range".to_owned());
     }
     let mut content =
         content_of("message", data.get(), mount.app).map_err(|failure| failure.cause)?;
-    event_id::IMPORTED_ID
-        .set(&mut content, &event_id::parse(&id).ok_or("the id is not a UUID")?.as_u128());
+    let id = event_id::parse(&id).ok_or("the id is not a UUID")?;
+    event_id::IMPORTED_ID.set(&mut content, &id.as_u128());
     let draft = mount.draft(&category, Arc::new(content));
     let count = per_millisecond.entry((category, timestamp)).or_default();
     *count += 1;
-    if *count > 1000 {
-        return Err("its category has more than 1000 events in that millisecond".to_owned());
+    if *count > MICROS_PER_MILLI {
+        return Err(format!(
+            "its category has more than {MICROS_PER_MILLI} events in that millisecond"
+        ));
     }
-    Ok(Fact::Event { stamp: Stamp(timestamp * 1000 + *count - 1), draft })
+    Ok(Fact::Event { stamp: Stamp(timestamp * MICROS_PER_MILLI + *count - 1), draft })
 }

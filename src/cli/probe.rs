@@ -8,7 +8,18 @@ use crate::config::{Address, Config, Count, MountSettings, ProbeSettings, Settin
 use crate::outbound::agent;
 
 const MAX_ATTEMPTS: usize = 12;
+/// The broker holds no poll for longer than this.
 const LONGEST_WAIT: Duration = Duration::from_secs(110);
+/// A request that fails sooner than this was not cut by a proxy's limit.
+const SHORTEST_HOLD: Duration = Duration::from_millis(100);
+/// The response may come this long after the hold is over.
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The response may come this much early, since two clocks measure the hold.
+const TOLERANCE_MILLIS: u128 = 10;
+/// The recommended wait is this part of a hold that survived.
+const WAIT_PERCENT: u32 = 80;
+/// The next attempt holds for this part of the time after which the last one was cut.
+const RETRY_PERCENT: u32 = 90;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -68,16 +79,16 @@ fn measure(url: &str, longest: Duration) -> Exit {
         println!("holding for {hold:.1?}...");
         let started = Instant::now();
         let Err(cause) = attempt(url, hold) else {
-            let wait = (hold * 4 / 5).min(LONGEST_WAIT).as_secs();
+            let wait = (hold * WAIT_PERCENT / 100).min(LONGEST_WAIT).as_secs();
             println!("A hold of {hold:.1?} survives. Use wait={wait}.");
             return Ok(());
         };
         let lasted = started.elapsed();
-        if lasted < Duration::from_millis(100) {
+        if lasted < SHORTEST_HOLD {
             return Err(format!("the request failed at once: {cause}").into());
         }
         println!("  ended after {lasted:.1?}: {cause}");
-        hold = if lasted < hold { lasted * 9 / 10 } else { hold / 2 };
+        hold = if lasted < hold { lasted * RETRY_PERCENT / 100 } else { hold / 2 };
     }
     Err(format!("no hold survived in {MAX_ATTEMPTS} attempts").into())
 }
@@ -85,14 +96,13 @@ fn measure(url: &str, longest: Duration) -> Exit {
 fn attempt(url: &str, hold: Duration) -> Result<(), Box<dyn Error>> {
     let started = Instant::now();
     let millis = hold.as_millis();
-    let request =
-        agent(hold + Duration::from_secs(10)).get(url).query("hold", format!("{millis}ms"));
+    let request = agent(hold + RESPONSE_TIMEOUT).get(url).query("hold", format!("{millis}ms"));
     let mut response = request.call()?;
     if !response.headers().contains_key("x-parkd-probe") {
         return Err(format!("status {}, and not from a probe", response.status()).into());
     }
     response.body_mut().read_to_vec()?;
-    if started.elapsed().as_millis() + 10 < millis {
+    if started.elapsed().as_millis() + TOLERANCE_MILLIS < millis {
         return Err("the response ended early".into());
     }
     Ok(())

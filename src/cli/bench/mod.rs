@@ -16,18 +16,21 @@ use crate::outbound::agent;
 use crate::shard::host;
 use load::{Load, Outcome};
 
+const METRICS_TIMEOUT: Duration = Duration::from_secs(5);
+const MICROS_PER_SECOND: f64 = 1e6;
+/// A sweep recommends the fewest shards that reach this part of the best rate.
+const NEAR_BEST: f64 = 0.9;
+
 pub fn run(arguments: &Arguments) -> Exit {
     host::raise_limits()?;
     if arguments.sweep_shards {
         return sweep(arguments);
     }
     let revision = arguments.target.source.revision()?;
-    measure(
-        arguments,
-        &arguments.target.url(&revision),
-        &arguments.target.source.app(&revision)?.settings,
-    )
-    .map(drop)
+    let url = arguments.target.url(&revision);
+    let app = arguments.target.source.app(&revision)?;
+    measure(arguments, &url, &app.settings)?;
+    Ok(())
 }
 
 /// Returns the deliveries a second.
@@ -59,7 +62,7 @@ fn measure(arguments: &Arguments, url: &str, app: &AppSettings) -> Result<f64, B
     if let Some((before, after)) = before.zip(busy_seconds(url)) {
         println!(
             "the shards were awake {:.2} µs for each delivery",
-            (after - before) * 1e6 / delivered as f64
+            (after - before) * MICROS_PER_SECOND / delivered as f64
         );
     }
     if faults > 0 {
@@ -70,7 +73,7 @@ fn measure(arguments: &Arguments, url: &str, app: &AppSettings) -> Result<f64, B
 }
 
 fn busy_seconds(url: &str) -> Option<f64> {
-    let page = agent(Duration::from_secs(5))
+    let page = agent(METRICS_TIMEOUT)
         .get(format!("{url}/metrics"))
         .call()
         .ok()?
@@ -118,10 +121,12 @@ fn sweep(arguments: &Arguments) -> Exit {
         println!("\nshards = {shards}");
         rates.push((shards, measure(arguments, url, &AppSettings::default())?));
     }
-    let best = rates.iter().map(|rate| rate.1).fold(0.0, f64::max);
-    let fewest = rates.iter().find(|rate| rate.1 >= 0.9 * best).map_or(most, |rate| rate.0);
+    let best = rates.iter().map(|&(_, rate)| rate).fold(0.0, f64::max);
+    let near_best = rates.iter().find(|&&(_, rate)| rate >= NEAR_BEST * best);
+    let fewest = near_best.map_or(most, |&(shards, _)| shards);
     println!(
-        "\nRecommended: shards = {fewest}, the fewest within 10% of the best. This load is one thread, and shares the CPUs."
+        "\nRecommended: shards = {fewest}, the fewest within 10% of the best. \
+         This load is one thread, and shares the CPUs."
     );
     Ok(())
 }

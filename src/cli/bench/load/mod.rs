@@ -19,7 +19,15 @@ use crate::shard::host::random;
 /// Each event's data begins with this and its number.
 const MARK: &str = "@bench#";
 const DIGITS: usize = 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The load checks its deadlines at least this often.
+const TICK: Duration = Duration::from_millis(100);
+/// No further subscriber connects while more than this many wait for their first answer.
+const MAX_UNREADY: usize = 64;
+const READ_BUFFER_BYTES: usize = 256 * 1024;
+const HTTP_PORT: u16 = 80;
+const UPGRADE: &str = "Upgrade: websocket\r\nConnection: Upgrade\r\n\
+    Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: cGFya2QgYmVuY2htYXJrIQ==\r\n";
 
 pub struct Load<'a> {
     arguments: &'a Arguments,
@@ -30,8 +38,8 @@ pub struct Load<'a> {
     unready: usize,
     /// What each channel's subscribers have to get.
     channels: Vec<Tally>,
-    /// When each event was sent, and how many subscribers have yet to get it.
-    under_way: HashMap<u64, (Instant, u32), ahash::RandomState>,
+    /// The events that some subscriber has yet to get, by number.
+    under_way: HashMap<u64, UnderWay, ahash::RandomState>,
     requests: Requests,
     outcome: Outcome,
     buffer: Vec<u8>,
@@ -44,6 +52,12 @@ pub struct Outcome {
     pub seconds: f64,
     pub latencies: Vec<Duration>,
     pub faults: usize,
+}
+
+struct UnderWay {
+    sent: Instant,
+    /// The number of subscribers that have yet to get the event.
+    waiting: u32,
 }
 
 struct Peer {
@@ -60,8 +74,9 @@ struct Tally {
 }
 
 struct Requests {
-    /// These end where the channel's number goes.
+    /// A subscribe request, up to where the channel's number goes.
     subscribe: String,
+    /// The body of a publish, up to where the channel's number goes.
     body: String,
     publish_head: String,
     host: String,
@@ -69,7 +84,7 @@ struct Requests {
 
 impl Tally {
     fn add(&mut self, number: u64) {
-        self.count = self.count + 1;
+        self.count += 1;
         self.sum = self.sum.wrapping_add(number);
     }
 }
@@ -85,16 +100,17 @@ impl<'a> Load<'a> {
         let (host, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let address = host
             .to_socket_addrs()
-            .or_else(|_| (host, 80).to_socket_addrs())?
+            .or_else(|_| (host, HTTP_PORT).to_socket_addrs())?
             .next()
             .ok_or("the host has no address")?;
         let channel = format!("bench-{:x}-", random()? as u32);
-        let transport = ["ws", "sse", "stream", "poll"][arguments.transport as usize];
+        let transport = arguments.transport.route();
         let requests = Requests {
             subscribe: format!("GET {prefix}/app/{}/{transport}?channel={channel}", app.key()),
             body: format!(r#"{{"event":"bench","channel":"{channel}"#),
             publish_head: format!(
-                "POST {prefix}/apps/{}/events HTTP/1.1\r\nHost: {host}\r\nAuthorization: Bearer {}\r\n",
+                "POST {prefix}/apps/{}/events HTTP/1.1\r\nHost: {host}\r\n\
+                 Authorization: Bearer {}\r\n",
                 app.id(),
                 app.secret.0
             ),
@@ -113,7 +129,7 @@ impl<'a> Load<'a> {
             under_way: HashMap::default(),
             requests,
             outcome: Outcome::default(),
-            buffer: vec![0; 1 << 18],
+            buffer: vec![0; READ_BUFFER_BYTES],
         };
         let progress = ProgressBar::new(arguments.subscribers.into());
         let subscribers = arguments.subscribers as usize;
@@ -121,7 +137,7 @@ impl<'a> Load<'a> {
             load.dial(address)?;
             load.subscribe(index, "&wait=0")?;
             load.unready += 1;
-            load.await_ready(64)?;
+            load.await_ready(MAX_UNREADY)?;
         }
         load.await_ready(0)?;
         progress.finish_and_clear();
@@ -142,7 +158,7 @@ impl<'a> Load<'a> {
                     .rate
                     .map_or(Duration::ZERO, |rate| Duration::from_secs(published) / rate)
             };
-            let mut wait = Duration::from_millis(100);
+            let mut wait = TICK;
             while self.under_way.len() < self.arguments.window as usize
                 && !self.idle_publishers.is_empty()
             {
@@ -152,11 +168,11 @@ impl<'a> Load<'a> {
                 }
                 self.publish()?;
             }
-            self.pump(wait)?;
+            self.receive(wait)?;
             progress.set_position(started.elapsed().as_millis() as u64);
         }
-        while !self.under_way.is_empty() && started.elapsed() < duration + PATIENCE {
-            self.pump(Duration::from_millis(100))?;
+        while !self.under_way.is_empty() && started.elapsed() < duration + RESPONSE_TIMEOUT {
+            self.receive(TICK)?;
         }
         progress.finish_and_clear();
         let subscribers = self
@@ -197,8 +213,8 @@ impl<'a> Load<'a> {
     fn await_ready(&mut self, most_unready: usize) -> io::Result<()> {
         let started = Instant::now();
         while self.unready > most_unready {
-            self.pump(Duration::from_millis(100))?;
-            if started.elapsed() > PATIENCE {
+            self.receive(TICK)?;
+            if started.elapsed() > RESPONSE_TIMEOUT {
                 return Err(io::Error::other(format!(
                     "{} subscribers got no answer",
                     self.unready
@@ -209,14 +225,12 @@ impl<'a> Load<'a> {
     }
 
     fn subscribe(&mut self, index: usize, query: &str) -> io::Result<()> {
-        const UPGRADE: &str = "Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: cGFya2QgYmVuY2htYXJrIQ==\r\n";
         let Requests { subscribe, host, .. } = &self.requests;
         let channel = index % self.channels.len();
         let upgrade = if self.arguments.transport == Transport::Ws { UPGRADE } else { "" };
-        self.peers[index].socket.write_all(
-            format!("{subscribe}{channel}{query} HTTP/1.1\r\nHost: {host}\r\n{upgrade}\r\n")
-                .as_bytes(),
-        )
+        let request =
+            format!("{subscribe}{channel}{query} HTTP/1.1\r\nHost: {host}\r\n{upgrade}\r\n");
+        self.peers[index].socket.write_all(request.as_bytes())
     }
 
     fn publish(&mut self) -> io::Result<()> {
@@ -232,10 +246,8 @@ impl<'a> Load<'a> {
         let request =
             format!("{}Content-Length: {}\r\n\r\n{body}", self.requests.publish_head, body.len());
         self.channels[channel as usize].add(number);
-        self.under_way.insert(
-            number,
-            (Instant::now(), (self.arguments.subscribers - channel).div_ceil(count)),
-        );
+        let waiting = (self.arguments.subscribers - channel).div_ceil(count);
+        self.under_way.insert(number, UnderWay { sent: Instant::now(), waiting });
         self.outcome.published += 1;
         self.peers[publisher].socket.write_all(request.as_bytes())
     }
