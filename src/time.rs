@@ -3,6 +3,9 @@
 use std::ops::Add;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub const MICROS_PER_MILLI: u64 = 1000;
+pub const MICROS_PER_SECOND: u64 = 1_000_000;
+
 /// Milliseconds on a clock that never steps. Every deadline is one of these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(pub u64);
@@ -33,7 +36,7 @@ pub struct Now {
 
 impl Now {
     pub fn unix_seconds(self) -> u64 {
-        self.unix_micros / 1_000_000
+        self.unix_micros / MICROS_PER_SECOND
     }
 
     /// When the wall clock will show `unix_micros`, unless it steps first.

@@ -16,6 +16,8 @@ const MAY_IMPORT: &[(&str, &[&str])] = &[
     ("dialect", &["wire", "config", "broker", "session"]),
     ("connection", &["wire", "config", "broker", "session", "dialect"]),
     ("shard", &["wire", "config", "broker", "session", "connection", "store", "outbound"]),
+    ("add_on", &["config", "broker", "session"]),
+    ("server", &["config", "broker", "session", "shard", "add_on"]),
 ];
 const OPEN_TO_ALL: [&str; 2] = ["time", "abort"];
 
@@ -35,6 +37,7 @@ fn crate_paths(file: &Path) -> Vec<(String, String)> {
     let lines = code.lines().filter(|line| !line.trim_start().starts_with("//"));
     let paths = lines.flat_map(|line| line.split("crate::").skip(1));
     let segments = |path: &str| {
+        assert!(!path.starts_with('{'), "{} must name one module in each import", file.display());
         let mut words =
             path.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty());
         (words.next().unwrap_or_default().to_owned(), words.next().unwrap_or_default().to_owned())

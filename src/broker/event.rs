@@ -90,7 +90,8 @@ impl Extras {
     }
 }
 
-/// The key of an annotation, with the type of its value. The key is part of the stored formats.
+/// The key of an annotation, with the type of its value. The key is part of the stored formats,
+/// which keep `tags` and `user_id` for themselves.
 pub struct Annotation<T> {
     key: &'static str,
     value: PhantomData<T>,

@@ -1,5 +1,6 @@
 //! `parkd import`: a golongpoll persistor file becomes a journal.
 
+use crate::time::MICROS_PER_MILLI;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -20,7 +21,6 @@ use crate::store::journal::Directory;
 use crate::time::wall_clock;
 use crate::wire::text;
 
-const MICROS_PER_MILLI: u64 = 1000;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(clap::Args)]

@@ -1,5 +1,6 @@
 //! A refused request, and the headers that all of parkd's own responses share.
 
+use crate::time::MICROS_PER_SECOND;
 use std::fmt::Display;
 
 use super::context::Context;
@@ -13,7 +14,6 @@ pub const COMMON_HEADERS: &str = "Cache-Control: no-store, no-cache, no-transfor
     Access-Control-Allow-Origin: *\r\n";
 
 const MAX_EXCERPT_BYTES: usize = 64;
-const MICROS_PER_SECOND: u64 = 1_000_000;
 const NANOS_PER_SECOND: u128 = 1_000_000_000;
 
 #[derive(Debug)]

@@ -9,7 +9,7 @@ use crate::time::Moment;
 use crate::wire::ws;
 
 /// How long past its time a poll waits for channels that have not answered.
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]

@@ -33,7 +33,7 @@ pub use content::{SIBLING_CHANNELS, check_event_name, content_of, note_sibling_c
 pub use context::{ClientState, Context, Recipient, Services, Wake};
 pub use credentials::shows_secret;
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
-pub use handler::{Ending, Flow, Outcome, PATIENCE, Session};
+pub use handler::{ANSWER_TIMEOUT, Ending, Flow, Outcome, Session};
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};
 pub use output::{Buffers, Format, Output, ShareKey};
 pub use parcel::{Address, Parcel, Peer};

@@ -42,9 +42,9 @@ impl Control {
         Now { moment: self.node.health.moment(), ..wall_clock() }
     }
 
-    pub fn request_stop(&self, patience: Duration) {
+    pub fn request_stop(&self, timeout: Duration) {
         self.node.health.is_draining.store(true, Ordering::Relaxed);
-        self.stop_by.get_or_init(|| self.now().moment + patience);
+        self.stop_by.get_or_init(|| self.now().moment + timeout);
         self.doorbells.iter().for_each(Doorbell::ring);
     }
 

@@ -11,7 +11,7 @@ use crate::config::Settings;
 
 /// The kernel cuts this to `net.core.somaxconn`.
 const BACKLOG: i32 = i32::MAX;
-const PATIENCE: Duration = Duration::from_secs(1);
+const BIND_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Listener {
     pub socket: TcpListener,
@@ -47,7 +47,7 @@ pub fn bind_all(settings: &Settings, shard_count: usize) -> Result<Vec<Vec<Liste
 
 /// The ring of a parkd that was killed holds its port for a moment after the process has gone.
 fn once_free(bind: impl Fn() -> io::Result<TcpListener>) -> io::Result<TcpListener> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + BIND_TIMEOUT;
     loop {
         match bind() {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {

@@ -158,9 +158,9 @@ impl Pool {
         self.control.doorbells[shard.index()].ring();
     }
 
-    /// Returns whether every connection had ended by itself within `patience`.
-    pub fn stop(&mut self, patience: Duration) -> bool {
-        self.control.request_stop(patience);
+    /// Returns whether every connection had ended by itself within `timeout`.
+    pub fn stop(&mut self, timeout: Duration) -> bool {
+        self.control.request_stop(timeout);
         for thread in self.threads.drain(..).chain(self.link.take()) {
             _ = thread.join();
         }

@@ -433,3 +433,40 @@ fn an_import_keeps_ids_and_reports_what_it_skips() {
         (vec![json!(2), json!(3), json!(4)], "22222222-2222-2222-2222-222222222222")
     );
 }
+
+#[test]
+fn a_directory_from_a_clock_that_was_ahead_takes_new_events() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("events");
+    let data = folder.path().join("data");
+    fs::write(&file, "").unwrap();
+    let mut import = Command::new("faketime");
+    import
+        .args(["-f", "+1h", env!("CARGO_BIN_EXE_parkd"), "import"])
+        .arg(&file)
+        .arg("--data-dir")
+        .arg(&data);
+    assert!(import.output().unwrap().status.success());
+    let parkd = start(&data, 1, "");
+    let cursor = parkd.cursor("channel=a");
+    parkd.publish("a", 1);
+    assert_eq!(read_data(&parkd, &cursor), (vec![json!(1)], false));
+}
+
+#[test]
+fn expired_events_do_not_push_live_ones_out_at_a_restart() {
+    let data = tempfile::tempdir().unwrap();
+    let config = |memory| {
+        format!("history.memory = '{memory}'\n{}", mount("push-stream", "event_ttl = '1ms'"))
+    };
+    let parkd = start(data.path(), 1, &config("1GiB"));
+    parkd.publish("a", 1);
+    let mut connection = parkd.connect();
+    for round in 0..15 {
+        let names: Vec<_> = (0..100).map(|n| format!("c{round}-{n}")).collect();
+        connection.call(request("POST", &format!("/pub?id={}", names.join("/")), &[BEARER], "x"));
+    }
+    drop(parkd);
+    let parkd = start(data.path(), 1, &config("16KiB"));
+    assert_eq!(data_of(&parkd.short_poll("channel=a&last=1")), [1]);
+}

@@ -69,10 +69,8 @@ impl Mirror {
     }
 
     fn forward(&mut self, from: ShardId, ticket: Ticket, request: Request, mailbox: &mut Mailbox) {
-        if self.unanswered >= MAX_UNANSWERED {
-            let error =
-                RequestError::Unavailable("too many requests are waiting for the cluster".into());
-            return mailbox.send(from, Message::Answer { ticket, answer: Err(error) });
+        if self.refuse_if_full(from, ticket, mailbox) {
+            return;
         }
         if let Request::Join { channel, member: Some(member), .. } = &request {
             let id = self.open(channel);
@@ -87,6 +85,16 @@ impl Mirror {
         }
         self.unanswered += 1;
         self.commands.push(Command::Ask(self.asker(from, ticket), request));
+    }
+
+    fn refuse_if_full(&self, from: ShardId, ticket: Ticket, mailbox: &mut Mailbox) -> bool {
+        let is_full = self.unanswered >= MAX_UNANSWERED;
+        if is_full {
+            let error =
+                RequestError::Unavailable("too many requests are waiting for the cluster".into());
+            mailbox.send(from, Message::Answer { ticket, answer: Err(error) });
+        }
+        is_full
     }
 
     fn send_count(&mut self, id: OwnedId) {
@@ -180,6 +188,9 @@ impl Sequencer for Mirror {
     fn survey(&mut self, from: ShardId, ticket: Ticket, survey: Survey, mailbox: &mut Mailbox) {
         if from != self.channels.shard {
             return mailbox.send(from, Message::Answer { ticket, answer: Ok(Reply::default()) });
+        }
+        if self.refuse_if_full(from, ticket, mailbox) {
+            return;
         }
         self.unanswered += 1;
         self.commands.push(Command::Survey(self.asker(from, ticket), survey));

@@ -107,7 +107,7 @@ impl Place {
         if self.state == State::AtHead && tail.is_ready() {
             self.state = State::At(tail.head());
         }
-        if !matches!(start, Start::After(..)) {
+        if !matches!(start, Start::After(..) | Start::OnAnswer) {
             self.generation = tail.generation();
         }
     }

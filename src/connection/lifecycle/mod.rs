@@ -59,8 +59,7 @@ pub enum ReadState {
 
 impl Connection {
     pub fn new(now: Moment) -> Self {
-        let mut client = ClientState::default();
-        client.last_heard = now;
+        let mut client = ClientState { last_heard: now, ..ClientState::default() };
         client.outgoing.last_active = now;
         Self {
             client,

@@ -35,7 +35,8 @@ pub fn to_stamp(id: Uuid, channel: &Channel) -> Option<Stamp> {
 pub fn parse(text: &str) -> Option<Uuid> {
     let text = text.strip_prefix("urn:uuid:").unwrap_or(text);
     let text = text.strip_prefix('{').and_then(|inner| inner.strip_suffix('}')).unwrap_or(text);
-    Uuid::try_parse(text).ok()
+    let is_bare = text.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
+    Uuid::try_parse(text).ok().filter(|_| is_bare)
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! One golongpoll request.
 
+use crate::time::MICROS_PER_MILLI;
 use uuid::Uuid;
 
 use super::event_id;
@@ -9,14 +10,12 @@ use crate::broker::{
 };
 use crate::config::GolongpollSettings;
 use crate::session::{
-    ClientState, Context, Ending, Failure, Flow, Gaps, Mount, PATIENCE, Session, Wake, replies,
+    ANSWER_TIMEOUT, ClientState, Context, Ending, Failure, Flow, Gaps, Mount, Session, Wake,
+    replies,
 };
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
-
-/// golongpoll counts time in milliseconds, and a stamp in microseconds.
-const MICROS_PER_MILLI: u64 = 1000;
 
 #[derive(Clone, Copy)]
 pub struct Resume {
@@ -175,11 +174,11 @@ impl Session for Poll {
     }
 
     fn deadline(&self, _: &ClientState, _: &Revision) -> Moment {
-        if self.is_timed_out { self.until + PATIENCE } else { self.until }
+        if self.is_timed_out { self.until + ANSWER_TIMEOUT } else { self.until }
     }
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {
-        if self.is_timed_out && self.until + PATIENCE <= cx.now.moment {
+        if self.is_timed_out && self.until + ANSWER_TIMEOUT <= cx.now.moment {
             refuse(cx, &Failure::unavailable(), self.origin.as_deref());
             return Flow::Finished;
         }

@@ -7,7 +7,7 @@ use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision};
 use crate::config::Span;
 use crate::session::{
-    COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, PATIENCE, Session,
+    ANSWER_TIMEOUT, COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, Session,
     ShareKey, Wake, put_members, put_open_event,
 };
 use crate::time::Moment;
@@ -145,7 +145,7 @@ impl Session for Poll {
     }
 
     fn deadline(&self, _: &ClientState, _: &Revision) -> Moment {
-        if self.is_parked { self.until } else { self.until + PATIENCE }
+        if self.is_parked { self.until } else { self.until + ANSWER_TIMEOUT }
     }
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {

@@ -1,13 +1,12 @@
 //! push-stream's positions. A stamp's second is the time, and its microsecond, plus one, the tag.
 
+use crate::time::MICROS_PER_SECOND;
 use std::borrow::Cow;
 use std::time::UNIX_EPOCH;
 
 use crate::broker::Stamp;
 use crate::config::{PushStreamSettings, Variable};
 use crate::wire::http::{Date, Request};
-
-const MICROS_PER_SECOND: u64 = 1_000_000;
 
 pub fn time_and_tag(position: Stamp) -> (Date, u64) {
     (Date::from_unix(position.0 / MICROS_PER_SECOND), position.0 % MICROS_PER_SECOND + 1)

@@ -36,7 +36,7 @@ impl Segment {
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
-            self.length = self.length + count as u64;
+            self.length += count as u64;
             bytes = &bytes[count..];
         }
         Ok(())

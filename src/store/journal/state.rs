@@ -52,7 +52,7 @@ impl State {
     }
 
     pub fn latest_start(&self) -> Stamp {
-        Stamp(self.runs.last().map_or(0, |&(_, started)| started))
+        Stamp(self.runs.last().map_or(self.origin, |&(_, started)| started.max(self.origin)))
     }
 
     /// Returns the earlier runs.

@@ -310,7 +310,7 @@ impl<'a> Connected<'a> {
                 let key = (asker.via.0, asker.shard.0);
                 let (_, earliest, left) = self.syncs.get_mut(&key).ok_or("a sync is unknown")?;
                 *earliest = Stamp(seconds * 1_000_000 + micros).previous().min(*earliest);
-                *left = *left - 1;
+                *left -= 1;
                 if *left == 0 {
                     node.report(
                         asker.via,

@@ -44,7 +44,6 @@ impl Channels {
     /// Drops what has expired, and what is beyond the limits on memory.
     pub fn apply_limits(&mut self, now: Now, mailbox: &mut Mailbox) {
         self.expire(now, mailbox);
-        self.expire_retained(now);
         if self.history.has_grown {
             self.history.has_grown = false;
             self.evict(0, mailbox);
@@ -61,7 +60,9 @@ impl Channels {
             .filter(|&expiry| expiry != Retained::PERMANENT)
     }
 
-    fn expire(&mut self, now: Now, mailbox: &mut Mailbox) {
+    /// Drops a batch of what has expired.
+    pub fn expire(&mut self, now: Now, mailbox: &mut Mailbox) {
+        self.expire_retained(now);
         for _ in 0..EXPIRY_BATCH {
             match self.history.by_expiry.first() {
                 Some(&(expiry, id)) if expiry.0 <= now.unix_micros => self.drop_oldest(id, mailbox),

@@ -39,10 +39,11 @@ impl Local {
                 }
             }
         }
-        self.channels.apply_limits(now, mailbox);
+        // Expired events must all be gone before the limit on memory is applied, or live ones would go for them.
         while self.channels.next_expiry().is_some_and(|expiry| expiry.0 <= now.unix_micros) {
-            self.channels.apply_limits(now, mailbox);
+            self.channels.expire(now, mailbox);
         }
+        self.channels.apply_limits(now, mailbox);
         for id in self.channels.ids() {
             self.forget_if_unused(id);
         }

@@ -10,7 +10,7 @@ use crate::dialect::push_stream::headers::Headers;
 use crate::dialect::push_stream::message::Wrapping;
 use crate::dialect::push_stream::resume::Resume;
 use crate::dialect::push_stream::{lifecycle, report};
-use crate::session::{Context, Failure, Gaps, Mount, PATIENCE, Pace, Wake, replies};
+use crate::session::{ANSWER_TIMEOUT, Context, Failure, Gaps, Mount, Pace, Wake, replies};
 use crate::time::Moment;
 
 pub enum Mode {
@@ -78,7 +78,7 @@ impl Subscriber {
             resume,
             gaps: Gaps::default(),
             until: Moment::NEVER,
-            open_by: cx.now.moment + PATIENCE,
+            open_by: cx.now.moment + ANSWER_TIMEOUT,
             is_until_token_expires: false,
             is_plain_poll: false,
             is_announced: false,
