@@ -34,7 +34,11 @@ pub enum Decoded<T> {
 /// Remembers how far an unfinished request has been read, so that a trickle of input does not
 /// cost a full parse for each byte.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Decoder(Progress);
+pub struct Decoder {
+    /// The length of the blank lines before the request.
+    blank: usize,
+    progress: Progress,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 enum Progress {
@@ -61,8 +65,29 @@ impl Decoder {
         max_body: usize,
         handle: impl FnOnce(&Request) -> T,
     ) -> Result<Decoded<T>, Error> {
+        while let [b'\n', ..] | [b'\r', b'\n', ..] = input[self.blank..] {
+            self.blank += if input[self.blank] == b'\r' { 2 } else { 1 };
+            self.progress = Progress::Start;
+        }
+        if self.blank >= MAX_HEAD_BYTES {
+            return Err(Error::HeadTooLarge);
+        }
+        Ok(match self.decode_request(&mut input[self.blank..], max_body, handle)? {
+            Decoded::Complete(result, length) => {
+                Decoded::Complete(result, std::mem::take(&mut self.blank) + length)
+            }
+            unfinished => unfinished,
+        })
+    }
+
+    fn decode_request<T>(
+        &mut self,
+        input: &mut [u8],
+        max_body: usize,
+        handle: impl FnOnce(&Request) -> T,
+    ) -> Result<Decoded<T>, Error> {
         let mut interim = Decoded::Partial;
-        match &mut self.0 {
+        match &mut self.progress {
             Progress::Head { scanned } if !may_end_head(input, *scanned) => {
                 *scanned = input.len();
                 return Ok(interim);
@@ -71,9 +96,9 @@ impl Decoder {
             _ => {}
         }
 
-        if !matches!(self.0, Progress::Chunks { .. }) {
+        if !matches!(self.progress, Progress::Chunks { .. }) {
             let Some((head, head_length)) = parse_head(input)? else {
-                self.0 = Progress::Head { scanned: input.len() };
+                self.progress = Progress::Head { scanned: input.len() };
                 return Ok(interim);
             };
             if head.expects_continue {
@@ -86,19 +111,21 @@ impl Decoder {
                 BodyLength::Known(length) => {
                     let total = head_length + length as usize;
                     let Some(body) = input.get(head_length..total) else {
-                        self.0 = Progress::Body { total };
+                        self.progress = Progress::Body { total };
                         return Ok(interim);
                     };
-                    self.0 = Progress::Start;
+                    self.progress = Progress::Start;
                     return Ok(Decoded::Complete(handle(&Request { head, body }), total));
                 }
                 BodyLength::Chunked => {
-                    self.0 = Progress::Chunks { head_length, chunks: Dechunker::default() };
+                    self.progress = Progress::Chunks { head_length, chunks: Dechunker::default() };
                 }
             }
         }
 
-        let Progress::Chunks { head_length, chunks } = &mut self.0 else { return Ok(interim) };
+        let Progress::Chunks { head_length, chunks } = &mut self.progress else {
+            return Ok(interim);
+        };
         let (head, body) = input.split_at_mut(*head_length);
         if !chunks.advance(body, max_body)? {
             return Ok(interim);
@@ -106,7 +133,7 @@ impl Decoder {
         let body = &body[..chunks.decoded];
         let total = *head_length + chunks.read;
         let (head, _) = parse_head(head)?.ok_or(Error::RequestLine)?;
-        self.0 = Progress::Start;
+        self.progress = Progress::Start;
         Ok(Decoded::Complete(handle(&Request { head, body }), total))
     }
 }

@@ -155,3 +155,18 @@ fn damaged_input_reads_the_same_however_it_is_split() {
         assert_eq!(whole, split, "{:?}", String::from_utf8_lossy(&input));
     }
 }
+
+#[test]
+fn blank_lines_before_a_request_are_read_only_once() {
+    let mut input = b"\r\n".repeat(1000);
+    let mut decoder = Decoder::default();
+    assert!(matches!(decoder.decode(&mut input, 9, |_| ()), Ok(Decoded::Partial)));
+    // A decoder that looked at them again would now refuse them.
+    input.fill(0);
+    input.extend(b"\n\nGET / HTTP/1.1\r\n\r\n");
+    let length = input.len();
+    assert!(
+        matches!(decoder.decode(&mut input, 9, |_| ()), Ok(Decoded::Complete((), used)) if used == length)
+    );
+    assert_eq!(decode_all(&b"\n".repeat(MAX_HEAD_BYTES), 999), Err(Error::HeadTooLarge));
+}
