@@ -1,9 +1,11 @@
 //! Listeners, TLS and trusted proxies.
 
+use rustls::server::ProducesTickets;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::sync::LazyLock;
 
 use ipnet::IpNet;
 use rustls::ServerConfig;
@@ -72,8 +74,17 @@ impl Tls {
             ConfigError::new(chain_path.display(), format!("cannot be used with this key: {error}"))
         })?;
         config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        config.ticketer = ticketer().map_err(|error| ConfigError::new("[tls]", error))?;
         Ok(Some(Arc::new(config)))
     }
+}
+
+/// With tickets, clients keep their own sessions, so any number of them can resume. The keys rotate
+/// by themselves, and outlast a reload.
+fn ticketer() -> Result<Arc<dyn ProducesTickets>, rustls::Error> {
+    static TICKETER: LazyLock<Result<Arc<dyn ProducesTickets>, rustls::Error>> =
+        LazyLock::new(rustls::crypto::aws_lc_rs::Ticketer::new);
+    TICKETER.clone()
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
