@@ -42,8 +42,8 @@ pub use shard::StartError;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::broker::Broker;
-    pub use crate::broker::cursor::{Cursor, checksum as cursor_checksum};
     pub use crate::broker::{ConnectionId, Mailbox, Message, Revision, ShardId};
+    pub use crate::broker::{Cursor, checksum as cursor_checksum};
     pub use crate::connection::{Arrival, ReadState};
     pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};

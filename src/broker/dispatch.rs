@@ -40,6 +40,11 @@ impl Broker {
         self.owner.channels_mut().revision = revision;
     }
 
+    /// How many requests and subscriptions connections have made since the last call.
+    pub fn take_operation_count(&mut self) -> usize {
+        std::mem::take(&mut self.frontend.operations)
+    }
+
     pub fn mailbox(&self) -> &Mailbox {
         &self.frontend.mailbox
     }

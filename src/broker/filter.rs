@@ -12,10 +12,17 @@ const MAX_NODES: usize = 64;
 pub struct FilterError(String);
 
 #[derive(Debug)]
-pub enum Filter {
-    All(Vec<Filter>),
-    Any(Vec<Filter>),
-    Not(Box<Filter>),
+pub struct Filter {
+    condition: Condition,
+    weight: usize,
+}
+
+/// Lists of names and values are sorted, so that a long one costs little for each event.
+#[derive(Debug)]
+enum Condition {
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
+    Not(Box<Condition>),
     Events(Vec<String>),
     Tag { key: String, comparison: Comparison, values: Vec<String> },
 }
@@ -66,17 +73,47 @@ impl Filter {
             return Err(FilterError(format!("it is longer than {MAX_TEXT_BYTES} bytes")));
         }
         let node: Node = serde_json::from_str(json).map_err(|e| FilterError(e.to_string()))?;
-        node.compile(&mut 0).map_err(FilterError)
+        let condition = node.compile(&mut 0).map_err(FilterError)?;
+        Ok(Self { weight: condition.weight(), condition })
+    }
+
+    /// The memory that it holds.
+    pub fn weight(&self) -> usize {
+        self.weight
     }
 
     /// Joins and leaves always pass.
     pub fn passes(&self, content: &Content) -> bool {
+        !content.kind.is_message() || self.condition.passes(content)
+    }
+}
+
+impl Condition {
+    fn weight(&self) -> usize {
+        // The allocator rounds even the shortest text up to about the size of its handle.
+        let text = |text: &String| size_of::<String>() + text.capacity();
+        let texts = |list: &Vec<String>| {
+            list.capacity() * size_of::<String>() + list.iter().map(text).sum::<usize>()
+        };
+        size_of::<Self>()
+            + match self {
+                Self::All(all) | Self::Any(all) => {
+                    all.capacity() * size_of::<Self>() + all.iter().map(Self::weight).sum::<usize>()
+                }
+                Self::Not(inner) => inner.weight(),
+                Self::Events(names) => texts(names),
+                Self::Tag { key, values, .. } => text(key) + texts(values),
+            }
+    }
+
+    fn passes(&self, content: &Content) -> bool {
         match self {
-            _ if !content.kind.is_message() => true,
             Self::All(filters) => filters.iter().all(|filter| filter.passes(content)),
             Self::Any(filters) => filters.iter().any(|filter| filter.passes(content)),
             Self::Not(filter) => !filter.passes(content),
-            Self::Events(names) => names.iter().any(|name| name == content.name()),
+            Self::Events(names) => {
+                names.binary_search_by(|name| name.as_str().cmp(content.name())).is_ok()
+            }
             Self::Tag { key, comparison, values } => {
                 comparison.holds(content.extras().tags.get(key), values)
             }
@@ -90,8 +127,8 @@ impl Comparison {
         let value = values.first().map_or("", String::as_str);
         let order = || tag.parse::<f64>().ok()?.partial_cmp(&value.parse().ok()?);
         match self {
-            Self::Eq | Self::In => values.contains(tag),
-            Self::Neq | Self::Nin => !values.contains(tag),
+            Self::Eq | Self::In => values.binary_search(tag).is_ok(),
+            Self::Neq | Self::Nin => values.binary_search(tag).is_err(),
             Self::Ex => true,
             Self::Nex => false,
             Self::Sw => tag.starts_with(value),
@@ -106,7 +143,7 @@ impl Comparison {
 }
 
 impl Node {
-    fn compile(self, count: &mut usize) -> Result<Filter, String> {
+    fn compile(self, count: &mut usize) -> Result<Condition, String> {
         *count += 1;
         if *count > MAX_NODES {
             return Err(format!("it has more than {MAX_NODES} nodes"));
@@ -116,21 +153,22 @@ impl Node {
         }
         if self.events.is_some() || self.tags.is_some() {
             let tags = self.tags.map(|node| node.compile(count)).transpose()?;
-            let events = self.events.filter(|names| !names.is_empty()).map(Filter::Events);
-            return Ok(Filter::All(events.into_iter().chain(tags).collect()));
+            let events =
+                self.events.filter(|names| !names.is_empty()).map(sorted).map(Condition::Events);
+            return Ok(Condition::All(events.into_iter().chain(tags).collect()));
         }
         let Some(op) = self.op.as_deref().filter(|op| !op.is_empty()) else { return self.leaf() };
         let nodes = self.nodes.into_iter().flatten().map(|node| node.compile(count));
         let mut nodes = nodes.collect::<Result<Vec<_>, _>>()?;
         match (op, nodes.len()) {
-            ("and", 1..) => Ok(Filter::All(nodes)),
-            ("or", 1..) => Ok(Filter::Any(nodes)),
-            ("not", 1) => Ok(Filter::Not(Box::new(nodes.remove(0)))),
+            ("and", 1..) => Ok(Condition::All(nodes)),
+            ("or", 1..) => Ok(Condition::Any(nodes)),
+            ("not", 1) => Ok(Condition::Not(Box::new(nodes.remove(0)))),
             _ => Err("`op` must be `and` or `or` with `nodes`, or `not` with one".to_owned()),
         }
     }
 
-    fn leaf(self) -> Result<Filter, String> {
+    fn leaf(self) -> Result<Condition, String> {
         let (key, comparison) = self.key.zip(self.cmp).ok_or("give `key` and `cmp`, or `op`")?;
         let values = match comparison {
             Comparison::Ex | Comparison::Nex => Vec::new(),
@@ -141,8 +179,17 @@ impl Node {
             Scalar::Text(text) => text,
             Scalar::Number(number) => number.to_string(),
         };
-        Ok(Filter::Tag { key, comparison, values: values.into_iter().map(text).collect() })
+        Ok(Condition::Tag {
+            key,
+            comparison,
+            values: sorted(values.into_iter().map(text).collect()),
+        })
     }
+}
+
+fn sorted(mut list: Vec<String>) -> Vec<String> {
+    list.sort_unstable();
+    list
 }
 
 #[cfg(test)]

@@ -24,6 +24,8 @@ pub struct Frontend {
     pub(super) mailbox: Mailbox,
     pub(super) watermark: Watermark,
     pub(super) now: Now,
+    /// The requests and subscriptions made since the count was last taken.
+    pub(super) operations: usize,
     members: LocalMembers,
     subscriber_ids_made: u64,
 }
@@ -36,6 +38,7 @@ impl Frontend {
             watermark: Watermark::default(),
             now,
             members: LocalMembers::default(),
+            operations: 0,
             subscriber_ids_made: 0,
             node,
         }
@@ -61,6 +64,7 @@ impl Frontend {
 
     /// Sends a request to its channel's owner. The answer comes back with the ticket.
     pub fn ask(&mut self, ticket: Ticket, request: Request) {
+        self.operations += 1;
         let owner = self.mailbox.owner_of(request.channel());
         self.mailbox.send(owner, Message::Ask { ticket, request });
     }

@@ -48,7 +48,7 @@ pub use dispatch::Broker;
 pub use event::{Annotation, Content, Event, Extras, Kind, SubscriberId};
 pub use fact::{Fact, FactsByShard};
 pub use feed::Feeds;
-pub use filter::Filter;
+pub use filter::{Filter, FilterError};
 pub use frontend::Frontend;
 pub use health::Health;
 pub use ids::{AppId, ConnectionId, FeedId, OwnedId, ShardId};
@@ -58,7 +58,7 @@ pub use member::{Member, MemberError, Members, Membership};
 pub use message::{Delivery, Message, Payload, Synced, Ticket};
 pub use node::{Node, file_reserve};
 pub use reader::cursor::{Cursor, CursorWriter};
-pub use reader::{OrderedReader, Reader, Run, Start, cursor};
+pub use reader::{OrderedReader, Reader, Run, Start};
 pub use request::{
     Answer, Aspect, Detail, Draft, Predecessor, Reply, Request, RequestError, Retained, Subject,
     Summary, Survey,
@@ -67,3 +67,6 @@ pub use revision::Revision;
 pub use stamp::Stamp;
 pub use tap::Tap;
 pub use timeline::{EarlierRun, LocalTimeline, Losses, Timeline};
+
+#[cfg(feature = "internals")]
+pub use reader::cursor::checksum;

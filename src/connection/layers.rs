@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use crate::broker::Revision;
+use crate::time::Moment;
 use crate::wire::http::Request;
-use crate::wire::proxy;
-use crate::wire::tls::{self, Tls};
+use crate::wire::tls::Tls;
+use crate::wire::{proxy, tls};
 
 /// How a connection came in.
 #[derive(Clone, Copy, Debug, Default)]
@@ -15,7 +16,7 @@ pub struct Arrival {
     pub peer: Option<IpAddr>,
 }
 
-/// Absent from a plain connection whose address does not matter.
+/// It is absent from a plain connection whose address does not matter.
 pub struct SocketLayers {
     pub tls: Option<Box<Tls>>,
     pub client: Option<IpAddr>,
@@ -25,6 +26,8 @@ pub struct SocketLayers {
     header: Option<Vec<u8>>,
     awaits_handshake: bool,
     counted: Option<IpAddr>,
+    /// When the client began the header, handshake or record that it has yet to finish.
+    pub incomplete_since: Option<Moment>,
 }
 
 impl SocketLayers {
@@ -41,6 +44,7 @@ impl SocketLayers {
                 header,
                 awaits_handshake: is_tls,
                 counted: None,
+                incomplete_since: None,
             })
         })
     }
@@ -49,7 +53,21 @@ impl SocketLayers {
         self.tls.is_none() && self.header.is_none() && !self.awaits_handshake
     }
 
-    /// Appends the HTTP in `input` to `plaintext`. An error is to be answered without TLS.
+    /// The memory that half-received and unsent bytes hold.
+    pub fn capacity(&self) -> usize {
+        self.header.as_ref().map_or(0, Vec::capacity) + self.tls.as_deref().map_or(0, Tls::capacity)
+    }
+
+    /// Follows each piece of input. Only a complete record restarts the time.
+    pub fn note_progress(&mut self, has_plaintext: bool, now: Moment) {
+        let is_incomplete =
+            self.header.is_some() || self.tls.as_deref().is_some_and(Tls::is_incomplete);
+        let since = self.incomplete_since.filter(|_| !has_plaintext).unwrap_or(now);
+        self.incomplete_since = is_incomplete.then_some(since);
+    }
+
+    /// Appends the HTTP in `input` to `plaintext`, but leaves the work of a handshake for later.
+    /// An error is to be answered without TLS.
     pub fn receive(
         &mut self,
         input: &[u8],
@@ -78,7 +96,12 @@ impl SocketLayers {
             ));
         }
         match &mut self.tls {
-            Some(tls) => tls.receive(input, plaintext),
+            Some(tls) => {
+                tls.push(input);
+                if !tls.is_handshaking() {
+                    tls.process(plaintext);
+                }
+            }
             None => plaintext.extend_from_slice(input),
         }
         Ok(())

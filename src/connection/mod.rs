@@ -3,11 +3,15 @@
 //! A [`Connection`] decodes input, hands each request to the router, and calls the session that a
 //! dialect returns. Nothing here touches a socket, a thread or a clock.
 
+mod deferred;
 mod layers;
 mod lifecycle;
+mod read_state;
 mod router;
 mod work;
 
+pub use deferred::Deferred;
 pub use layers::Arrival;
-pub use lifecycle::{Connection, ReadState};
+pub use lifecycle::Connection;
+pub use read_state::ReadState;
 pub use router::route_channel_changes;

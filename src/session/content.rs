@@ -1,7 +1,8 @@
-//! The checks that an event passes, whichever interface it comes through.
+//! The checks that events and filters pass, whichever interface they come through.
 
+use super::effort::Effort;
 use super::failure::Failure;
-use crate::broker::{Annotation, App, Content, needs_authorization};
+use crate::broker::{Annotation, App, Content, Filter, FilterError, needs_authorization};
 
 /// `data` must be valid JSON.
 pub fn content_of(name: &str, data: &str, app: &App) -> Result<Content, Failure> {
@@ -54,4 +55,11 @@ pub fn note_sibling_channels<'a>(
             SIBLING_CHANNELS.set(content, &public);
         }
     }
+}
+
+/// Parses a subscriber's filter. A list of short values makes that slow for its length.
+pub fn read_filter(json: &str, effort: &mut Effort) -> Result<Filter, FilterError> {
+    const EFFORT_PER_BYTE: usize = 64;
+    effort.spend(EFFORT_PER_BYTE * json.len());
+    Filter::parse(json)
 }

@@ -8,6 +8,7 @@ use ahash::AHashMap;
 
 use super::admission_error::AdmissionError;
 use super::body::BodyParser;
+use super::effort::Effort;
 use super::handler::Outcome;
 use super::output::{Buffers, Outgoing, Output};
 use super::parcel::{Address, Parcel, Peer};
@@ -28,7 +29,8 @@ use crate::wire::ws::handshake::Handshake;
 pub struct Services {
     pub broker: Broker,
     pub buffers: Buffers,
-    /// Where a gate leaves what it has decrypted.
+    pub effort: Effort,
+    /// Takes what a connection's TLS has decrypted.
     pub plaintext: Vec<u8>,
     pub inflater: Deflate,
     /// Takes the place of all routes, so that a conformance suite can reach the framing.
@@ -56,6 +58,9 @@ pub enum Recipient {
     Opener(Opener),
 }
 
+/// A buffer that one request has grown beyond this is not kept for the next.
+pub const MAX_SCRATCH_BYTES: usize = 1 << 20;
+
 /// Working memory that is reused, so that serving a request allocates nothing.
 #[derive(Default)]
 pub struct Scratch {
@@ -66,7 +71,7 @@ pub struct Scratch {
 impl Scratch {
     /// Takes back the body's buffer, unless one response has made it huge.
     pub fn keep_body(&mut self, buffer: Vec<u8>) {
-        if buffer.capacity() <= 1 << 20 {
+        if buffer.capacity() <= MAX_SCRATCH_BYTES {
             self.body = buffer;
         }
     }
@@ -77,6 +82,7 @@ impl Services {
         Self {
             broker: Broker::new(revision.clone(), shard, now),
             buffers: Buffers::default(),
+            effort: Effort::default(),
             plaintext: Vec::new(),
             inflater: Deflate::default(),
             sole_handler: None,
@@ -131,11 +137,12 @@ impl Services {
                 now: now.moment,
             },
             scratch: &mut self.scratch,
+            effort: &mut self.effort,
             wake: &mut client.wake,
             named: &mut self.named,
             last_heard: &mut client.last_heard,
             admitted: &mut client.admitted,
-            shed: client.shed.as_ref().map(|shed| shed.0),
+            shed: client.shed.as_ref().map(|shed| shed.reason),
             address: None,
             unanswered: &mut client.unanswered,
         }
@@ -153,8 +160,14 @@ pub struct ClientState {
     /// The app whose quota this connection counts against.
     pub admitted: Option<(AppId, Transport)>,
 
-    /// Why it may not subscribe, and when it is closed whatever it does.
-    pub shed: Option<Box<(AdmissionError, Moment)>>,
+    pub shed: Option<Box<Shed>>,
+}
+
+/// A connection beyond the limits. It may make one request, but not subscribe.
+pub struct Shed {
+    pub reason: AdmissionError,
+    /// It is closed at this time whatever it does.
+    pub close_by: Moment,
 }
 
 /// A session's wish to be woken although no feed has news.
@@ -176,6 +189,7 @@ pub struct Context<'a> {
     pub broker: &'a mut Frontend,
     pub out: Output<'a>,
     pub scratch: &'a mut Scratch,
+    pub effort: &'a mut Effort,
     pub wake: &'a mut Wake,
     /// When the client last showed that it is alive.
     pub last_heard: &'a mut Moment,

@@ -77,6 +77,11 @@ pub trait Session {
         true
     }
 
+    /// The memory that it holds at its client's wish, which counts against `limits.buffers`.
+    fn held_bytes(&self) -> usize {
+        0
+    }
+
     /// Called once, however the session ends.
     fn release(&mut self, _: &mut Context) {}
 }

@@ -14,6 +14,7 @@ mod catch_up;
 mod content;
 mod context;
 mod credentials;
+mod effort;
 mod failure;
 mod handler;
 mod mount;
@@ -29,9 +30,12 @@ pub use admission_error::AdmissionError;
 pub use body::{Fields, Text};
 pub use caller::{Caller, send};
 pub use catch_up::Pace;
-pub use content::{SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels};
-pub use context::{ClientState, Context, Recipient, Services, Wake};
+pub use content::{
+    SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels, read_filter,
+};
+pub use context::{ClientState, Context, MAX_SCRATCH_BYTES, Recipient, Services, Shed, Wake};
 pub use credentials::shows_secret;
+pub use effort::Effort;
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
 pub use handler::{ANSWER_TIMEOUT, Ending, Flow, Outcome, Session};
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};

@@ -53,10 +53,6 @@ pub struct Buffers {
 }
 
 impl Buffers {
-    pub fn shared_bytes(&self) -> usize {
-        self.arena.len()
-    }
-
     /// Forgets the shared encodings. No [`Outgoing`] may still refer to one.
     pub fn end_flush(&mut self) {
         self.encoded.clear();
@@ -126,7 +122,12 @@ impl Outgoing {
         }
     }
 
-    /// Drops `count` bytes that were sent. What remains no longer refers to the arena.
+    /// The memory that it holds.
+    pub fn capacity(&self) -> usize {
+        self.own.capacity()
+    }
+
+    /// Drops `count` bytes that were sent.
     pub fn advance(&mut self, count: usize, buffers: &mut Buffers) {
         if count == self.len() {
             self.unsent = Unsent::default();
@@ -134,16 +135,28 @@ impl Outgoing {
             return;
         }
         match &mut self.unsent {
-            Unsent::Shared(range) => {
-                range.start += count as u32;
-                self.own_buffer(buffers);
+            Unsent::Shared(range) => range.start += count as u32,
+            Unsent::Own { from } => *from += count,
+        }
+    }
+
+    /// Readies what the socket has refused for a longer wait. It then no longer refers to the arena,
+    /// and takes at most a quarter more memory than it needs.
+    pub fn set_aside(&mut self, buffers: &Buffers) {
+        let length = self.len();
+        match &mut self.unsent {
+            Unsent::Shared(_) => {
+                self.own = self.bytes(buffers).to_vec();
+                self.unsent = Unsent::default();
             }
-            Unsent::Own { from } => {
-                *from += count;
-                if *from > self.own.len() / 2 {
-                    self.own.drain(..std::mem::take(from));
-                }
+            // The room that is left makes the copying linear in the bytes.
+            Unsent::Own { from }
+                if self.own.capacity() > length + length / 4 + MIN_BUFFER_BYTES =>
+            {
+                self.own.drain(..std::mem::take(from));
+                self.own.shrink_to(length + length / 8);
             }
+            Unsent::Own { .. } => {}
         }
     }
 

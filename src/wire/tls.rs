@@ -18,6 +18,7 @@ const MAX_PARTIAL_BYTES: usize = 128 * 1024;
 pub struct Tls {
     connection: UnbufferedServerConnection,
     partial: ByteQueue,
+    has_new_input: bool,
     /// Records that wait for the socket.
     pub unsent: ByteQueue,
     pub has_peer_closed: bool,
@@ -40,17 +41,44 @@ impl Tls {
             connection,
             partial: ByteQueue::default(),
             unsent: ByteQueue::default(),
+            has_new_input: false,
             has_peer_closed: false,
             is_closed: false,
         })
     }
 
-    /// Appends what `input` decrypts to. After a fault the connection counts as closed by both.
-    pub fn receive(&mut self, input: &[u8], plaintext: &mut Vec<u8>) {
-        if !self.has_peer_closed {
+    /// Takes records, but does no work on them until [`Self::process`].
+    pub fn push(&mut self, input: &[u8]) {
+        if !self.has_peer_closed && !input.is_empty() {
             self.partial.push(input);
+            self.has_new_input = true;
+        }
+    }
+
+    /// Appends what the records decrypt to. After a fault the connection counts as closed by both.
+    pub fn process(&mut self, plaintext: &mut Vec<u8>) {
+        if std::mem::take(&mut self.has_new_input) {
             self.drive(Action::Receive, plaintext);
         }
+    }
+
+    /// The bytes that wait for [`Self::process`].
+    pub fn unprocessed(&self) -> usize {
+        if self.has_new_input { self.partial.len() } else { 0 }
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.connection.is_handshaking()
+    }
+
+    /// Whether the costly part of the handshake, the key exchange and the signature, is yet to come.
+    pub fn awaits_hello(&self) -> bool {
+        self.is_handshaking() && self.connection.handshake_kind().is_none()
+    }
+
+    /// Whether the client has begun a handshake or a record, and not finished it.
+    pub fn is_incomplete(&self) -> bool {
+        self.is_handshaking() || !self.partial.is_empty()
     }
 
     pub fn send(&mut self, plaintext: &[u8]) {
@@ -58,12 +86,14 @@ impl Tls {
     }
 
     pub fn close(&mut self) {
-        self.drive(Action::Close, &mut Vec::new());
+        if !self.is_handshaking() {
+            self.drive(Action::Close, &mut Vec::new());
+        }
         self.is_closed = true;
     }
 
-    pub fn buffered(&self) -> usize {
-        self.partial.len() + self.unsent.len()
+    pub fn capacity(&self) -> usize {
+        self.partial.capacity() + self.unsent.capacity()
     }
 
     fn drive(&mut self, action: Action, plaintext: &mut Vec<u8>) {

@@ -4,6 +4,7 @@
 mod support;
 
 mod backpressure;
+mod fairness;
 mod fallback;
 mod model;
 mod mounts;

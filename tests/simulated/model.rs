@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::support::http::{Response, event, get, publish, request, resume_headers, text, upgrade};
 use crate::support::process::mount;
-use crate::support::simulation::{Client, Simulation, frame};
+use crate::support::simulation::{Client, Simulation, for_each_seed, frame};
 
 const SEEDS: u64 = 300;
 const STEPS: usize = 1500;
@@ -220,7 +220,7 @@ impl World {
             975..993 => {
                 let span = Duration::from_millis(random.u64(..150));
                 sim.now.moment = sim.now.moment + span;
-                sim.now.unix_micros = sim.now.unix_micros + span.as_micros() as u64;
+                sim.now.unix_micros += span.as_micros() as u64;
             }
             993..997 => sim.now.unix_micros -= random.u64(..2_000_000),
             _ => sim.advance_seconds(random.u64(..8)),
@@ -281,13 +281,7 @@ fn run(seed: u64) -> usize {
 
 #[test]
 fn the_promise_holds_for_every_seed() {
-    let seeds = std::env::var("SEED")
-        .map_or(0..SEEDS, |seed| seed.parse().map(|seed| seed..seed + 1).unwrap());
-    let is_one = seeds.clone().count() == 1;
-    let gaps: usize = seeds
-        .map(|seed| {
-            std::panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("seed {seed} failed"))
-        })
-        .sum();
-    assert!(is_one || gaps > 1000, "only {gaps} gaps, so the runs are too kind");
+    let gaps = for_each_seed(SEEDS, run);
+    let total: usize = gaps.iter().sum();
+    assert!(gaps.len() == 1 || total > 1000, "only {total} gaps, so the runs are too kind");
 }

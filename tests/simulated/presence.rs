@@ -1,9 +1,9 @@
 use serde_json::json;
 
-use crate::support::credentials::{member_token, signed_at};
+use crate::support::credentials::{member_token, signed_at, socket_auth};
 use crate::support::http::{get, text, upgrade};
 use crate::support::process::app;
-use crate::support::simulation::{Simulation, records};
+use crate::support::simulation::{Simulation, frame, records};
 
 fn as_member(transport: &str, user: &str, rest: &str) -> String {
     get(&format!(
@@ -87,4 +87,32 @@ fn a_connection_that_shows_no_signature_is_closed_if_the_app_says_so() {
     assert!(!sim.is_closed(idle));
     sim.advance_seconds(2);
     assert!([idle, public].iter().all(|&client| sim.read_text(client).contains("4009")));
+}
+
+#[test]
+fn clients_from_before_and_after_a_change_of_protocol_keep_their_own_event_names() {
+    let mut sim = Simulation::new(1, &app(""));
+    let join = |sim: &mut Simulation, user: &str| {
+        let client = sim.open(0, upgrade("/app/app-key"));
+        let greeting = sim.read_text(client);
+        let socket_id =
+            greeting.split(r#"socket_id\":\""#).nth(1).unwrap().split('\\').next().unwrap();
+        let member = json!({"user_id": user}).to_string();
+        let auth = socket_auth(&format!("{socket_id}:presence-a:{member}"));
+        let data = json!({"channel": "presence-a", "auth": auth, "channel_data": member});
+        sim.write(
+            client,
+            frame(0x81, json!({"event": "pusher:subscribe", "data": data}).to_string().as_bytes()),
+        );
+        sim.run();
+        client
+    };
+    let old = join(&mut sim, "old");
+    sim.reload(&app("protocol = 'relay'"));
+    let new = join(&mut sim, "new");
+    sim.read(old);
+    sim.read(new);
+    join(&mut sim, "third");
+    assert!(sim.read_text(old).contains("pusher_internal:member_added"));
+    assert!(sim.read_text(new).contains("relay:member_added"));
 }

@@ -6,6 +6,7 @@ pub mod credentials;
 pub mod endpoint;
 pub mod http;
 pub mod load;
+pub mod peer;
 pub mod process;
 pub mod redis;
 pub mod simulation;

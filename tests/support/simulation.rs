@@ -77,15 +77,21 @@ impl Simulation {
         let now = Now { moment: Moment(0), unix_micros: START_SECONDS * 1_000_000 };
         let settings = settings(Config::from_toml(config).unwrap());
         let links = mesh::connect(shards, settings.ring_capacity.0);
-        let revision = Arc::new(Revision::without_past(settings, shards, 42, now));
+        let mut revision = Revision::without_past(settings, shards, 42, now);
+        revision.tls = revision.settings.tls.load().unwrap();
+        let revision = Arc::new(revision);
         let engine = |(shard, links)| Engine::new(revision.clone(), ShardId(shard), links, now);
         let wires = Wires { sockets: Vec::new(), is_awake: vec![false; shards] };
         Self { engines: (0..).zip(links).map(engine).collect(), now, wires, input: Vec::new() }
     }
 
     pub fn connect(&mut self, shard: usize) -> Client {
+        self.accept(shard, Arrival::default())
+    }
+
+    pub fn accept(&mut self, shard: usize, arrival: Arrival) -> Client {
         let client = self.wires.sockets.len();
-        let connection = self.engine(shard).accept(SocketHandle(client as u32), Arrival::default());
+        let connection = self.engine(shard).accept(SocketHandle(client as u32), arrival);
         self.wires.sockets.push(Socket {
             shard,
             connection,
@@ -153,6 +159,11 @@ impl Simulation {
     pub fn reset(&mut self, client: Client) {
         let Socket { shard, connection, .. } = *self.socket(client);
         self.engine(shard).remove(connection);
+    }
+
+    /// Drops every connection, also those that have no socket.
+    pub fn drop_connections(&mut self) {
+        self.engines.iter_mut().for_each(Engine::remove_all);
     }
 
     /// Gives a shard one turn, if it is due one.
@@ -228,6 +239,22 @@ impl Simulation {
         self.engines.iter().map(Engine::connection_count).sum()
     }
 
+    /// The bytes that count against `limits.buffers`.
+    pub fn buffered(&self) -> usize {
+        self.engines.iter().map(Engine::buffered).sum()
+    }
+
+    /// Replaces the settings, as SIGHUP does.
+    pub fn reload(&mut self, config: &str) {
+        let running = self.engines[0].revision();
+        let settings = settings(Config::from_toml(config).unwrap());
+        let tls = settings.tls.load().unwrap();
+        let next = running.with_settings(settings, tls);
+        running.replace_with(Arc::new(next));
+        self.wires.is_awake.fill(true);
+        self.run();
+    }
+
     pub fn channel_count(&self) -> usize {
         self.engines.iter().map(Engine::channel_count).sum()
     }
@@ -269,4 +296,15 @@ pub fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
 pub fn records(text: &str) -> Vec<Value> {
     let lines = text.lines().filter(|line| line.starts_with('{'));
     lines.map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// Runs `count` seeds, or the one in the variable `SEED`, and names the one that fails.
+pub fn for_each_seed<T>(count: u64, run: impl Fn(u64) -> T) -> Vec<T> {
+    let chosen = std::env::var("SEED").ok().map(|seed| seed.parse().unwrap());
+    let seeds = chosen.map_or(0..count, |seed| seed..seed + 1);
+    let checked = |seed| {
+        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(seed)));
+        result.unwrap_or_else(|_| panic!("seed {seed} failed"))
+    };
+    seeds.map(checked).collect()
 }

@@ -46,6 +46,7 @@ impl<T> Reader<T> {
         start: Start,
         extra: T,
     ) -> FeedId {
+        broker.operations += 1;
         let mut place = Place::new(start, app, broker);
         let after = place.needs_events_after();
         let (feed, slot) = broker.feeds.join(app, name, connection, after, &mut broker.mailbox);

@@ -1,28 +1,24 @@
 //! One client connection, from its first byte to its close.
 
+mod input;
 mod socket;
 
 use std::time::Duration;
 
 use super::layers::SocketLayers;
-use super::router;
+use super::read_state::ReadState;
 use super::work::Work;
 use crate::broker::{Answer, AppId, ConnectionId, Reply, Revision};
 use crate::session::{
-    AdmissionError, ClientState, Context, Ending, Failure, Flow, Outcome, Parcel, Services,
-    Session, Wake, dismiss,
+    ClientState, Context, Effort, Ending, Failure, Flow, Outcome, Parcel, Services, Session, Wake,
+    dismiss,
 };
 use crate::time::Moment;
-use crate::wire::http::Decoded;
-use crate::wire::{ByteQueue, Put, http, ws};
-
-/// Input that may wait behind a request in progress, before reading stops.
-const MAX_WAITING_INPUT: usize = 128 * 1024;
-/// Unsent responses beyond which no further pipelined request is taken.
-const MAX_WAITING_OUTPUT: usize = 128 * 1024;
+use crate::wire::{http, ws};
+use input::Held;
 
 /// The least time that a shed connection has to take its response.
-const LAST_WORD: Duration = Duration::from_millis(200);
+const MIN_SHED_LINGER: Duration = Duration::from_millis(200);
 
 pub struct Connection {
     client: ClientState,
@@ -36,25 +32,6 @@ pub struct Connection {
     closing_until: Option<Moment>,
     input_ended: bool,
     has_socket: bool,
-}
-
-/// Input that could not be used yet.
-struct Held {
-    bytes: ByteQueue,
-    decoder: http::Decoder,
-    /// When the first request in the bytes began.
-    since: Moment,
-}
-
-/// What a connection wants from the receiving side of its socket.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReadState {
-    Open,
-    Paused,
-    /// Everything has been sent. Closing with input unread would reset the connection and could
-    /// destroy the last response, so the client gets time to close first.
-    Lingering,
-    Closed,
 }
 
 impl Connection {
@@ -103,8 +80,9 @@ impl Connection {
         match (self.closing_until, self.work.session(), &self.held) {
             (Some(deadline), ..) => deadline,
             (_, Some(session), _) => session.deadline(&self.client, revision),
-            _ if let Some(shed) = &self.client.shed => shed.1,
+            _ if let Some(shed) = &self.client.shed => shed.close_by,
             (.., Some(held)) if self.takes_input() => held.since + timeouts.request.0,
+            _ if let Some(since) = self.incomplete_since() => since + timeouts.request.0,
             _ => self.client.outgoing.last_active + timeouts.idle.0,
         }
     }
@@ -122,27 +100,10 @@ impl Connection {
         }
     }
 
-    fn handle_plaintext(&mut self, services: &mut Services, id: ConnectionId, input: &mut [u8]) {
-        let now = services.broker.now().moment;
-        self.client.last_heard = now;
-        if let Some(held) = &mut self.held {
-            held.bytes.push(input);
-        } else {
-            let mut decoder = http::Decoder::default();
-            let used = self.consume(services, id, &mut decoder, input);
-            if used < input.len() {
-                let mut bytes = ByteQueue::default();
-                bytes.push(&input[used..]);
-                self.held = Some(Box::new(Held { bytes, decoder, since: now }));
-            }
-        }
-        self.proceed(services, id);
-    }
-
     /// The client has closed its sending side. It may still be reading.
     pub fn handle_end_of_input(&mut self, services: &mut Services, id: ConnectionId) {
         self.input_ended = true;
-        self.proceed(services, id);
+        self.settle(services, id);
     }
 
     pub fn handle_answer(
@@ -166,12 +127,12 @@ impl Connection {
                 self.call(services, id, |session, cx| session.on_answers(cx, &mut answers));
             }
         }
-        self.proceed(services, id);
+        self.settle(services, id);
     }
 
     pub fn handle_parcel(&mut self, services: &mut Services, id: ConnectionId, parcel: Parcel) {
         self.call(services, id, |session, cx| session.on_parcel(cx, parcel));
-        self.proceed(services, id);
+        self.settle(services, id);
     }
 
     pub fn wake(&mut self, services: &mut Services, id: ConnectionId) {
@@ -179,13 +140,13 @@ impl Connection {
         if !self.end_if_too_slow(services, id) {
             self.call(services, id, |session, cx| session.on_wake(cx));
         }
-        self.proceed(services, id);
+        self.settle(services, id);
     }
 
     pub fn handle_deadline(&mut self, services: &mut Services, id: ConnectionId) {
         if self.work.session().is_some() {
             self.call(services, id, |session, cx| session.on_deadline(cx));
-            self.proceed(services, id);
+            self.settle(services, id);
         } else if self.held.is_some() && self.takes_input() {
             self.refuse(services, id, &Failure::new(408, "the request did not arrive in time"));
         } else {
@@ -213,148 +174,31 @@ impl Connection {
         self.client.outgoing.advance(self.client.outgoing.len(), &mut services.buffers);
     }
 
-    /// Takes held input as far as the connection's state allows. Follows every change of state.
-    pub fn proceed(&mut self, services: &mut Services, id: ConnectionId) {
-        if self.takes_input()
-            && let Some(mut held) = self.held.take()
-        {
-            let used = self.consume(services, id, &mut held.decoder, &mut held.bytes);
-            if used > 0 {
-                held.bytes.consume(used);
-                held.since = services.broker.now().moment;
-            }
-            self.held = (!held.bytes.is_empty()).then_some(held);
-        } else if let Some(held) = &mut self.held {
+    /// Follows every change of state, and every flush.
+    pub fn settle(&mut self, services: &mut Services, id: ConnectionId) {
+        if self.is_blocked() {
+            self.client.outgoing.set_aside(&services.buffers);
+        }
+        let takes_input = self.takes_input();
+        if !takes_input && let Some(held) = &mut self.held {
             held.since = services.broker.now().moment;
         }
-        if self.input_ended || self.is_flooded() {
-            // A paused socket would not report that the client of a parked request has left.
+        // A paused socket would not report that the client of a parked request has left.
+        let is_deaf = self.input_ended || (!takes_input && self.is_flooded());
+        if is_deaf && self.client.unanswered == 0 && self.deferred().is_none() {
             let is_parked = self.work.session().is_some_and(Session::is_parked);
-            if self.client.unanswered == 0 && (is_parked || self.takes_input()) {
+            if is_parked || takes_input {
                 self.close(services, id);
             }
         }
     }
 
-    fn takes_input(&self) -> bool {
-        match self.work {
-            _ if self.closing_until.is_some() => true,
-            Work::Streaming(_) => true,
-            _ if self.client.unanswered > 0 => false,
-            Work::Idle => self.client.outgoing.len() < MAX_WAITING_OUTPUT,
-            Work::Upgraded(_) => true,
-            Work::Poll(_) | Work::Pending(_) => false,
-        }
-    }
-
-    fn is_flooded(&self) -> bool {
-        self.held.as_ref().is_some_and(|held| held.bytes.len() > MAX_WAITING_INPUT)
-            && !self.takes_input()
-    }
-
-    /// Returns how many bytes were used.
-    fn consume(
-        &mut self,
-        services: &mut Services,
-        id: ConnectionId,
-        decoder: &mut http::Decoder,
-        input: &mut [u8],
-    ) -> usize {
-        let mut used = 0;
-        while used < input.len() && self.takes_input() {
-            let step = match self.work {
-                _ if self.closing_until.is_some() => return input.len(),
-                Work::Streaming(_) => return input.len(),
-                Work::Upgraded(_) => self.take_frame(services, id, &mut input[used..]),
-                _ => self.take_request(services, id, decoder, &mut input[used..]),
-            };
-            let Some(length) = step else { break };
-            used += length;
-        }
-        used
-    }
-
-    fn take_request(
-        &mut self,
-        services: &mut Services,
-        id: ConnectionId,
-        decoder: &mut http::Decoder,
-        input: &mut [u8],
-    ) -> Option<usize> {
-        let sole_handler = services.sole_handler;
-        let revision = self.layers.is_some().then(|| services.revision.clone());
-        let mut cx = services.context(id, &mut self.client);
-        let decoded = decoder.decode(input, cx.settings.limits.body_bytes(), |request| {
-            if let Some((layers, revision)) = self.layers.as_mut().zip(revision.as_deref()) {
-                layers.note_request(request, revision);
-                cx.address = layers.client;
-                cx.shed = cx.shed.or((!layers.count(revision)).then_some(AdmissionError::Address));
-            }
-            *cx.out.style = http::Style {
-                keep_alive: request.style.keep_alive && cx.shed.is_none(),
-                ..request.style
-            };
-            router::route(&mut cx, request, sole_handler)
-        });
-
-        match decoded {
-            Ok(Decoded::Complete(work, length)) => {
-                self.work = work;
-                if self.work.session().is_none() && !self.client.style.keep_alive {
-                    self.close(services, id);
-                }
-                return Some(length);
-            }
-            Ok(Decoded::Partial) => {}
-            Ok(Decoded::AwaitsContinue) => {
-                _ = services
-                    .context(id, &mut self.client)
-                    .out
-                    .buffer()
-                    .put("HTTP/1.1 100 Continue\r\n\r\n")
-            }
-            Err(error) => {
-                self.refuse(services, id, &Failure::new(error.status(), error));
-                return Some(input.len());
-            }
-        }
-        None
-    }
-
-    fn take_frame(
-        &mut self,
-        services: &mut Services,
-        id: ConnectionId,
-        input: &mut [u8],
-    ) -> Option<usize> {
-        if self.end_if_too_slow(services, id) {
-            return Some(input.len());
-        }
-        let session = self.work.session_mut()?;
-        let mut flow = Flow::Continue;
-        let mut deflate =
-            self.client.outgoing.is_compressed.then(|| std::mem::take(&mut services.inflater));
-        let mut cx = services.context(id, &mut self.client);
-        let decoded = self.frames.decode(
-            input,
-            cx.settings.limits.message_bytes(),
-            deflate.as_mut(),
-            |message| {
-                flow = handle_message(session, &mut cx, message);
-            },
-        );
-        let used = decoded.unwrap_or_else(|error| {
-            ws::put_close(cx.out.buffer(), Some(error.close_code()), &error.to_string());
-            flow = Flow::Finished;
-            Some(input.len())
-        });
-        if let Some(deflate) = deflate {
-            services.inflater = deflate;
-        }
-        if flow == Flow::Finished {
-            self.close(services, id);
-        }
-        used
+    /// Counts one step of work, with the output that it has added to the `unsent` bytes before it.
+    fn charge_step(&self, services: &mut Services, unsent: usize) {
+        let written = self.client.outgoing.len().saturating_sub(unsent);
+        let operations = services.broker.take_operation_count() * Effort::OPERATION;
+        let compression = services.buffers.deflate.take_work();
+        services.effort.spend(Effort::STEP + written + operations + compression);
     }
 
     fn call(
@@ -364,7 +208,10 @@ impl Connection {
         call: impl FnOnce(&mut dyn Session, &mut Context) -> Flow,
     ) {
         let Some(session) = self.work.session_mut() else { return };
-        match (call(session, &mut services.context(id, &mut self.client)), &self.work) {
+        let unsent = self.client.outgoing.len();
+        let flow = call(session, &mut services.context(id, &mut self.client));
+        self.charge_step(services, unsent);
+        match (flow, &self.work) {
             (Flow::Continue, _) => {}
             (Flow::Finished, Work::Poll(_) | Work::Pending(_)) if self.client.style.keep_alive => {
                 self.release_session(services, id);
@@ -375,9 +222,8 @@ impl Connection {
 
     /// Only what the kernel has refused counts, so one large batch is no offence.
     fn end_if_too_slow(&mut self, services: &mut Services, id: ConnectionId) -> bool {
-        let outgoing = &self.client.outgoing;
         let is_too_slow =
-            outgoing.is_blocked && outgoing.len() > services.revision.settings.limits.backlog.0;
+            self.is_blocked() && self.backlog() > services.revision.settings.limits.backlog.0;
         if is_too_slow && self.work.session().is_some() {
             services.meter().slow_consumers.add(1);
         }
@@ -397,12 +243,12 @@ impl Connection {
     fn close(&mut self, services: &mut Services, id: ConnectionId) {
         self.release_session(services, id);
         self.held = None;
-        let patience = services.revision.settings.timeouts.request.0;
-        self.closing_until.get_or_insert(
-            self.client.shed.as_ref().map_or(services.broker.now().moment + patience, |shed| {
-                shed.1.max(services.broker.now().moment + LAST_WORD)
-            }),
-        );
+        let now = services.broker.now().moment;
+        let deadline = match &self.client.shed {
+            Some(shed) => shed.close_by.max(now + MIN_SHED_LINGER),
+            None => now + services.revision.settings.timeouts.request.0,
+        };
+        self.closing_until.get_or_insert(deadline);
     }
 
     fn release_session(&mut self, services: &mut Services, id: ConnectionId) {
@@ -413,21 +259,5 @@ impl Connection {
         }
         self.work = Work::Idle;
         self.client.wake = Wake::No;
-    }
-}
-
-fn handle_message(session: &mut dyn Session, cx: &mut Context, message: ws::Message) -> Flow {
-    match message {
-        ws::Message::Text(text) => session.on_text(cx, text),
-        ws::Message::Binary(bytes) => session.on_binary(cx, bytes),
-        ws::Message::Pong => Flow::Continue,
-        ws::Message::Ping(payload) => {
-            ws::put_frame(cx.out.buffer(), ws::Opcode::Pong, payload);
-            Flow::Continue
-        }
-        ws::Message::Close(code) => {
-            ws::put_close(cx.out.buffer(), code, "");
-            Flow::Finished
-        }
     }
 }

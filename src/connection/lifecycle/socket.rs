@@ -1,4 +1,4 @@
-//! A connection's dealings with its socket, through its gate if it has one.
+//! A connection's dealings with its socket, through its layers if it has any.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -6,14 +6,19 @@ use std::time::Duration;
 use super::Connection;
 use crate::broker::{ConnectionId, Revision};
 use crate::connection::layers::{Arrival, SocketLayers};
-use crate::session::{AdmissionError, Buffers, Failure, Services};
+use crate::session::{
+    AdmissionError, Buffers, Effort, Failure, MAX_SCRATCH_BYTES, Services, Session, Shed,
+};
 use crate::time::Moment;
 use crate::wire::tls::Tls;
 
 /// How long a connection beyond the limits may take to hear of it.
-const SHED_PATIENCE: Duration = Duration::from_secs(2);
+const SHED_TIMEOUT: Duration = Duration::from_secs(2);
 /// The most that is encrypted ahead of the socket.
 const TLS_BATCH_BYTES: usize = 128 * 1024;
+/// The efforts of answering a TLS greeting, and of finishing the handshake.
+const HELLO_EFFORT: usize = 256 * 1024;
+const FINISH_EFFORT: usize = 64 * 1024;
 
 impl Connection {
     pub fn accept(arrival: Arrival, revision: &Revision, now: Moment) -> Self {
@@ -27,9 +32,8 @@ impl Connection {
         connection
     }
 
-    /// Such a connection may make one request, but not subscribe.
-    fn shed(&mut self, denial: AdmissionError, now: Moment) {
-        self.client.shed.get_or_insert(Box::new((denial, now + SHED_PATIENCE)));
+    fn shed(&mut self, reason: AdmissionError, now: Moment) {
+        self.client.shed.get_or_insert(Box::new(Shed { reason, close_by: now + SHED_TIMEOUT }));
     }
 
     pub(super) fn check_address(&mut self, revision: &Revision, now: Moment) {
@@ -42,22 +46,56 @@ impl Connection {
         let Some(layers) = self.layers.as_mut().filter(|layers| !layers.is_transparent()) else {
             return self.handle_plaintext(services, id, input);
         };
+        services.effort.spend(input.len());
         let mut plaintext = std::mem::take(&mut services.plaintext);
-        plaintext.clear();
         match layers.receive(input, &mut plaintext, &services.revision) {
-            Ok(()) => {
-                self.check_address(&services.revision, services.broker.now().moment);
-                self.handle_plaintext(services, id, &mut plaintext);
-            }
+            Ok(()) => self.handle_unwrapped(services, id, plaintext),
             Err(cause) if self.closing_until.is_none() => {
                 self.refuse(services, id, &Failure::bad_request(cause))
             }
             Err(_) => {}
         }
+    }
+
+    pub(super) fn continue_handshake(&mut self, services: &mut Services, id: ConnectionId) {
+        let Some(tls) = self.layers.as_mut().and_then(|layers| layers.tls.as_mut()) else { return };
+        let unsent = tls.unsent.len();
+        let mut effort = Effort::STEP + tls.unprocessed();
+        let mut plaintext = std::mem::take(&mut services.plaintext);
+        tls.process(&mut plaintext);
+        if !tls.is_handshaking() {
+            effort += FINISH_EFFORT;
+        } else if tls.unsent.len() > unsent {
+            effort += HELLO_EFFORT;
+        }
+        services.effort.spend(effort);
+        self.handle_unwrapped(services, id, plaintext);
+    }
+
+    /// Takes what has come out of the layers, and gives the shard its buffer back.
+    fn handle_unwrapped(
+        &mut self,
+        services: &mut Services,
+        id: ConnectionId,
+        mut plaintext: Vec<u8>,
+    ) {
+        let now = services.broker.now().moment;
+        if let Some(layers) = &mut self.layers {
+            layers.note_progress(!plaintext.is_empty(), now);
+        }
+        self.check_address(&services.revision, now);
+        self.handle_plaintext(services, id, &mut plaintext);
+        plaintext.clear();
+        plaintext.shrink_to(MAX_SCRATCH_BYTES);
         services.plaintext = plaintext;
         if self.tls().is_some_and(|tls| tls.has_peer_closed) {
             self.handle_end_of_input(services, id);
         }
+    }
+
+    /// Since when it has waited for the rest of a header, handshake or record.
+    pub(super) fn incomplete_since(&self) -> Option<Moment> {
+        self.layers.as_ref()?.incomplete_since.filter(|_| self.takes_input())
     }
 
     pub fn has_output(&self) -> bool {
@@ -106,13 +144,18 @@ impl Connection {
         self.client.outgoing.is_blocked = false;
     }
 
-    /// Memory that waits for the client, in either direction.
+    /// The memory that it holds for its client, in either direction and in every layer.
     pub fn buffered(&self) -> usize {
-        let unsent = if self.is_blocked() { self.client.outgoing.len() } else { 0 };
-        unsent
-            + self.held.as_ref().map_or(0, |held| held.bytes.len())
-            + self.frames.buffered()
-            + self.tls().map_or(0, Tls::buffered)
+        self.client.outgoing.capacity()
+            + self.held.as_ref().map_or(0, |held| held.bytes.capacity())
+            + self.frames.capacity()
+            + self.layers.as_deref().map_or(0, SocketLayers::capacity)
+            + self.work.session().map_or(0, Session::held_bytes)
+    }
+
+    /// The memory that its unsent output holds.
+    pub(super) fn backlog(&self) -> usize {
+        self.client.outgoing.capacity() + self.tls().map_or(0, |tls| tls.unsent.capacity())
     }
 
     pub(super) fn release_socket(&mut self, revision: &Revision) {
@@ -122,7 +165,7 @@ impl Connection {
         }
     }
 
-    fn tls(&self) -> Option<&Tls> {
+    pub(super) fn tls(&self) -> Option<&Tls> {
         self.layers.as_ref()?.tls.as_deref()
     }
 }

@@ -27,7 +27,7 @@ pub fn stream_named(name: &str) -> Option<Transport> {
 }
 
 pub fn poll(cx: &mut Context, request: &Request, app: &App) -> Result<Poll, Failure> {
-    let params = Params::read(request, app, cx.now)?;
+    let params = Params::read(request, app, cx.now, cx.effort)?;
     check_origin(request, app)?;
     admit(cx, app, Transport::Poll)?;
     let poll = Poll::open(cx, request, app, params)?;
@@ -36,7 +36,7 @@ pub fn poll(cx: &mut Context, request: &Request, app: &App) -> Result<Poll, Fail
 }
 
 pub fn stream(cx: &mut Context, request: &Request, app: &App, transport: Transport) -> Handled {
-    let params = Params::read(request, app, cx.now)?;
+    let params = Params::read(request, app, cx.now, cx.effort)?;
     check_origin(request, app)?;
     if let Err(failure) = admit(cx, app, transport).map_err(Failure::from) {
         return match transport {

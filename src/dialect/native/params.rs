@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use crate::broker::{App, Filter, Member, Token, check_name, is_presence};
-use crate::session::{Failure, authorize};
+use crate::session::{Effort, Failure, authorize, read_filter};
 use crate::time::{Moment, Now};
 use crate::wire::http::Request;
 
@@ -28,7 +28,12 @@ pub struct Params<'a> {
 }
 
 impl<'a> Params<'a> {
-    pub fn read(request: &Request<'a>, app: &App, now: Now) -> Result<Self, Failure> {
+    pub fn read(
+        request: &Request<'a>,
+        app: &App,
+        now: Now,
+        effort: &mut Effort,
+    ) -> Result<Self, Failure> {
         let mut channels = ChannelNames::new();
         let mut cursor = None;
         let mut last = None;
@@ -42,7 +47,7 @@ impl<'a> Params<'a> {
                 "last" => last = Some(value),
                 "wait" => wait = Some(value),
                 "filter" | "tags_filter" => {
-                    filter = Some(Filter::parse(&value).map_err(Failure::bad_request)?)
+                    filter = Some(read_filter(&value, effort).map_err(Failure::bad_request)?)
                 }
                 _ => {}
             }

@@ -165,6 +165,10 @@ impl Session for Poll {
         self.is_parked
     }
 
+    fn held_bytes(&self) -> usize {
+        self.subscriber.held_bytes()
+    }
+
     fn release(&mut self, cx: &mut Context) {
         self.subscriber.close(cx, true);
     }

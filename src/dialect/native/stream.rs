@@ -196,6 +196,10 @@ impl Session for Stream {
         self.finish(cx, code, &ending.to_string())
     }
 
+    fn held_bytes(&self) -> usize {
+        self.subscriber.held_bytes()
+    }
+
     fn release(&mut self, cx: &mut Context) {
         self.subscriber.close(cx, false);
     }

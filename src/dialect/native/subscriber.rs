@@ -125,6 +125,10 @@ impl Subscriber {
         self.reader.skip(feeds, |index, event| !shows(self.view.as_deref(), index, event));
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.view.as_ref().and_then(|view| view.filter.as_ref()).map_or(0, Filter::weight)
+    }
+
     pub fn shown<'a>(&self, run: &Run<'a>) -> impl Iterator<Item = &'a Event> {
         run.events().filter(|event| shows(self.view.as_deref(), run.index, event))
     }

@@ -6,11 +6,11 @@ use serde_json::value::RawValue;
 use super::client::{Awaiting, ChannelState, Client, Role, SubscriptionOptions};
 use super::protocol::unquoted;
 use crate::broker::{
-    Answer, App, Filter, Member, MemberError, Request, TO_USER_PREFIX, cache_ttl, check_name,
-    is_presence, needs_authorization,
+    Answer, App, Member, MemberError, Request, TO_USER_PREFIX, cache_ttl, check_name, is_presence,
+    needs_authorization,
 };
-use crate::session::Context;
 use crate::session::signature::{check_signable_name, is_granted};
+use crate::session::{Context, read_filter};
 use crate::time::Moment;
 
 const DEFAULT_MAX_CHANNELS: usize = 1000;
@@ -110,12 +110,12 @@ impl Client {
         let data = data.transpose().map_err(invalid)?.filter(|text| !text.is_empty());
         self.authorize(app, request, data.as_deref())?;
         let member = if is_presence(name) { Some(self.member(data.as_deref())?) } else { None };
-        let filter = request.filter.as_ref().map(|json| Filter::parse(json.get()));
+        let filter = request.filter.as_ref().map(|json| read_filter(json.get(), cx.effort));
         let filter = filter.transpose().map_err(invalid)?;
 
         if let Some(index) = self.find(cx, name) {
-            let subscription = &mut self.reader.subscriptions_mut()[index];
-            subscription.extra.options.get_or_insert_default().filter = filter;
+            self.set_filter(index, filter);
+            let subscription = &self.reader.subscriptions()[index];
             let channel = cx.broker.feeds()[subscription.feed].channel.clone();
             cx.ask(Request::Join { channel, member: None, wants_members: member.is_some() });
             self.awaiting = Awaiting::Subscription(index);

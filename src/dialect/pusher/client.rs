@@ -30,6 +30,8 @@ pub struct Client {
     pub(super) client_events: Bucket,
     protocol: Protocol,
     pinged: Moment,
+    /// The memory that the filters of its subscriptions hold.
+    filter_bytes: u32,
 }
 
 /// What the owners' next answers are for.
@@ -65,13 +67,13 @@ pub(super) struct SubscriptionOptions {
     pub filter: Option<Filter>,
 }
 
-/// Names the bytes that Pusher clients share.
-#[derive(Hash)]
-struct Encoding;
-
 impl ChannelState {
     pub fn membership(&self) -> Option<&Membership> {
         self.options.as_ref()?.membership.as_ref()
+    }
+
+    fn filter_bytes(&self) -> u32 {
+        self.filter().map_or(0, Filter::weight) as u32
     }
 
     pub fn filter(&self) -> Option<&Filter> {
@@ -95,6 +97,7 @@ impl Client {
             client_events: Bucket::default(),
             protocol: settings.protocol,
             pinged: Moment::default(),
+            filter_bytes: 0,
         };
         let id = client.socket_id;
         let seconds = settings.activity_timeout.0.as_secs().max(1);
@@ -126,13 +129,22 @@ impl Client {
             state.options.get_or_insert_default().membership =
                 Some(cx.broker.hold_member(&channel, member));
         }
+        self.filter_bytes += state.filter_bytes();
         let wants_members = member.is_some() || state.role == Role::Watcher;
         self.reader.subscribe(cx.broker, cx.id, app, name, Start::OnAnswer, state);
         cx.ask(Request::Join { channel, member, wants_members });
     }
 
+    pub(super) fn set_filter(&mut self, index: usize, filter: Option<Filter>) {
+        let state = &mut self.reader.subscriptions_mut()[index].extra;
+        self.filter_bytes -= state.filter_bytes();
+        state.options.get_or_insert_default().filter = filter;
+        self.filter_bytes += state.filter_bytes();
+    }
+
     pub(super) fn leave(&mut self, cx: &mut Context, index: usize) {
         let state = self.reader.unsubscribe(cx.broker, index);
+        self.filter_bytes -= state.filter_bytes();
         if let Some(membership) = state.options.and_then(|options| options.membership) {
             cx.broker.release_member(membership);
         }
@@ -159,7 +171,7 @@ impl Client {
     fn put_run(&self, output: &mut Output, run: &Run) {
         let filter = self.reader.subscriptions()[run.index].extra.filter();
         let is_common = filter.is_none() && run.feed.last_exclusion < run.first();
-        output.put(is_common.then(|| ShareKey::of(run, Format::of(&Encoding))), |out| {
+        output.put(is_common.then(|| ShareKey::of(run, Format::of(&self.protocol))), |out| {
             let mut writer = Writer::new(out, self.protocol);
             for content in run.events().map(|event| &event.content) {
                 if content.except != Some(self.socket_id.0)
@@ -265,6 +277,10 @@ impl Session for Client {
 
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
         self.close(cx, ending.into())
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.filter_bytes as usize
     }
 
     fn release(&mut self, cx: &mut Context) {

@@ -4,6 +4,9 @@
 //! again while [`Engine::has_work`], and otherwise sleeps until [`Engine::next_deadline`].
 
 mod closing;
+mod flush;
+mod mail;
+mod schedule;
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,19 +17,12 @@ use slotmap::SlotMap;
 use super::mesh::Link;
 use super::network::{Network, SocketHandle};
 use super::wheel::{TimerId, Wheel};
-use crate::broker::{
-    Command, ConnectionId, Delivery, Fact, JournalSource, Message, Report, Revision, ShardId,
-    Ticket,
-};
-use crate::connection::{Arrival, Connection, ReadState, route_channel_changes};
-use crate::session::{Context, Handler, Outcome, Recipient, Services};
+use crate::broker::{Command, ConnectionId, Fact, JournalSource, Report, Revision, ShardId};
+use crate::connection::{Arrival, Connection, Deferred, ReadState, route_channel_changes};
+use crate::session::{Context, Handler, Outcome, Services};
 use crate::time::{Moment, Now};
 use closing::Drain;
-
-/// Connections woken in one turn. A write costs about 8 µs, so input waits about a millisecond.
-const SLICE: usize = 128;
-/// A slice also ends when it has encoded this much.
-const SLICE_BYTES: usize = 2 << 20;
+use schedule::SLICE;
 
 pub struct Engine {
     services: Services,
@@ -37,8 +33,13 @@ pub struct Engine {
     to_write: Vec<ConnectionId>,
     writing: Vec<ConnectionId>,
     sent: Vec<io::Result<usize>>,
-    read_state_changes: Vec<(SocketHandle, ReadState)>,
-    /// The sum of the entries'.
+    /// The connections whose input waits, by kind. Each is in one queue at most.
+    deferred: [VecDeque<ConnectionId>; Deferred::ALL.len()],
+    effort_at_last_turn: u64,
+    /// The network hears of these at the end of the turn, when many have changed back.
+    read_state_changes: Vec<ConnectionId>,
+    closed: Vec<SocketHandle>,
+    /// The sum of what the entries hold.
     buffered: usize,
     drain: Option<Drain>,
     is_stopping: bool,
@@ -52,7 +53,9 @@ struct Entry {
     timer: Option<TimerId>,
     timer_deadline: Moment,
     buffered: u32,
+    /// What the network was last told.
     read_state: ReadState,
+    is_deferred: bool,
     is_queued_to_wake: bool,
     is_queued_to_write: bool,
 }
@@ -68,7 +71,10 @@ impl Engine {
             to_write: Vec::new(),
             writing: Vec::new(),
             sent: Vec::new(),
+            deferred: Default::default(),
+            effort_at_last_turn: 0,
             read_state_changes: Vec::new(),
+            closed: Vec::new(),
             buffered: 0,
             drain: None,
             is_stopping: false,
@@ -153,7 +159,7 @@ impl Engine {
         if let Some(timer) = entry.timer {
             self.wheel.remove(timer);
         }
-        self.read_state_changes.extend(entry.socket.map(|socket| (socket, ReadState::Closed)));
+        self.closed.extend(entry.socket);
     }
 
     /// Takes mail and timers, and then writes one slice of what is waiting.
@@ -165,14 +171,33 @@ impl Engine {
         self.fire_timers();
         self.continue_drain();
         self.deliver_mail(network);
+        self.serve_deferred(network);
         self.services.broker.maintain();
         route_channel_changes(&mut self.services);
         self.wake_slice();
         self.deliver_mail(network);
         self.flush(network);
         self.limit_buffers();
-        for (socket, read_state) in self.read_state_changes.drain(..) {
-            network.set_read_state(socket, read_state);
+        self.update_read_states(network);
+        self.effort_at_last_turn = self.effort();
+    }
+
+    fn update_read_states(&mut self, network: &mut impl Network) {
+        let now = self.now();
+        for id in self.read_state_changes.drain(..) {
+            let Some(entry) = self.connections.get_mut(id) else { continue };
+            let wanted = entry.connection.read_state(now);
+            // The timer of a connection whose time is up removes it.
+            if let Some(socket) = entry.socket
+                && wanted != entry.read_state
+                && wanted != ReadState::Closed
+            {
+                entry.read_state = wanted;
+                network.set_read_state(socket, wanted);
+            }
+        }
+        for socket in self.closed.drain(..) {
+            network.set_read_state(socket, ReadState::Closed);
         }
     }
 
@@ -180,6 +205,7 @@ impl Engine {
         let broker = &self.services.broker;
         !self.to_wake.is_empty()
             || !self.to_write.is_empty()
+            || self.deferred.iter().any(|queue| !queue.is_empty())
             || broker.frontend.feeds().has_visits_due()
             || broker.mailbox().has_mail_for(broker.mailbox().shard())
             || broker.mailbox().has_acknowledgements_due()
@@ -205,6 +231,18 @@ impl Engine {
     }
 
     #[cfg(feature = "internals")]
+    pub fn remove_all(&mut self) {
+        for id in self.connections.keys().collect::<Vec<_>>() {
+            self.remove(id);
+        }
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn buffered(&self) -> usize {
+        self.buffered
+    }
+
+    #[cfg(feature = "internals")]
     pub fn channel_count(&self) -> usize {
         self.services.broker.channel_count()
     }
@@ -217,68 +255,6 @@ impl Engine {
     /// fill, and publishers everywhere wait for it.
     fn is_lagging(&self) -> bool {
         self.services.broker.frontend.feeds().is_lagging()
-    }
-
-    fn receive_mail(&mut self, network: &mut impl Network) {
-        // The first link changes with the time, so that no peer is starved while lagging.
-        let first = self.now().0 as usize;
-        self.services.meter().ring_depth.set(self.links.iter().map(Link::waiting).sum());
-        for offset in 0..self.links.len() {
-            let index = (first + offset) % self.links.len();
-            let peer = self.links[index].peer;
-            let waiting = self.links[index].waiting();
-            for _ in 0..waiting {
-                if self.is_lagging() {
-                    break;
-                }
-                if let Some(message) = self.links[index].receive() {
-                    self.dispatch(peer, message);
-                }
-            }
-            if waiting > 0 && self.links[index].peer_needs_room() {
-                network.wake(peer);
-            }
-        }
-    }
-
-    fn deliver_mail(&mut self, network: &mut impl Network) {
-        let shard = self.services.broker.mailbox().shard();
-        loop {
-            while let Some(message) = self.services.broker.mailbox_mut().take(shard) {
-                self.dispatch(shard, message);
-            }
-            let is_lagging = self.is_lagging();
-            let mailbox = self.services.broker.mailbox_mut();
-            for link in &mut self.links {
-                if link.send(mailbox) {
-                    network.wake(link.peer);
-                }
-            }
-            if is_lagging || !mailbox.has_acknowledgements_due() {
-                return;
-            }
-            mailbox.release_acknowledgements();
-        }
-    }
-
-    fn dispatch(&mut self, from: ShardId, message: Message) {
-        self.follow_reload();
-        match self.services.broker.handle(from, message) {
-            Some(Delivery::Answer(Ticket { connection: id, part }, answer)) => {
-                self.with(id, |connection, services| {
-                    connection.handle_answer(services, id, part as usize, answer)
-                });
-            }
-            Some(Delivery::Opaque(payload)) => match self.services.receive_parcel(payload) {
-                Some((Recipient::Connection(id), parcel)) => self
-                    .with(id, |connection, services| {
-                        connection.handle_parcel(services, id, parcel)
-                    }),
-                Some((Recipient::Opener(open), parcel)) => self.begin(|cx| open(cx, parcel)),
-                None => {}
-            },
-            None => route_channel_changes(&mut self.services),
-        }
     }
 
     fn fire_timers(&mut self) {
@@ -296,56 +272,6 @@ impl Engine {
         }
     }
 
-    fn wake_slice(&mut self) {
-        // New requests are not cut into slices: input, which is bounded, made them.
-        for _ in 0..self.to_wake.len() {
-            let Some(id) = self.to_wake.pop_front() else { break };
-            if let Some(entry) = self.connections.get_mut(id) {
-                entry.is_queued_to_wake = false;
-                self.with(id, |connection, services| connection.wake(services, id));
-            }
-        }
-        for _ in 0..SLICE {
-            let Some(id) = self.services.broker.next_visit() else { break };
-            self.with(id, |connection, services| connection.wake(services, id));
-            if self.services.buffers.shared_bytes() > SLICE_BYTES {
-                break;
-            }
-        }
-    }
-
-    /// Writes once to each socket that has output.
-    fn flush(&mut self, network: &mut impl Network) {
-        let mut batch = std::mem::replace(&mut self.to_write, std::mem::take(&mut self.writing));
-        batch.retain(|&id| {
-            self.connections
-                .get_mut(id)
-                .map(|entry| entry.connection.seal_output(&mut self.services.buffers))
-                .is_some()
-        });
-        let writes = batch.iter().filter_map(|&id| {
-            let entry = &self.connections[id];
-            Some((entry.socket?, entry.connection.output(&self.services.buffers)))
-        });
-        network.send(writes, &mut self.sent);
-
-        let mut sent = std::mem::take(&mut self.sent);
-        for (&id, result) in batch.iter().zip(sent.drain(..)) {
-            let entry = &mut self.connections[id];
-            entry.is_queued_to_write = false;
-            match result {
-                Ok(count) => entry.connection.handle_sent(&mut self.services, count),
-                Err(_) => self.remove(id),
-            }
-        }
-        self.services.buffers.end_flush();
-        for id in batch.drain(..) {
-            self.with(id, |connection, services| connection.proceed(services, id));
-        }
-        self.sent = sent;
-        self.writing = batch;
-    }
-
     fn insert(&mut self, connection: Connection, socket: Option<SocketHandle>) -> ConnectionId {
         self.connections.insert(Entry {
             connection,
@@ -354,6 +280,7 @@ impl Engine {
             timer_deadline: Moment::NEVER,
             buffered: 0,
             read_state: ReadState::Open,
+            is_deferred: false,
             is_queued_to_wake: false,
             is_queued_to_write: false,
         })
@@ -375,9 +302,8 @@ impl Engine {
         match (connection.read_state(now), entry.socket) {
             (ReadState::Closed, _) | (ReadState::Lingering, None) => return self.remove(id),
             (ReadState::Lingering, _) if self.is_stopping => return self.remove(id),
-            (read_state, Some(socket)) if read_state != entry.read_state => {
-                entry.read_state = read_state;
-                self.read_state_changes.push((socket, read_state));
+            (read_state, Some(_)) if read_state != entry.read_state => {
+                self.read_state_changes.push(id)
             }
             _ => {}
         }
@@ -391,6 +317,12 @@ impl Engine {
         }
         if connection.wants_wake() && !std::mem::replace(&mut entry.is_queued_to_wake, true) {
             self.to_wake.push_back(id);
+        }
+        if !entry.is_deferred
+            && let Some(kind) = connection.deferred()
+        {
+            entry.is_deferred = true;
+            self.deferred[kind as usize].push_back(id);
         }
         let deadline = connection.deadline(&self.services.revision);
         if deadline < entry.timer_deadline {

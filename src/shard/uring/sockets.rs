@@ -31,6 +31,8 @@ const SUBMISSION_DEPTH: u32 = 256;
 const COMPLETION_DEPTH: u32 = 4096;
 /// Completions after which the engine gets its turn, however much more input is ready.
 const INPUT_BUDGET: usize = 512;
+/// The engine is asked after this many completions whether it takes more.
+const COMPLETIONS_PER_ROUND: usize = 64;
 /// Receives started in one go. Each may want a buffer at once, and there are only so many.
 const RECEIVES_PER_ROUND: usize = 128;
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -137,14 +139,17 @@ impl Sockets {
     pub fn poll(&mut self, engine: &mut Engine, now: Moment) {
         self.start_accepting(now);
         let mut handled = 0;
-        while handled < INPUT_BUDGET && self.has_work() {
-            self.start_receives();
-            // A wait has already collected what woke it.
-            if self.ring.completion().is_empty() {
-                retry_later(self.ring.submit());
+        while handled < INPUT_BUDGET && engine.takes_input() && self.has_work() {
+            // Completions that keep coming must not hold back what has yet to be submitted.
+            if handled == 0 || self.ring.completion().is_empty() {
+                self.start_receives();
+                // A wait has already collected what woke it.
+                if !self.ring.submission().is_empty() || self.ring.completion().is_empty() {
+                    retry_later(self.ring.submit());
+                }
             }
             let mut completions = std::mem::take(&mut self.completions);
-            completions.extend(self.ring.completion());
+            completions.extend(self.ring.completion().take(COMPLETIONS_PER_ROUND));
             handled += completions.len().max(1);
             for completion in completions.drain(..) {
                 self.complete(&completion, engine, now);

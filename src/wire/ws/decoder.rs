@@ -48,7 +48,13 @@ impl Fragments {
 }
 
 impl Decoder {
-    pub fn buffered(&self) -> usize {
+    /// The memory that an unfinished message holds.
+    pub fn capacity(&self) -> usize {
+        self.unfinished.as_ref().map_or(0, |message| message.payload.capacity())
+    }
+
+    /// The length of an unfinished message.
+    pub fn gathered(&self) -> usize {
         self.unfinished.as_ref().map_or(0, |message| message.payload.len())
     }
 
@@ -61,7 +67,7 @@ impl Decoder {
         deflate: Option<&mut Deflate>,
         handle: impl FnOnce(Message),
     ) -> Result<Option<usize>, Error> {
-        let gathered = self.buffered();
+        let gathered = self.gathered();
         let Some(frame) = Frame::parse(input, gathered, max_message, deflate.is_some())? else {
             return Ok(None);
         };

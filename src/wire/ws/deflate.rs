@@ -12,11 +12,24 @@ const TRAILER: [u8; 4] = [0, 0, 0xff, 0xff];
 /// Below this, compression gains too little.
 const MIN_BYTES: usize = 128;
 
+/// A byte inflates to at most this many.
+pub const MAX_INFLATION: usize = 1032;
+/// How far back a block may refer, also across a final block.
+const WINDOW_BYTES: usize = 32 * 1024;
+/// Each final block costs a copy of the window. Clients send one at most, or one for each fragment.
+const MAX_FINAL_BLOCKS: usize = 256;
+/// Compressing a byte, or decoding a compressed one, takes about this many times as long as parsing one.
+const WORK_PER_BYTE: usize = 16;
+/// Clearing the compressor's tables takes about as long as parsing this many bytes.
+const WORK_PER_RESET: usize = 4096;
+
 /// Its state is made when first needed.
 #[derive(Default)]
 pub struct Deflate {
     compress: Option<Compress>,
     decompress: Option<Decompress>,
+    /// The work since it was last taken, in units of parsing one byte.
+    work: usize,
 }
 
 /// The reply to the first offer that can be honoured.
@@ -38,6 +51,10 @@ pub fn negotiate<'a>(mut offers: impl Iterator<Item = &'a [u8]>) -> Option<Strin
 }
 
 impl Deflate {
+    pub fn take_work(&mut self) -> usize {
+        std::mem::take(&mut self.work)
+    }
+
     /// Rewrites the frames from `start` on, where that makes them smaller.
     pub fn compress_frames(&mut self, buffer: &mut Vec<u8>, start: usize) {
         let frames = buffer.split_off(start);
@@ -58,6 +75,7 @@ impl Deflate {
     }
 
     fn compress<'a>(&mut self, payload: &[u8], out: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+        self.work += WORK_PER_RESET + WORK_PER_BYTE * payload.len();
         let compress =
             self.compress.get_or_insert_with(|| Compress::new(Compression::new(3), false));
         compress.reset();
@@ -68,21 +86,40 @@ impl Deflate {
     }
 
     pub fn inflate(&mut self, payload: &[u8], max: usize) -> Result<Vec<u8>, Error> {
+        let mut out = Vec::new();
+        let result = self.inflate_into(&mut out, payload, max);
+        self.work += WORK_PER_BYTE * payload.len() + out.len();
+        result.map(|()| out)
+    }
+
+    fn inflate_into(&mut self, out: &mut Vec<u8>, payload: &[u8], max: usize) -> Result<(), Error> {
         let decompress = self.decompress.get_or_insert_with(|| Decompress::new(false));
         decompress.reset(false);
         let input = [payload, &TRAILER].concat();
-        let mut out = Vec::new();
+        let mut rest = &input[..];
+        let mut final_blocks = 0;
         loop {
-            out.reserve_exact((out.len() + 2 * input.len()).min(max + 1 - out.len()));
-            let status = decompress.decompress_vec(
-                &input[decompress.total_in() as usize..],
-                &mut out,
-                FlushDecompress::Sync,
-            );
+            if out.len() == out.capacity() {
+                out.reserve_exact((out.len() + 2 * input.len()).min(max + 1 - out.len()));
+            }
+            let before = decompress.total_in();
+            let status = decompress.decompress_vec(rest, out, FlushDecompress::Sync);
+            rest = &rest[(decompress.total_in() - before) as usize..];
             match status.map_err(|_| Error::Compression)? {
                 _ if out.len() > max => return Err(Error::TooLarge(max)),
                 Status::Ok | Status::BufError if out.len() == out.capacity() => {}
-                _ => return Ok(out),
+                // A final block ends zlib's stream, but the message goes on (RFC 7692, 7.2.1).
+                Status::StreamEnd if rest.len() > TRAILER.len() => {
+                    final_blocks += 1;
+                    if final_blocks > MAX_FINAL_BLOCKS {
+                        return Err(Error::Compression);
+                    }
+                    let window = &out[out.len().saturating_sub(WINDOW_BYTES)..];
+                    self.work += window.len();
+                    decompress.reset(false);
+                    decompress.set_dictionary(window).map_err(|_| Error::Compression)?;
+                }
+                _ => return Ok(()),
             }
         }
     }

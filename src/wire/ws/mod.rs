@@ -8,7 +8,7 @@ pub mod handshake;
 mod tests;
 
 pub use decoder::{Decoder, Message};
-pub use deflate::Deflate;
+pub use deflate::{Deflate, MAX_INFLATION};
 pub use frame::{Header, Opcode, put_close, put_frame, split_own_frame};
 
 pub const MAX_FRAGMENTS: usize = 100_000;

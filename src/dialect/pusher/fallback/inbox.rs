@@ -28,7 +28,7 @@ struct Held {
 }
 
 fn weight(message: &String) -> usize {
-    size_of_val(message) + message.len()
+    size_of_val(message) + message.capacity()
 }
 
 impl Inbox {
@@ -37,7 +37,8 @@ impl Inbox {
     }
 
     /// Notes any request, also one without messages. Returns false if the inbox is over its limit.
-    pub fn add(&mut self, serial: Option<u64>, messages: Vec<String>, now: Moment) -> bool {
+    pub fn add(&mut self, serial: Option<u64>, mut messages: Vec<String>, now: Moment) -> bool {
+        messages.shrink_to_fit();
         self.bytes += messages.iter().map(weight).sum::<usize>();
         let serial = serial.unwrap_or(self.next_serial);
         let place = self.held.partition_point(|held| held.serial <= serial);
@@ -53,10 +54,28 @@ impl Inbox {
             self.next_serial = self.next_serial.max(first.serial.saturating_add(1));
             self.ready.extend(self.held.remove(0).messages);
         }
+        if self.held.is_empty() {
+            self.held = Vec::new();
+        }
     }
 
     pub fn take(&mut self) -> Option<String> {
-        self.ready.pop_front().inspect(|message| self.bytes -= weight(message))
+        let message = self.ready.pop_front()?;
+        self.bytes -= weight(&message);
+        if self.ready.len() <= self.ready.capacity() / 4 {
+            self.ready.shrink_to(2 * self.ready.len());
+        }
+        Some(message)
+    }
+
+    pub fn has_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    /// The memory that waiting messages hold.
+    pub fn capacity(&self) -> usize {
+        let spare = self.ready.capacity() - self.ready.len();
+        self.bytes + spare * size_of::<String>() + self.held.capacity() * size_of::<Held>()
     }
 
     pub fn deadline(&self) -> Moment {

@@ -10,12 +10,13 @@ use crate::broker::{Answer, AppId, Revision};
 use crate::dialect::pusher::client::Client;
 use crate::dialect::pusher::protocol::CloseReason;
 use crate::session::{
-    Address, ClientState, Context, Ending, Flow, Outcome, Parcel, Peer, Session, Transport,
+    Address, ClientState, Context, Effort, Ending, Flow, Outcome, Parcel, Peer, Session, Transport,
+    Wake,
 };
 use crate::time::Moment;
 use crate::wire::Put;
 
-/// For one shard. Tunnels have no socket, so the limit on open files does not bound them.
+/// The most tunnels on one shard. They have no socket, so the limit on open files does not bound them.
 const MAX_TUNNELS: usize = 200_000;
 /// pusher-js drops a stream that is longer than this, with whatever follows the frame it is at.
 const STREAM_BYTES: usize = 262_144;
@@ -23,9 +24,9 @@ const PARCEL_BYTES: usize = 64 * 1024;
 /// Makes proxies that gather the first bytes of a response pass it on.
 const PRELUDE_BYTES: usize = 2048;
 /// How long a client has to come back after it dropped a request, which is also how it leaves.
-const GRACE: Duration = Duration::from_secs(5);
-/// The same after a complete response, which it may still be downloading.
-const PATIENCE: Duration = Duration::from_secs(30);
+const DROP_GRACE: Duration = Duration::from_secs(5);
+/// How long it has after a complete response, which it may still be downloading.
+const RESPONSE_GRACE: Duration = Duration::from_secs(30);
 
 struct Tunnel {
     name: Arc<str>,
@@ -112,7 +113,7 @@ impl Tunnel {
             }
             (ToTunnel::Detach, Some(_)) => {
                 self.attached = None;
-                self.due = cx.now.moment + GRACE;
+                self.due = cx.now.moment + DROP_GRACE;
             }
             _ => {}
         }
@@ -128,12 +129,22 @@ impl Tunnel {
         }
     }
 
-    /// Gives the client its messages, and the attached request the client's output.
+    /// Gives the client a quantum of its messages, and the attached request the client's output.
     fn proceed(&mut self, cx: &mut Context) -> Flow {
-        while !cx.awaits_answers()
+        cx.effort.allow(Effort::QUANTUM);
+        while cx.effort.has_left()
+            && !cx.awaits_answers()
             && let Some(text) = self.inbox.take()
         {
+            cx.effort.spend(Effort::STEP + text.len());
             self.call(cx, |client, cx| client.on_text(cx, &text));
+        }
+        self.send_output(cx)
+    }
+
+    fn send_output(&mut self, cx: &mut Context) -> Flow {
+        if self.inbox.has_ready() && !cx.awaits_answers() {
+            *cx.wake = Wake::Soon;
         }
         let Some(attached) = self.attached.as_mut().filter(|attached| attached.has_room) else {
             return Flow::Continue;
@@ -164,7 +175,7 @@ impl Tunnel {
         let is_last = is_closed || !attached.is_stream;
         cx.post(attached.peer, Frames { bytes, is_last });
         self.attached.take_if(|_| is_last);
-        self.due = cx.now.moment + PATIENCE;
+        self.due = cx.now.moment + RESPONSE_GRACE;
         if is_closed { Flow::Finished } else { Flow::Continue }
     }
 
@@ -196,7 +207,8 @@ impl Session for Tunnel {
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
         self.call(cx, |client, cx| client.on_answers(cx, answers));
-        self.proceed(cx)
+        // The next message waits for a wake, or a chain of requests and answers would never end the turn.
+        self.send_output(cx)
     }
 
     fn deadline(&self, state: &ClientState, revision: &Revision) -> Moment {
@@ -221,6 +233,10 @@ impl Session for Tunnel {
         self.call(cx, |client, cx| client.on_ending(cx, ending));
         let flow = self.proceed(cx);
         if ending == Ending::SlowConsumer { flow } else { Flow::Finished }
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.inbox.capacity() + self.client.as_ref().map_or(0, Client::held_bytes)
     }
 
     fn release(&mut self, cx: &mut Context) {

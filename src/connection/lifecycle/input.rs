@@ -1,0 +1,241 @@
+//! Turning plaintext into requests and messages, a bounded amount at a time.
+//!
+//! New input is served on the spot while it is cheap. Whatever is left is held, and served only when
+//! the engine gives the connection its turn.
+
+use super::Connection;
+use crate::broker::ConnectionId;
+use crate::connection::deferred::Deferred;
+use crate::connection::router;
+use crate::connection::work::Work;
+use crate::session::{AdmissionError, Context, Effort, Failure, Flow, Services, Session};
+use crate::time::Moment;
+use crate::wire::http::Decoded;
+use crate::wire::tls::Tls;
+use crate::wire::ws::MAX_INFLATION;
+use crate::wire::{ByteQueue, Put, http, ws};
+
+/// Reading pauses while more input than this waits to be served.
+const MAX_WAITING_INPUT: usize = 128 * 1024;
+/// No further pipelined request is taken while the unsent responses are longer than this.
+const MAX_WAITING_OUTPUT: usize = 128 * 1024;
+/// What new input may cost before the rest of it is deferred.
+const IMMEDIATE_EFFORT: usize = 4 * Effort::STEP;
+
+/// Input that could not be served yet.
+pub(super) struct Held {
+    pub bytes: ByteQueue,
+    /// When the first request in the bytes began.
+    pub since: Moment,
+    decoder: http::Decoder,
+    /// The bytes are known to begin with an unfinished request or frame.
+    is_incomplete: bool,
+}
+
+/// How far a pass over some input has come.
+struct Progress {
+    used: usize,
+    is_incomplete: bool,
+}
+
+impl Connection {
+    /// The queue in which it has to wait for [`Self::resume`], if it has input that can be served.
+    pub fn deferred(&self) -> Option<Deferred> {
+        if let Some(tls) =
+            self.tls().filter(|tls| tls.unprocessed() > 0 && self.closing_until.is_none())
+        {
+            return Some(if tls.awaits_hello() { Deferred::Handshake } else { Deferred::Medium });
+        }
+        let held = self.held.as_ref().filter(|held| !held.is_incomplete && self.takes_input())?;
+        Some(Deferred::of_effort(self.most_effort_for(held.bytes.len())))
+    }
+
+    /// Serves a quantum of the deferred input.
+    pub fn resume(&mut self, services: &mut Services, id: ConnectionId) {
+        if self.tls().is_some_and(|tls| tls.unprocessed() > 0) {
+            return self.continue_handshake(services, id);
+        }
+        if let Some(mut held) = self.held.take() {
+            services.effort.allow(Effort::QUANTUM);
+            let progress = self.consume(services, id, &mut held.decoder, &mut held.bytes);
+            if progress.used > 0 {
+                held.bytes.consume(progress.used);
+                held.since = services.broker.now().moment;
+            }
+            held.is_incomplete = progress.is_incomplete;
+            self.held = (!held.bytes.is_empty() && self.closing_until.is_none()).then_some(held);
+        }
+        self.settle(services, id);
+    }
+
+    pub(super) fn handle_plaintext(
+        &mut self,
+        services: &mut Services,
+        id: ConnectionId,
+        input: &mut [u8],
+    ) {
+        let now = services.broker.now().moment;
+        self.client.last_heard = now;
+        if let Some(held) = &mut self.held {
+            held.bytes.push(input);
+            held.is_incomplete &= input.is_empty();
+        } else if self.closing_until.is_none() {
+            let mut decoder = http::Decoder::default();
+            let is_cheap = self.most_effort_for(input.len()) <= Effort::QUANTUM;
+            services.effort.allow(if is_cheap { IMMEDIATE_EFFORT } else { 0 });
+            let Progress { used, is_incomplete } = self.consume(services, id, &mut decoder, input);
+            if used < input.len() && self.closing_until.is_none() {
+                let mut bytes = ByteQueue::default();
+                bytes.push(&input[used..]);
+                self.held = Some(Box::new(Held { bytes, since: now, decoder, is_incomplete }));
+            }
+        }
+        self.settle(services, id);
+    }
+
+    pub(super) fn takes_input(&self) -> bool {
+        match self.work {
+            _ if self.closing_until.is_some() => true,
+            Work::Streaming(_) => true,
+            _ if self.client.unanswered > 0 => false,
+            Work::Idle => self.client.outgoing.len() < MAX_WAITING_OUTPUT,
+            Work::Upgraded(_) => true,
+            Work::Poll(_) | Work::Pending(_) => false,
+        }
+    }
+
+    /// Whether too much input waits. One request that is still arriving has limits of its own.
+    pub(super) fn is_flooded(&self) -> bool {
+        let waiting = self.held.as_ref().filter(|held| !held.is_incomplete || !self.takes_input());
+        let unprocessed = self.tls().map_or(0, Tls::unprocessed);
+        waiting.map_or(0, |held| held.bytes.len()) + unprocessed > MAX_WAITING_INPUT
+    }
+
+    /// An upper bound on what `length` bytes of input can cost, with the fragments before them.
+    fn most_effort_for(&self, length: usize) -> usize {
+        let factor = if self.client.outgoing.is_compressed { MAX_INFLATION } else { 1 };
+        (length + self.frames.gathered()).saturating_mul(factor)
+    }
+
+    /// Serves requests or messages for as long as the state and the allowed effort permit.
+    fn consume(
+        &mut self,
+        services: &mut Services,
+        id: ConnectionId,
+        decoder: &mut http::Decoder,
+        input: &mut [u8],
+    ) -> Progress {
+        let mut used = 0;
+        while used < input.len() && self.takes_input() && services.effort.has_left() {
+            let unsent = self.client.outgoing.len();
+            let step = match self.work {
+                _ if self.closing_until.is_some() => Some(input.len() - used),
+                Work::Streaming(_) => Some(input.len() - used),
+                Work::Upgraded(_) => self.take_frame(services, id, &mut input[used..]),
+                _ => self.take_request(services, id, decoder, &mut input[used..]),
+            };
+            self.charge_step(services, unsent);
+            let Some(length) = step else { return Progress { used, is_incomplete: true } };
+            services.effort.spend(length);
+            used += length;
+        }
+        Progress { used, is_incomplete: false }
+    }
+
+    fn take_request(
+        &mut self,
+        services: &mut Services,
+        id: ConnectionId,
+        decoder: &mut http::Decoder,
+        input: &mut [u8],
+    ) -> Option<usize> {
+        let sole_handler = services.sole_handler;
+        let revision = self.layers.is_some().then(|| services.revision.clone());
+        let mut cx = services.context(id, &mut self.client);
+        let decoded = decoder.decode(input, cx.settings.limits.body_bytes(), |request| {
+            if let Some((layers, revision)) = self.layers.as_mut().zip(revision.as_deref()) {
+                layers.note_request(request, revision);
+                cx.address = layers.client;
+                cx.shed = cx.shed.or((!layers.count(revision)).then_some(AdmissionError::Address));
+            }
+            *cx.out.style = http::Style {
+                keep_alive: request.style.keep_alive && cx.shed.is_none(),
+                ..request.style
+            };
+            router::route(&mut cx, request, sole_handler)
+        });
+
+        match decoded {
+            Ok(Decoded::Complete(work, length)) => {
+                self.work = work;
+                if self.work.session().is_none() && !self.client.style.keep_alive {
+                    self.close(services, id);
+                }
+                return Some(length);
+            }
+            Ok(Decoded::Partial) => {}
+            Ok(Decoded::AwaitsContinue) => {
+                let mut cx = services.context(id, &mut self.client);
+                cx.out.buffer().put("HTTP/1.1 100 Continue\r\n\r\n");
+            }
+            Err(error) => {
+                self.refuse(services, id, &Failure::new(error.status(), error));
+                return Some(input.len());
+            }
+        }
+        None
+    }
+
+    fn take_frame(
+        &mut self,
+        services: &mut Services,
+        id: ConnectionId,
+        input: &mut [u8],
+    ) -> Option<usize> {
+        if self.end_if_too_slow(services, id) {
+            return Some(input.len());
+        }
+        let session = self.work.session_mut()?;
+        let mut flow = Flow::Continue;
+        let mut deflate =
+            self.client.outgoing.is_compressed.then(|| std::mem::take(&mut services.inflater));
+        let mut cx = services.context(id, &mut self.client);
+        let decoded = self.frames.decode(
+            input,
+            cx.settings.limits.message_bytes(),
+            deflate.as_mut(),
+            |message| {
+                flow = handle_message(session, &mut cx, message);
+            },
+        );
+        let used = decoded.unwrap_or_else(|error| {
+            ws::put_close(cx.out.buffer(), Some(error.close_code()), &error.to_string());
+            flow = Flow::Finished;
+            Some(input.len())
+        });
+        if let Some(mut deflate) = deflate {
+            services.effort.spend(deflate.take_work());
+            services.inflater = deflate;
+        }
+        if flow == Flow::Finished {
+            self.close(services, id);
+        }
+        used
+    }
+}
+
+fn handle_message(session: &mut dyn Session, cx: &mut Context, message: ws::Message) -> Flow {
+    match message {
+        ws::Message::Text(text) => session.on_text(cx, text),
+        ws::Message::Binary(bytes) => session.on_binary(cx, bytes),
+        ws::Message::Pong => Flow::Continue,
+        ws::Message::Ping(payload) => {
+            ws::put_frame(cx.out.buffer(), ws::Opcode::Pong, payload);
+            Flow::Continue
+        }
+        ws::Message::Close(code) => {
+            ws::put_close(cx.out.buffer(), code, "");
+            Flow::Finished
+        }
+    }
+}
