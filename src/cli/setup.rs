@@ -46,6 +46,18 @@ impl Check {
         settings.check()?;
         settings.tls.load()?;
         settings.warn_of_risks();
+        if !settings.lists_apps() {
+            let app = &settings.apps()[0];
+            let kind = if app.has_public_secret() {
+                "built-in app with its public secret"
+            } else {
+                "app from the environment"
+            };
+            tracing::warn!(
+                "no [[apps]] are defined, so parkd would serve the {kind}, `{}`",
+                app.id()
+            );
+        }
         let addresses: Vec<_> =
             settings.endpoints().map(|(address, _)| address.to_string()).collect();
         let apps: Vec<_> = settings.apps().iter().map(|app| app.id()).collect();

@@ -36,6 +36,7 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
         )
     })?;
 
+    settings.has_file_content = DeTable::parse(text).is_ok_and(|table| !table.get_ref().is_empty());
     let mut seen = HashSet::new();
     for app in settings.apps() {
         for (field, value) in [("id", &app.id), ("key", &app.key)] {

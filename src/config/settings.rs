@@ -43,6 +43,9 @@ pub struct Settings {
     #[serde(skip)]
     pub has_only_mounts: bool,
 
+    /// Whether a file was read that sets anything.
+    #[serde(skip)]
+    pub(super) has_file_content: bool,
     apps: Vec<AppSettings>,
     /// Serves when no app is configured.
     #[serde(skip)]
@@ -130,6 +133,7 @@ impl Default for Settings {
             _mount_tables: Vec::new(),
             claims: Vec::new(),
             has_only_mounts: false,
+            has_file_content: false,
             apps: Vec::new(),
             default_app: AppSettings::default(),
         }
@@ -186,7 +190,7 @@ impl Limits {
 }
 
 impl Settings {
-    pub(super) fn lists_apps(&self) -> bool {
+    pub fn lists_apps(&self) -> bool {
         !self.apps.is_empty()
     }
 
@@ -216,6 +220,18 @@ impl Settings {
         self.limits.connections_per_address.is_some()
             || !self.proxy.trusted.0.is_empty()
             || self.mounts.iter().any(|mount| matches!(mount.preset, Preset::Probe(_)))
+    }
+
+    /// Refuses what looks like a file that is being rewritten. An editor may empty it first.
+    pub fn check_as_successor_of(&self, running: &Self) -> Result<(), ConfigError> {
+        let problem = if running.has_file_content && !self.has_file_content {
+            "it is empty now; restart to run without its settings"
+        } else if running.lists_apps() && !self.lists_apps() {
+            "it defines no [[apps]] now; restart to run with the default app alone"
+        } else {
+            return Ok(());
+        };
+        Err(ConfigError::new("the configuration file", problem))
     }
 
     /// Takes from `running` what only a restart can change, and returns the keys that differed.

@@ -139,6 +139,7 @@ impl Pool {
 
     /// Changes nothing if the settings cannot be used.
     pub fn reload(&mut self, mut settings: Settings) -> Result<(), StartError> {
+        settings.check_as_successor_of(&self.revision.settings)?;
         let fixed = settings.keep_fixed(&self.revision.settings);
         settings.check()?;
         let tls = settings.tls.load()?;

@@ -142,3 +142,25 @@ fn metrics_count_what_happened_and_pass_promtool() {
     promtool.stdin.take().unwrap().write_all(page.as_bytes()).unwrap();
     assert!(promtool.wait().unwrap().success());
 }
+
+#[test]
+fn a_reload_never_falls_back_to_the_built_in_app() {
+    let (parkd, log) = start(OTHER);
+    for (config, complaint) in
+        [("", "is empty now"), ("compression = true", "defines no [[apps]] now")]
+    {
+        parkd.reload(config);
+        eventually(|| log().contains(complaint));
+        assert_eq!(publish_with(&parkd, "other", "hunter2"), 200);
+        assert_eq!(publish_with(&parkd, "app-id", "app-secret"), 404);
+    }
+    let check = crate::support::process::command()
+        .arg("check")
+        .arg(parkd.folder.path().join("parkd.toml"))
+        .output()
+        .unwrap();
+    assert!(
+        String::from_utf8_lossy(&check.stderr).contains("no [[apps]] are defined"),
+        "{check:?}"
+    );
+}
