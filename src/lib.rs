@@ -41,9 +41,10 @@ pub use shard::StartError;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::broker::Broker;
+    pub use crate::broker::{Apps, Broker, FactsByShard, LocalTimeline, Node, Timeline};
     pub use crate::broker::{ConnectionId, Mailbox, Message, Revision, ShardId};
     pub use crate::broker::{Cursor, checksum as cursor_checksum};
+    pub use crate::config::SyncMode;
     pub use crate::connection::{Arrival, ReadState};
     pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};

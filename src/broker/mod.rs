@@ -10,6 +10,7 @@ mod app;
 mod backend;
 mod budget;
 pub mod channel;
+mod descriptors;
 mod dispatch;
 mod event;
 mod fact;
@@ -44,6 +45,7 @@ pub use app::{
 pub use backend::{Asker, Command, Extent, Report};
 pub use budget::Budget;
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence};
+pub use descriptors::DescriptorBudget;
 pub use dispatch::Broker;
 pub use event::{Annotation, Content, Event, Extras, Kind, SubscriberId};
 pub use fact::{Fact, FactsByShard};
@@ -56,7 +58,7 @@ pub use journal_source::JournalSource;
 pub use mailbox::Mailbox;
 pub use member::{Member, MemberError, Members, Membership};
 pub use message::{Delivery, Message, Payload, Synced, Ticket};
-pub use node::{Node, file_reserve};
+pub use node::Node;
 pub use reader::cursor::{Cursor, CursorWriter};
 pub use reader::{OrderedReader, Reader, Run, Start};
 pub use request::{

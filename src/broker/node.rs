@@ -68,8 +68,3 @@ impl Node {
         }
     }
 }
-
-/// Descriptors for the shards, for storage, and for telling new arrivals to come back later.
-pub fn file_reserve(file_limit: usize, shard_count: usize) -> usize {
-    8 * shard_count + (file_limit / 32).clamp(64, 1024)
-}

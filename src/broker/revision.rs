@@ -5,7 +5,8 @@ use std::sync::{Arc, OnceLock};
 use rustls::ServerConfig;
 
 use super::app::Apps;
-use super::node::{Node, file_reserve};
+use super::descriptors::DescriptorBudget;
+use super::node::Node;
 use super::timeline::{LocalTimeline, Timeline};
 use crate::config::Settings;
 use crate::time::Now;
@@ -14,6 +15,7 @@ pub struct Revision {
     pub settings: Settings,
     pub apps: Apps,
     pub tls: Option<Arc<ServerConfig>>,
+    pub descriptors: DescriptorBudget,
     pub node: Arc<Node>,
     successor: OnceLock<Arc<Revision>>,
 }
@@ -25,7 +27,8 @@ impl Revision {
         tls: Option<Arc<ServerConfig>>,
         node: Arc<Node>,
     ) -> Self {
-        Self { settings, apps, tls, node, successor: OnceLock::new() }
+        let descriptors = DescriptorBudget::new(node.file_limit, node.shard_count, &settings);
+        Self { settings, apps, tls, descriptors, node, successor: OnceLock::new() }
     }
 
     /// The first revision of a node that has no stored past and no TLS.
@@ -56,12 +59,5 @@ impl Revision {
             latest = next;
         }
         latest.clone()
-    }
-
-    pub fn connection_limit(&self) -> usize {
-        let files = self.node.file_limit;
-        let reserve = file_reserve(files, self.node.shard_count);
-        let possible = files.saturating_sub(reserve).max(files / 4);
-        self.settings.limits.connections.map_or(possible, |limit| limit.0.min(possible))
     }
 }

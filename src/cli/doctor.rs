@@ -1,14 +1,14 @@
 //! `parkd doctor`: what this host allows.
 
-use std::fs;
-use std::io::{self, Write};
+use std::io::Write;
 use std::net::TcpListener;
 use std::path::PathBuf;
+use std::{fs, io};
 
 use rustix::process::{Resource, getrlimit};
 
 use super::{Exit, source};
-use crate::broker::file_reserve;
+use crate::broker::DescriptorBudget;
 use crate::config::Settings;
 use crate::shard::{StartError, host};
 
@@ -141,7 +141,10 @@ fn conditions(
 }
 
 fn ceilings(settings: &Settings, shards: usize, wanted: u64) -> Vec<Ceiling> {
-    let reserve = |files: u64| file_reserve(files as usize, shards) as u64;
+    let reserve = |files: u64| {
+        let budget = DescriptorBudget::new(files as usize, shards, settings);
+        files - (budget.for_sockets - budget.for_shedding) as u64
+    };
     let files = wanted + reserve(u64::MAX);
     let by_sysctl = |name: &'static str, needed: u64| {
         sysctl(name).map(|value| Ceiling {

@@ -1,6 +1,5 @@
 //! `parkd import`: a golongpoll persistor file becomes a journal.
 
-use crate::time::MICROS_PER_MILLI;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -17,8 +16,8 @@ use crate::broker::{Fact, Stamp};
 use crate::config::{GolongpollSettings, Preset};
 use crate::dialect::golongpoll::event_id;
 use crate::session::{Mount, content_of, is_valid_name};
-use crate::store::journal::Directory;
-use crate::time::wall_clock;
+use crate::store::journal::{Directory, OsFiles};
+use crate::time::{MICROS_PER_MILLI, wall_clock};
 use crate::wire::text;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -89,7 +88,12 @@ pub fn run(arguments: Arguments) -> Exit {
             }
         }
     });
-    Directory::take(&path)?.import(facts, &revision.apps)?;
+    Directory::import(
+        Box::new(OsFiles::lock(&path)?),
+        facts,
+        &revision.apps,
+        Stamp(wall_clock().unix_micros),
+    )?;
     progress.finish_and_clear();
     println!("imported {imported} events into {}, and skipped {skipped} lines", path.display());
     if expired > 0 {

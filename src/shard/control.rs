@@ -26,6 +26,8 @@ pub struct Control {
     pub stop_by: OnceLock<Moment>,
     /// Shards that may still have connections, and so still need the others as owners.
     pub undrained: AtomicUsize,
+    /// The sockets that are open, and the accepts that may open one.
+    descriptors: AtomicUsize,
 }
 
 impl Control {
@@ -35,6 +37,7 @@ impl Control {
             node,
             stop_by: OnceLock::new(),
             undrained: AtomicUsize::new(shard_count),
+            descriptors: AtomicUsize::new(0),
         })
     }
 
@@ -46,6 +49,16 @@ impl Control {
         self.node.health.is_draining.store(true, Ordering::Relaxed);
         self.stop_by.get_or_init(|| self.now().moment + timeout);
         self.doorbells.iter().for_each(Doorbell::ring);
+    }
+
+    /// Counts a descriptor for a socket, unless `limit` are taken.
+    pub fn reserve_descriptor(&self, limit: usize) -> bool {
+        let reserve = |count| (count < limit).then_some(count + 1);
+        self.descriptors.fetch_update(Ordering::Relaxed, Ordering::Relaxed, reserve).is_ok()
+    }
+
+    pub fn release_descriptor(&self) {
+        self.descriptors.fetch_sub(1, Ordering::Relaxed);
     }
 
     pub fn is_drained(&self) -> bool {

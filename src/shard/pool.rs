@@ -20,7 +20,7 @@ use crate::broker::{
 use crate::config::{ConfigError, Settings};
 use crate::outbound::webhook;
 use crate::session::Handler;
-use crate::store::journal::Directory;
+use crate::store::journal::{Directory, OsFiles};
 use crate::store::redis;
 use crate::time::wall_clock;
 
@@ -64,9 +64,16 @@ impl Pool {
         if let Some(preload) = extensions.preload {
             preload(&apps)?.into_iter().for_each(|fact| facts.add(fact));
         }
-        let mut directory = settings.data_dir.as_deref().map(Directory::take).transpose()?;
-        if let Some(directory) = &mut directory {
-            directory.begin_run(&settings, &apps, &mut timeline, &mut facts)?;
+        let mut directory = None;
+        if let Some(path) = &settings.data_dir {
+            let files = Box::new(OsFiles::lock(path)?);
+            directory = Some(Directory::begin_run(
+                files,
+                settings.journal.sync,
+                &apps,
+                &mut timeline,
+                &mut facts,
+            )?);
         }
         timeline.stay_after(facts.newest);
         let mut node = Node::new(count, Timeline::new(&settings, timeline), host::random()? as u64);

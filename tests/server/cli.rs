@@ -107,7 +107,7 @@ fn doctor_names_what_runs_out_first_and_the_setting() {
     assert!(
         !is_ok
             && report.contains("First to run out: open files, at 928 ")
-            && report.contains("LimitNOFILE=6032"),
+            && report.contains("LimitNOFILE=6064"),
         "{report}"
     );
 }

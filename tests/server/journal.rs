@@ -197,11 +197,18 @@ fn every_kind_of_state_is_restored_from_segments_and_from_checkpoints() {
     }
 }
 
-/// The fixture holds what `store_everything` stores, as a checkpoint and as a segment.
+/// Each holds what `store_everything` stores, as a checkpoint and as a segment.
+fn fixture(format: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/journal-{format}"))
+}
+
 #[test]
-fn format_1_opens_whole() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/journal-1");
-    let data = copy(&fixture);
+fn every_format_opens_whole() {
+    [1, 2].map(fixture).iter().for_each(|fixture| assert_opens_whole(fixture));
+}
+
+fn assert_opens_whole(fixture: &Path) {
+    let data = copy(fixture);
     let parkd = start(data.path(), 3, &everything());
     let cursors = fs::read_to_string(fixture.join("cursors.txt")).unwrap();
     let (before, after) = cursors.trim().split_once('\n').unwrap();
@@ -220,24 +227,90 @@ fn three_events(is_killed: bool) -> (tempfile::TempDir, String, PathBuf) {
     } else {
         stop(parkd)
     }
-    let last = files(data.path(), ".journal").pop().unwrap();
-    (data, cursor, last.file_name().unwrap().into())
+    let name = segment_with(data.path(), "app-id");
+    (data, cursor, name)
+}
+
+/// The name of the last segment that holds `text`.
+fn segment_with(data: &Path, text: &str) -> PathBuf {
+    let holds = |file: &PathBuf| crate::support::peer::count(&fs::read(file).unwrap(), text) > 0;
+    files(data, ".journal").into_iter().rfind(holds).unwrap().file_name().unwrap().into()
+}
+
+/// In a segment, the header and each commit take a block.
+const BLOCK: usize = 4096;
+
+#[test]
+fn a_final_commit_may_be_torn_at_any_sector() {
+    let data = tempfile::tempdir().unwrap();
+    let parkd = start(data.path(), 1, "");
+    let cursor = parkd.cursor("channel=a");
+    parkd.publish("a", 1);
+    parkd.publish("a", "x".repeat(5000));
+    drop(parkd);
+    let name = segment_with(data.path(), "xxxx");
+    for written in (0..5000).step_by(512) {
+        let torn = copy(data.path());
+        let mut bytes = fs::read(data.path().join(&name)).unwrap();
+        bytes[2 * BLOCK + written..].fill(0);
+        fs::write(torn.path().join(&name), bytes).unwrap();
+        let parkd = start(torn.path(), 1, "");
+        parkd.publish("a", 3);
+        assert_eq!(read_data(&parkd, &cursor), (vec![json!(1), json!(3)], false), "{written}");
+    }
 }
 
 #[test]
-fn a_final_record_may_be_cut_at_any_byte() {
-    let (data, cursor, name) = three_events(true);
-    let bytes = fs::read(data.path().join(&name)).unwrap();
-    for length in bytes.len() - (bytes.len() - 16) / 3..bytes.len() {
-        let cut = copy(data.path());
-        fs::write(cut.path().join(&name), &bytes[..length]).unwrap();
-        let parkd = start(cut.path(), 1, "");
-        parkd.publish("a", 4);
-        assert_eq!(
-            read_data(&parkd, &cursor),
-            (vec![json!(1), json!(2), json!(4)], false),
-            "{length}"
-        );
+fn whatever_is_missing_from_a_directory_is_a_gap_and_is_logged() {
+    let harms: [fn(&Path); 4] = [
+        |file| fs::remove_file(file).unwrap(),
+        |file| fs::write(file, "").unwrap(),
+        |file| fs::write(file, &fs::read(file).unwrap()[..2 * BLOCK]).unwrap(),
+        |file| fs::write(file, vec![0; fs::read(file).unwrap().len()]).unwrap(),
+    ];
+    for is_killed in [false, true] {
+        let (data, cursor, name) = three_events(is_killed);
+        for harm in harms {
+            let harmed = copy(data.path());
+            harm(&harmed.path().join(&name));
+            let log = tempfile::NamedTempFile::new().unwrap();
+            let parkd = Parkd::start_with("", |command| {
+                _ = command.arg("--data-dir").arg(harmed.path()).stderr(log.reopen().unwrap())
+            });
+            assert!(read_data(&parkd, &cursor).1);
+            assert!(fs::read_to_string(log.path()).unwrap().contains(name.to_str().unwrap()));
+        }
+    }
+}
+
+#[test]
+fn a_directory_of_format_1_that_has_lost_its_segments_is_a_gap() {
+    let data = copy(&fixture(1));
+    files(data.path(), ".journal").iter().for_each(|file| fs::remove_file(file).unwrap());
+    let cursors = fs::read_to_string(data.path().join("cursors.txt")).unwrap();
+    assert!(read_data(&start(data.path(), 1, &everything()), cursors.lines().last().unwrap()).1);
+}
+
+#[test]
+fn silent_connections_cannot_take_the_descriptors_that_storage_needs() {
+    let data = tempfile::tempdir().unwrap();
+    let mut limited = Command::new("prlimit");
+    limited.args([
+        "--nofile=256:256",
+        env!("CARGO_BIN_EXE_parkd"),
+        "serve",
+        "--listen",
+        "127.0.0.1:0",
+        "--shards",
+        "2",
+    ]);
+    limited.arg("--data-dir").arg(data.path()).env("PARKD_HISTORY_EVENTS", "2");
+    let parkd = Parkd::spawn(limited, tempfile::tempdir().unwrap());
+    let mut publisher = parkd.connect();
+    publisher.call(publish(&event("a", 1))).ok();
+    let _crowd: Vec<_> = (0..450).map(|_| parkd.connect()).collect();
+    for n in 0..400 {
+        publisher.call(publish(&event(&format!("c{}", n % 4), "x".repeat(60_000)))).ok();
     }
 }
 
@@ -247,9 +320,8 @@ fn damage_costs_its_record_shows_as_a_gap_and_is_kept() {
     let path = data.path().join(name);
     let log = data.path().join("log");
     let mut bytes = fs::read(&path).unwrap();
-    let middle = bytes.len() / 2;
-    let second = 16 + (bytes.len() - 16) / 3;
-    bytes[middle] ^= 1;
+    let second = 2 * BLOCK;
+    bytes[second + 30] ^= 1;
     fs::write(&path, &bytes).unwrap();
     for _ in 0..2 {
         let log = fs::File::options().create(true).append(true).open(&log).unwrap();
@@ -346,8 +418,8 @@ fn a_directory_in_use_or_of_a_newer_format_is_refused_untouched() {
     eventually(|| files(data.path(), ".journal").len() == 1);
     assert!(refusal().contains("in use by another parkd"));
     drop(parkd);
-    fs::write(data.path().join(name), b"parkdjnl\x02\0\0\0\xfd\xff\xff\xff").unwrap();
-    assert!(refusal().contains("journal format 2"));
+    fs::write(data.path().join(name), b"parkdjnl\x03\0\0\0\xfc\xff\xff\xff").unwrap();
+    assert!(refusal().contains("journal format 3"));
 }
 
 #[test]
@@ -373,7 +445,7 @@ fn disk_use_follows_retention() {
 #[test]
 fn a_full_disk_refuses_publishers_and_keeps_its_word() {
     let data = tempfile::tempdir().unwrap();
-    let script = r#"mount -t tmpfs -o size=1m none "$1" && exec "$0" serve --listen 127.0.0.1:0 --shards 2 --data-dir "$1""#;
+    let script = r#"mount -t tmpfs -o size=2m none "$1" && exec "$0" serve --listen 127.0.0.1:0 --shards 2 --data-dir "$1""#;
     let mut unshared = Command::new("unshare");
     unshared.args(["-rm", "sh", "-c", script, env!("CARGO_BIN_EXE_parkd")]).arg(data.path());
     let parkd = Parkd::spawn(unshared, tempfile::tempdir().unwrap());
@@ -385,17 +457,23 @@ fn a_full_disk_refuses_publishers_and_keeps_its_word() {
         parkd.api("POST", "/events", &body.to_string())
     };
     keyed(1).ok();
-    assert!(fs::write(inside.join("ballast"), vec![0; 1 << 20]).is_err());
-    [2, 2, 3].into_iter().for_each(|n| keyed(n).assert_error(503, "no storage space"));
-    assert_eq!(read_data(&parkd, &cursor).0.len(), 1);
+    assert!(fs::write(inside.join("ballast"), vec![0; 2 << 20]).is_err());
+    // The segments that were prepared beforehand take some more.
+    let refused = (2..200).find(|&n| keyed(n).status != 200).unwrap();
+    let retried = refused + 1;
+    [refused, retried].into_iter().for_each(|n| keyed(n).assert_error(503, "no storage space"));
+    assert_eq!(read_data(&parkd, &cursor).0.len() as u32, refused - 1);
     fs::remove_file(inside.join("ballast")).unwrap();
-    keyed(3).ok();
-    assert_eq!([(); 2].map(|()| stream.next()["data"][0].clone()), [1, 3]);
+    keyed(retried).ok();
+    let expected: Vec<_> = (1..refused).chain([retried]).map(Value::from).collect();
+    expected.iter().for_each(|number| assert_eq!(stream.next()["data"][0], *number));
 
-    let (events, has_gap) = read_data(&start(copy(&inside).path(), 1, ""), &cursor);
+    parkd.signal(Signal::STOP);
+    let stopped = copy(&inside);
+    let (events, has_gap) = read_data(&start(stopped.path(), 1, ""), &cursor);
     assert_eq!(
         (events.iter().map(|data| data[0].clone()).collect::<Vec<_>>(), has_gap),
-        (vec![json!(1), json!(3)], false)
+        (expected, false)
     );
 }
 

@@ -126,7 +126,7 @@ fn out_of_descriptors_it_neither_spins_nor_stays_down() {
     let parkd = Parkd::spawn(limited, tempfile::tempdir().unwrap());
     let mut early = parkd.pusher();
     let mut crowd: Vec<_> = (0..300).map(|_| parkd.connect()).collect();
-    eventually(|| parkd.open_files() >= 200);
+    eventually(|| parkd.open_files() >= 150);
     let cpu_ticks = || {
         std::fs::read_dir(format!("/proc/{}/task", parkd.pid()))
             .unwrap()

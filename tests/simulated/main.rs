@@ -6,6 +6,7 @@ mod support;
 mod backpressure;
 mod fairness;
 mod fallback;
+mod journal;
 mod model;
 mod mounts;
 mod presence;

@@ -2,6 +2,7 @@
 //!
 //! `SEED=7 cargo test --test simulated model` repeats one run.
 
+use crate::support::promise::Expectation;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -23,13 +24,6 @@ enum Way {
     Pusher,
 }
 
-/// What a subscriber has to get next on one channel.
-#[derive(Clone, Copy, Default)]
-struct Expectation {
-    next: u32,
-    may_skip: bool,
-}
-
 struct Subscriber {
     way: Way,
     channels: Vec<usize>,
@@ -37,7 +31,8 @@ struct Subscriber {
     cursor: String,
     client: Option<Client>,
     input: Vec<u8>,
-    gaps: usize,
+    /// How many events each channel had been sent when it last acted.
+    sent: [u32; CHANNELS],
 }
 
 struct World {
@@ -60,7 +55,7 @@ impl Subscriber {
             cursor: String::new(),
             client: None,
             input: Vec::new(),
-            gaps: 0,
+            sent: [0; CHANNELS],
         };
         match way {
             Way::PushStream => {
@@ -83,7 +78,13 @@ impl Subscriber {
         self.channels.iter().map(|channel| format!("{before_each}{channel}")).collect()
     }
 
-    fn act(&mut self, sim: &mut Simulation, random: &mut Rng) {
+    fn act(
+        &mut self,
+        sim: &mut Simulation,
+        random: &mut Rng,
+        publishers: &[(Client, u32); CHANNELS],
+    ) {
+        self.sent = publishers.map(|(_, sent)| sent);
         let Some(client) = self.client else { return self.connect(sim, random) };
         sim.read_with(client, |bytes| self.input.extend_from_slice(bytes));
         let is_over = match self.way {
@@ -171,28 +172,24 @@ impl Subscriber {
     }
 
     fn see_gap(&mut self, channel: &str) {
-        self.expected[channel[1..].parse::<usize>().unwrap()].may_skip = true;
-        self.gaps += 1;
+        let channel: usize = channel[1..].parse().unwrap();
+        self.expected[channel].see_gap(self.sent[channel]);
     }
 
     fn see(&mut self, data: &str) {
         let (channel, number) = data.split_once(':').unwrap();
-        let expected = &mut self.expected[channel.parse::<usize>().unwrap()];
-        let number = number.parse::<u32>().unwrap();
-        assert!(
-            number == expected.next || (number > expected.next && expected.may_skip),
-            "{:?} got {data}, not {}",
-            self.way,
-            expected.next
-        );
-        *expected = Expectation { next: number + 1, may_skip: false };
+        self.expected[channel.parse::<usize>().unwrap()].see(number.parse().unwrap());
     }
 
-    fn has_all(&self, publishers: &[(Client, u32)]) -> bool {
-        self.channels.iter().all(|&channel| {
-            self.expected[channel].next == publishers[channel].1 || self.expected[channel].may_skip
-        })
+    fn gaps(&self) -> usize {
+        self.expected.iter().map(|expected| expected.gaps).sum()
     }
+}
+
+fn publish_next(sim: &mut Simulation, publishers: &mut [(Client, u32)], channel: usize) {
+    let (client, sent) = &mut publishers[channel];
+    sim.write(*client, publish(&event(&format!("c{channel}"), format!("{channel}:{sent}"))));
+    *sent += 1;
 }
 
 impl World {
@@ -202,12 +199,7 @@ impl World {
         let channel = random.usize(..CHANNELS);
         match random.u32(..1000) {
             0..150 => {
-                let (client, sent) = &mut publishers[channel];
-                sim.write(
-                    *client,
-                    publish(&event(&format!("c{channel}"), format!("{channel}:{sent}"))),
-                );
-                *sent += 1;
+                publish_next(sim, publishers, channel);
             }
             // Low shards get more turns, so that the others' rings fill.
             150..600 => {
@@ -215,12 +207,10 @@ impl World {
                     random.usize(..sim.engines.len()).min(random.usize(..sim.engines.len() + 2)),
                 )
             }
-            600..950 => subscriber.act(sim, random),
+            600..950 => subscriber.act(sim, random, publishers),
             950..975 => subscriber.disconnect(sim),
             975..993 => {
-                let span = Duration::from_millis(random.u64(..150));
-                sim.now.moment = sim.now.moment + span;
-                sim.now.unix_micros += span.as_micros() as u64;
+                sim.skip(Duration::from_millis(random.u64(..150)));
             }
             993..997 => sim.now.unix_micros -= random.u64(..2_000_000),
             _ => sim.advance_seconds(random.u64(..8)),
@@ -253,16 +243,22 @@ fn run(seed: u64) -> usize {
     let mut world = World { sim, random, publishers, subscribers };
     (0..STEPS).for_each(|_| world.step());
 
-    let World { mut sim, mut random, publishers, mut subscribers } = world;
+    let World { mut sim, mut random, mut publishers, mut subscribers } = world;
     for subscriber in &mut subscribers {
-        let is_complete = (0..2000).any(|_| {
-            sim.advance(Duration::from_millis(10));
-            subscriber.act(&mut sim, &mut random);
-            subscriber.has_all(&publishers)
-        });
-        assert!(is_complete, "{:?} never got the last events", subscriber.way);
+        // A gap excuses what came before it, so each channel must deliver a new event.
+        for channel in subscriber.channels.clone() {
+            let has_new_event = (0..2000).any(|round| {
+                if round % 20 == 5 {
+                    publish_next(&mut sim, &mut publishers, channel);
+                }
+                sim.advance(Duration::from_millis(10));
+                subscriber.act(&mut sim, &mut random, &publishers);
+                round >= 5 && subscriber.expected[channel].next == publishers[channel].1
+            });
+            assert!(has_new_event, "{:?} never got the last event", subscriber.way);
+        }
         assert!(
-            subscriber.gaps == 0 || !history.contains("9999"),
+            subscriber.gaps() == 0 || !history.contains("9999"),
             "a gap although history held everything"
         );
     }
@@ -276,7 +272,7 @@ fn run(seed: u64) -> usize {
         .for_each(|client| sim.reset(client));
     sim.advance_seconds(2 * 86_400);
     assert_eq!((sim.connection_count(), sim.channel_count()), (0, 0));
-    subscribers.iter().map(|subscriber| subscriber.gaps).sum()
+    subscribers.iter().map(Subscriber::gaps).sum()
 }
 
 #[test]

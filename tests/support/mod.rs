@@ -3,10 +3,13 @@
 
 pub mod client;
 pub mod credentials;
+pub mod disk;
 pub mod endpoint;
 pub mod http;
 pub mod load;
 pub mod peer;
 pub mod process;
+pub mod promise;
 pub mod redis;
 pub mod simulation;
+pub mod workload;

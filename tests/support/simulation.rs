@@ -76,9 +76,15 @@ impl Simulation {
     pub fn new(shards: usize, config: &str) -> Self {
         let now = Now { moment: Moment(0), unix_micros: START_SECONDS * 1_000_000 };
         let settings = settings(Config::from_toml(config).unwrap());
-        let links = mesh::connect(shards, settings.ring_capacity.0);
+
         let mut revision = Revision::without_past(settings, shards, 42, now);
         revision.tls = revision.settings.tls.load().unwrap();
+        Self::of_revision(revision, now)
+    }
+
+    pub fn of_revision(revision: Revision, now: Now) -> Self {
+        let shards = revision.node.shard_count;
+        let links = mesh::connect(shards, revision.settings.ring_capacity.0);
         let revision = Arc::new(revision);
         let engine = |(shard, links)| Engine::new(revision.clone(), ShardId(shard), links, now);
         let wires = Wires { sockets: Vec::new(), is_awake: vec![false; shards] };
@@ -193,9 +199,14 @@ impl Simulation {
                 return;
             }
             let next = self.engines.iter().map(Engine::next_deadline).fold(end, Moment::min);
-            self.now.unix_micros += next.since(self.now.moment).as_micros() as u64;
-            self.now.moment = next;
+            self.skip(next.since(self.now.moment));
         }
+    }
+
+    /// Moves the clocks without giving any shard a turn.
+    pub fn skip(&mut self, span: Duration) {
+        self.now.moment = self.now.moment + span;
+        self.now.unix_micros += span.as_micros() as u64;
     }
 
     pub fn advance_seconds(&mut self, seconds: u64) {
@@ -269,7 +280,8 @@ impl Simulation {
         client
     }
 
-    fn engine(&mut self, shard: usize) -> &mut Engine {
+    /// Wakes a shard, and lends its engine.
+    pub fn engine(&mut self, shard: usize) -> &mut Engine {
         self.wires.is_awake[shard] = true;
         self.engines[shard].set_time(self.now);
         &mut self.engines[shard]

@@ -24,7 +24,9 @@ impl Connection {
     pub fn accept(arrival: Arrival, revision: &Revision, now: Moment) -> Self {
         let mut connection = Self::new(now);
         connection.layers = SocketLayers::new(arrival, revision);
-        if revision.node.health.sockets.fetch_add(1, Relaxed) >= revision.connection_limit() {
+        if revision.node.health.sockets.fetch_add(1, Relaxed)
+            >= revision.descriptors.for_connections
+        {
             connection.shed(AdmissionError::Capacity, now);
         }
         connection.has_socket = true;

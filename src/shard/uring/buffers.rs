@@ -28,7 +28,7 @@ pub struct ReceiveBuffers {
 impl ReceiveBuffers {
     /// # Safety
     ///
-    /// `ring` must defer its work to this thread, and not be entered once the result is dropped.
+    /// [`Self::unregister`] must be called before the result is dropped.
     pub unsafe fn register(ring: &IoUring) -> io::Result<Self> {
         // SAFETY: the layout's size is not zero.
         let memory = NonNull::new(unsafe { alloc_zeroed(LAYOUT) });
@@ -36,10 +36,18 @@ impl ReceiveBuffers {
             Self { memory: memory.unwrap_or_else(|| handle_alloc_error(LAYOUT)), tail: 0 };
         (0..COUNT).for_each(|id| buffers.offer(id));
         let address = buffers.memory.as_ptr() as u64;
-        // SAFETY: the memory holds COUNT descriptors. The kernel only writes to the buffers while
-        // the ring is entered, which the caller rules out once they are freed.
+        // SAFETY: the memory holds COUNT descriptors. The caller takes the buffers back from the
+        // kernel before they are freed.
         unsafe { ring.submitter().register_buf_ring_with_flags(address, COUNT, GROUP, 0) }?;
         Ok(buffers)
+    }
+
+    /// Takes the buffers back. A receive fills its buffer within the call that picks it, so none
+    /// is in the kernel's hands afterwards.
+    pub fn unregister(&mut self, ring: &IoUring) {
+        ring.submitter()
+            .unregister_buf_ring(GROUP)
+            .expect("the buffers are registered with this ring");
     }
 
     /// Lends `read` the first `length` bytes of a buffer, and then gives it back to the kernel.

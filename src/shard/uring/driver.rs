@@ -1,23 +1,23 @@
 //! Runs an engine on a glommio executor, with real sockets and clocks.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam_channel::Receiver;
-use glommio::io::PollableFd;
-use glommio::{GlommioError, LocalExecutorBuilder, Placement};
+use glommio::io::{PollState, PollableFd};
+use glommio::{GlommioError, LocalExecutorBuilder, Placement, PoolPlacement};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::journaling::Journaling;
+use super::disk::{GlommioDisk, with_watchdog};
 use super::sockets::Sockets;
 use crate::broker::ShardId;
 use crate::shard::control::{Control, Job, ShardSetup};
 use crate::shard::doorbell::Doorbell;
 use crate::shard::engine::Engine;
-use crate::store::journal::Writer;
+use crate::store::journal::{Directory, Writer};
 use crate::store::redis::Port;
 use crate::time::Moment;
 
@@ -39,8 +39,17 @@ pub struct Driver {
     control: Arc<Control>,
     jobs: Receiver<Job>,
     phase: Phase,
-    journal: Option<Journaling>,
+    journal: Option<Journal>,
     backend: Option<Port>,
+}
+
+struct Journal {
+    writer: Writer<GlommioDisk>,
+    disk: GlommioDisk,
+    /// The sockets' ring, which glommio watches while the shard sleeps there.
+    ring: PollableFd<RawFd>,
+    ring_state: PollState,
+    always_writable: PollableFd<RawFd>,
 }
 
 impl Driver {
@@ -60,9 +69,12 @@ impl Driver {
             sole_handler,
         } = setup;
         // This comes first because its errors keep their number, which tells the remedy.
-        let sockets = Sockets::new(listeners, control.doorbells.clone(), shard)?;
+        let sockets = Sockets::new(listeners, control.clone(), shard, directory.is_some())?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
-        // The one task is never to be preempted.
+        // A long checkpoint takes one helper thread, and must not hold up the next segment.
+        let helpers = PoolPlacement::Unbound(if directory.is_some() { 2 } else { 1 });
+        let builder = builder.blocking_thread_pool_placement(helpers);
+        // The shard's loop gives way by itself, so it is never to be preempted.
         let executor =
             builder.preempt_timer(LONGEST_SLEEP).ring_depth(32).make().map_err(into_io_error)?;
         // Pinned here and not by glommio, whose helper thread for blocking calls would be pinned
@@ -87,16 +99,29 @@ impl Driver {
         };
         executor.run(async {
             if let Some(directory) = directory {
-                let eventfd =
-                    PollableFd::new(driver.doorbell().as_raw_fd()).map_err(into_io_error)?;
-                driver.journal = Some(Journaling::new(Writer::new(directory), eventfd));
+                driver.journal = Some(driver.open_journal(directory).map_err(into_io_error)?);
             }
             on_ready();
             driver.serve().await;
             if let Some(journal) = driver.journal.take() {
-                journal.close().await;
+                with_watchdog(journal.writer.close()).await;
             }
             Ok(())
+        })
+    }
+
+    fn open_journal(&self, directory: Arc<Directory>) -> glommio::Result<Journal, ()> {
+        let disk = GlommioDisk::new(directory.path());
+        Ok(Journal {
+            writer: Writer::new(
+                disk.clone(),
+                directory,
+                self.engine.revision().settings.journal.sync,
+            ),
+            disk,
+            ring: PollableFd::new(self.sockets.as_raw_fd())?,
+            ring_state: PollState::new(),
+            always_writable: PollableFd::new(self.doorbell().as_raw_fd())?,
         })
     }
 
@@ -111,6 +136,11 @@ impl Driver {
             if let Some(port) = &self.backend {
                 self.engine.take_reports(port.reports.try_iter());
             }
+            if let Some((journal, mut source)) =
+                self.journal.as_mut().zip(self.engine.journal_source())
+            {
+                journal.writer.collect(&mut source, now.moment);
+            }
             self.turn();
             let after = self.control.now();
             self.engine.update_meter(after);
@@ -120,14 +150,12 @@ impl Driver {
             if self.should_exit(now.moment) {
                 return;
             }
-            if let Some(journal) = &mut self.journal
-                && let Some(mut source) = self.engine.journal_source()
+            if let Some((journal, mut source)) =
+                self.journal.as_mut().zip(self.engine.journal_source())
             {
-                journal.poll(&mut source, now.moment).await;
+                journal.writer.poll(&mut source, now.moment);
             }
-            if !self.engine.has_work() && !self.sockets.has_work() {
-                self.sleep(now.moment);
-            }
+            self.wait(now.moment).await;
         }
     }
 
@@ -141,26 +169,44 @@ impl Driver {
         }
     }
 
-    fn sleep(&mut self, now: Moment) {
+    /// Sleeps until there is work. That is in glommio while the journal has a task under way, and
+    /// otherwise in the sockets' own ring, which takes one system call where glommio takes several.
+    async fn wait(&mut self, now: Moment) {
+        let span = self.prepare_to_sleep(now);
+        match (self.journal.as_mut().filter(|journal| journal.disk.is_busy()), span) {
+            (Some(journal), Some(span)) => {
+                journal.disk.wait(&journal.ring, &mut journal.ring_state, span).await
+            }
+            (Some(journal), None) => journal.disk.run_once(&journal.always_writable).await,
+            (None, Some(span)) => self.sockets.wait(span),
+            (None, None) => {}
+        }
+        self.doorbell().wake_up();
+    }
+
+    /// Returns how long the shard may sleep, unless it has work.
+    fn prepare_to_sleep(&mut self, now: Moment) -> Option<Duration> {
+        if self.engine.has_work() || self.sockets.has_work() {
+            return None;
+        }
         let stop_by = self.control.stop_by.get().copied().unwrap_or(Moment::NEVER);
-        let deadline = self.engine.next_deadline().min(self.sockets.next_deadline()).min(stop_by);
+        let journal =
+            self.journal.as_ref().map_or(Moment::NEVER, |journal| journal.writer.next_deadline());
         let deadline =
-            deadline.min(self.journal.as_ref().map_or(Moment::NEVER, Journaling::next_deadline));
-        let longest = self.journal.as_ref().and_then(Journaling::pause).unwrap_or(LONGEST_SLEEP);
+            self.engine.next_deadline().min(self.sockets.next_deadline()).min(stop_by).min(journal);
         self.doorbell().fall_asleep();
         let must_stop = self.control.stop_by.get().is_some() && self.phase == Phase::Serving;
+        let has_reports = self
+            .backend
+            .as_ref()
+            .is_some_and(|port| !port.reports.is_empty() && self.engine.takes_reports());
         let has_work = self.engine.has_work()
             || self.sockets.has_work()
             || !self.jobs.is_empty()
             || self.engine.revision().is_replaced()
-            || self
-                .backend
-                .as_ref()
-                .is_some_and(|port| !port.reports.is_empty() && self.engine.takes_reports());
-        if deadline > now && !has_work && !must_stop && !self.control.is_drained() {
-            self.sockets.wait(deadline.since(now).min(longest));
-        }
-        self.doorbell().wake_up();
+            || has_reports;
+        let may_sleep = deadline > now && !has_work && !must_stop && !self.control.is_drained();
+        may_sleep.then(|| deadline.since(now).min(LONGEST_SLEEP))
     }
 
     fn should_exit(&mut self, now: Moment) -> bool {

@@ -4,11 +4,10 @@
 //! need a task for each connection. Multishot receives into shared buffers and batched sends
 //! measured 15 to 30% faster, in a quarter of the memory. That is what the `unsafe` here buys.
 
-use super::buffers;
 use std::collections::VecDeque;
 use std::io;
 use std::net::TcpStream;
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,11 +15,14 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue, types};
 use rustix::net::{Shutdown, shutdown};
 use slab::Slab;
 
+use super::acceptor::Acceptor;
+use super::buffers;
 use super::buffers::ReceiveBuffers;
 use super::enter::retry_later;
 use super::sender::Sender;
 use crate::broker::{ConnectionId, ShardId};
 use crate::connection::{Arrival, ReadState};
+use crate::shard::control::Control;
 use crate::shard::doorbell::Doorbell;
 use crate::shard::engine::Engine;
 use crate::shard::listener::Listener;
@@ -35,9 +37,6 @@ const INPUT_BUDGET: usize = 512;
 const COMPLETIONS_PER_ROUND: usize = 64;
 /// Receives started in one go. Each may want a buffer at once, and there are only so many.
 const RECEIVES_PER_ROUND: usize = 128;
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-/// Out of descriptors, new arrivals wait in the backlog for this long.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// What a submission was for. It shares the completion's tag with the socket's index.
 #[derive(Clone, Copy)]
@@ -74,14 +73,11 @@ struct Socket {
 }
 
 pub struct Sockets {
-    // Declared before the buffers, so that it is dropped first.
     ring: IoUring,
     buffers: ReceiveBuffers,
     sender: Sender,
     sockets: Slab<Socket>,
-    /// Each with when to start accepting on it again.
-    listeners: Vec<(Listener, Moment)>,
-    next_warning: Moment,
+    acceptor: Acceptor,
     to_receive: VecDeque<usize>,
     completions: Vec<cqueue::Entry>,
     batch: Vec<(usize, usize)>,
@@ -89,31 +85,38 @@ pub struct Sockets {
 }
 
 impl Sockets {
+    /// With `is_watched`, the ring's descriptor shows when there is input, so glommio can sleep on it.
     pub fn new(
         listeners: Vec<Listener>,
-        doorbells: Arc<[Doorbell]>,
+        control: Arc<Control>,
         shard: ShardId,
+        is_watched: bool,
     ) -> io::Result<Self> {
-        let ring: IoUring = IoUring::builder()
+        let mut builder = IoUring::builder();
+        // A ring that defers its work completes nothing until it is entered.
+        if is_watched {
+            builder.setup_coop_taskrun();
+        } else {
+            builder.setup_defer_taskrun();
+        }
+        let ring: IoUring = builder
             .setup_single_issuer()
-            .setup_defer_taskrun()
             .setup_taskrun_flag()
             .setup_submit_all()
             .setup_cqsize(COMPLETION_DEPTH)
             .build(SUBMISSION_DEPTH)?;
         let sender = Sender::new()?;
         let mut sockets = Self {
-            // SAFETY: the ring defers its work to this thread, and is dropped before the buffers.
+            // SAFETY: `drop` unregisters the buffers, and nothing between here and there can fail.
             buffers: unsafe { ReceiveBuffers::register(&ring) }?,
             ring,
             sender,
             sockets: Slab::new(),
-            listeners: listeners.into_iter().map(|listener| (listener, Moment(0))).collect(),
-            next_warning: Moment(0),
+            doorbells: control.doorbells.clone(),
+            acceptor: Acceptor::new(listeners, control),
             to_receive: VecDeque::new(),
             completions: Vec::new(),
             batch: Vec::new(),
-            doorbells,
         };
         sockets.listen_for_doorbell(shard.index());
         Ok(sockets)
@@ -137,7 +140,7 @@ impl Sockets {
 
     /// Reports to the engine whatever is ready. Never blocks.
     pub fn poll(&mut self, engine: &mut Engine, now: Moment) {
-        self.start_accepting(now);
+        self.start_accepts(engine, now);
         let mut handled = 0;
         while handled < INPUT_BUDGET && engine.takes_input() && self.has_work() {
             // Completions that keep coming must not hold back what has yet to be submitted.
@@ -155,6 +158,7 @@ impl Sockets {
                 self.complete(&completion, engine, now);
             }
             self.completions = completions;
+            self.start_accepts(engine, now);
         }
     }
 
@@ -166,25 +170,41 @@ impl Sockets {
     }
 
     pub fn next_deadline(&self) -> Moment {
-        self.listeners.iter().map(|&(_, at)| at).min().unwrap_or(Moment::NEVER)
+        self.acceptor.next_deadline()
     }
 
     pub fn stop_accepting(&mut self) {
-        // The pending accept holds the socket open, so closing alone would not free the port.
-        for (listener, _) in self.listeners.drain(..) {
-            _ = shutdown(&listener.socket, Shutdown::Read);
+        self.acceptor.stop();
+    }
+
+    fn start_accepts(&mut self, engine: &Engine, now: Moment) {
+        while let Some((index, fd)) = self.acceptor.next_accept(&engine.revision().descriptors, now)
+        {
+            let accept =
+                opcode::Accept::new(types::Fd(fd), std::ptr::null_mut(), std::ptr::null_mut());
+            self.submit(accept.flags(libc::SOCK_CLOEXEC).build(), Operation::Accept, index);
         }
     }
 
-    fn start_accepting(&mut self, now: Moment) {
-        for index in 0..self.listeners.len() {
-            let (listener, at) = &mut self.listeners[index];
-            if *at <= now {
-                *at = Moment::NEVER;
-                let accept = opcode::AcceptMulti::new(types::Fd(listener.socket.as_raw_fd()));
-                self.submit(accept.flags(libc::SOCK_CLOEXEC).build(), Operation::Accept, index);
-            }
-        }
+    fn accepted(&mut self, listener: usize, result: i32, engine: &mut Engine, now: Moment) {
+        let accepted = match result {
+            // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
+            0.. => Ok(unsafe { TcpStream::from_raw_fd(result) }),
+            _ => Err(io::Error::from_raw_os_error(-result)),
+        };
+        let Some((fd, is_tls)) = self.acceptor.complete(listener, accepted, now) else { return };
+        let needs_peer = engine.revision().settings.needs_peer_address();
+        let peer = if needs_peer { fd.peer_addr().ok().map(|address| address.ip()) } else { None };
+        let handle = SocketHandle(self.sockets.vacant_key() as u32);
+        let index = self.sockets.insert(Socket {
+            fd,
+            connection: engine.accept(handle, Arrival { is_tls, peer }),
+            read_state: ReadState::Open,
+            is_receiving: false,
+            awaits_room: false,
+            input_ended: false,
+        });
+        self.reconcile(index);
     }
 
     fn start_receives(&mut self) {
@@ -206,7 +226,7 @@ impl Sockets {
         let result = completion.result();
         let is_last = !cqueue::more(completion.flags());
         match Operation::untag(completion.user_data()) {
-            (Operation::Accept, index) => self.accepted(index, result, is_last, engine, now),
+            (Operation::Accept, index) => self.accepted(index, result, engine, now),
             (Operation::Receive, index) => {
                 let socket = &mut self.sockets[index];
                 let id = socket.connection;
@@ -241,53 +261,15 @@ impl Sockets {
         }
     }
 
-    fn accepted(
-        &mut self,
-        listener: usize,
-        result: i32,
-        is_last: bool,
-        engine: &mut Engine,
-        now: Moment,
-    ) {
-        // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
-        let fd = (result >= 0).then(|| unsafe { TcpStream::from_raw_fd(result) });
-        let Some((listener, accept_at)) = self.listeners.get_mut(listener) else { return };
-        if is_last {
-            *accept_at = if result < 0 { now + ACCEPT_PAUSE } else { now };
-        }
-        let Some(fd) = fd else {
-            if self.next_warning <= now {
-                self.next_warning = now + WARNING_INTERVAL;
-                tracing::warn!(
-                    "cannot accept: {}; `parkd doctor` shows the limits",
-                    io::Error::from_raw_os_error(-result)
-                );
-            }
-            return;
-        };
-        let peer =
-            engine.revision().settings.needs_peer_address().then(|| fd.peer_addr().ok()).flatten();
-        let arrival =
-            Arrival { is_tls: listener.endpoint.is_tls, peer: peer.map(|address| address.ip()) };
-        let connection = engine.accept(SocketHandle(self.sockets.vacant_key() as u32), arrival);
-        let socket = Socket {
-            fd,
-            connection,
-            read_state: ReadState::Open,
-            is_receiving: false,
-            awaits_room: false,
-            input_ended: false,
-        };
-        let index = self.sockets.insert(socket);
-        self.reconcile(index);
-    }
-
     /// Starts a receive if one is wanted, or lets go of a socket that is closed and quiet.
     fn reconcile(&mut self, index: usize) {
         let socket = &mut self.sockets[index];
         match socket.read_state {
             _ if socket.is_receiving => {}
-            ReadState::Closed if !socket.awaits_room => _ = self.sockets.remove(index),
+            ReadState::Closed if !socket.awaits_room => {
+                self.sockets.remove(index);
+                self.acceptor.note_closed();
+            }
             ReadState::Open | ReadState::Lingering if !socket.input_ended => {
                 socket.is_receiving = true;
                 self.to_receive.push_back(index);
@@ -355,8 +337,15 @@ impl Network for Sockets {
     }
 }
 
+impl AsRawFd for Sockets {
+    fn as_raw_fd(&self) -> RawFd {
+        self.ring.as_raw_fd()
+    }
+}
+
 impl Drop for Sockets {
     fn drop(&mut self) {
+        self.buffers.unregister(&self.ring);
         // The ring is torn down in the background, and holds the sockets open until then.
         self.stop_accepting();
         for (_, socket) in &self.sockets {

@@ -1,252 +1,306 @@
-//! A data directory: taking it, reading it back, and what its shards have in common.
+//! A data directory in use: its segments, and the `state` file that lists them.
+//!
+//! A file is complete and durable before the state lists it, and the state has dropped it before it
+//! is removed. So a listed file that is missing or short is always a loss, and a crash never is.
+//! Every method here blocks.
 
-use std::collections::BTreeMap;
-use std::fs::{File, TryLockError};
-use std::io::{BufWriter, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::collections::BTreeSet;
+use std::io;
+use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::{fs, io};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Mutex, MutexGuard};
 
-use super::frame::{FORMAT, Piece};
-use super::record::Unreadable;
-use super::state::State;
-use super::{frame, record, state};
+use super::disk::{Chunks, FileSystem};
+use super::error::StoreError;
+use super::recovery::Inventory;
+use super::state::{DRAFT_ENDING, Listing, STATE_NAME, State, segment_name};
+use super::{frame, record};
 use crate::broker::{Apps, Fact, FactsByShard, LocalTimeline, Losses, Stamp};
-use crate::config::{Settings, SyncMode};
-use crate::time::wall_clock;
+use crate::config::SyncMode;
 
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("{0} is in use by another parkd; stop that one, or choose another --data-dir")]
-    InUse(PathBuf),
-    #[error("{0} has journal format {1}, and this parkd reads up to {FORMAT}; use a newer parkd")]
-    Newer(PathBuf, u32),
-    #[error("{0} already holds a journal; import into a new directory")]
-    NotEmpty(PathBuf),
-    #[error("cannot use {0}: {1}")]
-    Io(PathBuf, io::Error),
-}
-
-fn at(path: &Path) -> impl Fn(io::Error) -> StoreError {
-    move |error| StoreError::Io(path.to_owned(), error)
-}
+const CHUNK_BYTES: usize = 256 * 1024;
 
 pub struct Directory {
-    pub(super) path: PathBuf,
-    _lock: File,
-    state: Option<State>,
+    files: Box<dyn FileSystem>,
     next_number: AtomicU64,
-    /// The segments of earlier runs, oldest first. They go when every shard has made a checkpoint.
-    pub(super) earlier_segments: Vec<PathBuf>,
-    pub(super) shards_without_checkpoint: AtomicUsize,
-    pub(super) are_earlier_segments_gone: AtomicBool,
-    /// Shards that may have acknowledged something that is not on disk.
-    pub(super) unflushed: AtomicUsize,
+    catalog: Mutex<Catalog>,
+    /// Until then, this run's segments may hold the deletion of what is in the earlier ones.
+    are_earlier_segments_replaced: AtomicBool,
 }
 
-/// What reading the segments brought to light.
-#[derive(Default)]
-struct Findings {
-    torn: Vec<(PathBuf, usize)>,
-    damaged: Vec<PathBuf>,
-    unknown_apps: BTreeMap<String, usize>,
+struct Catalog {
+    /// It may be ahead of the file, and is fit to be saved at any time.
+    state: State,
+    /// The segments of earlier runs. They are replaced when every shard has made a checkpoint.
+    earlier_segments: Vec<u64>,
+    shards_without_checkpoint: usize,
+    /// Shards that may have acknowledged something that is not on the disk.
+    shards_unflushed: usize,
 }
 
 impl Directory {
-    /// Changes nothing in a directory that it refuses.
-    pub fn take(path: &Path) -> Result<Self, StoreError> {
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(at(path))?;
-        // glommio opens directories by absolute path only.
-        let path = &path.canonicalize().map_err(at(path))?;
-        let lock = File::open(path).map_err(at(path))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => StoreError::InUse(path.to_owned()),
-            TryLockError::Error(error) => at(path)(error),
-        })?;
-        let mut segments = BTreeMap::new();
-        let mut highest = 0;
-        for entry in fs::read_dir(path).map_err(at(path))? {
-            let file = entry.map_err(at(path))?.path();
-            let number = file.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok());
-            highest = highest.max(number.unwrap_or(0));
-            if let Some(number) =
-                number.filter(|_| file.extension().is_some_and(|end| end == "journal"))
-            {
-                segments.insert(number, file);
-            }
-        }
-        let state_path = path.join(state::NAME);
-        for file in segments.values().chain(state_path.exists().then_some(&state_path)) {
-            let mut header = Vec::new();
-            File::open(file)
-                .and_then(|open| open.take(frame::HEADER_BYTES as u64).read_to_end(&mut header))
-                .map_err(at(file))?;
-            if let Some(format) = frame::format_of(&header).filter(|&format| format > FORMAT) {
-                return Err(StoreError::Newer(file.clone(), format));
-            }
-        }
-        Ok(Self {
-            path: path.to_owned(),
-            _lock: lock,
-            state: fs::read(&state_path).ok().and_then(|bytes| State::parse(&bytes)),
-            next_number: AtomicU64::new(highest + 1),
-            earlier_segments: segments.into_values().collect(),
-            shards_without_checkpoint: AtomicUsize::new(0),
-            are_earlier_segments_gone: AtomicBool::new(false),
-            unflushed: AtomicUsize::new(0),
-        })
-    }
-
-    /// Reads every fact into `facts`, and tells `revision` of the runs before this one.
+    /// Reads every fact into `facts`, and tells `timeline` of the runs before this one.
     pub fn begin_run(
-        &mut self,
-        settings: &Settings,
+        files: Box<dyn FileSystem>,
+        mode: SyncMode,
         apps: &Apps,
         timeline: &mut LocalTimeline,
         facts: &mut FactsByShard,
-    ) -> Result<(), StoreError> {
-        let mut findings = Findings::default();
-        for path in &self.earlier_segments {
-            findings.read(path, apps, facts).map_err(at(path))?;
-        }
-        let known = self.state.take();
-        let started = timeline
-            .started
-            .max(facts.newest)
-            .max(known.as_ref().map_or(Stamp::ZERO, State::latest_start));
-        let has_lost = match &known {
-            // After a clean stop nothing can be torn, unless something else has cut the file.
-            Some(state) if state.is_clean => !findings.torn.is_empty(),
-            Some(state) => !state.is_strict,
-            None => !self.earlier_segments.is_empty(),
-        };
-        let mut state = known.unwrap_or_else(|| State::new(started));
-        if has_lost || !findings.damaged.is_empty() {
+    ) -> Result<Self, StoreError> {
+        let inventory = Inventory::take(&*files)?;
+        let findings = inventory.read(&*files, apps, facts)?;
+        let latest_start = inventory.state.as_ref().map_or(Stamp::ZERO, State::latest_start);
+        let started = timeline.started.max(facts.newest).max(latest_start);
+        let mut state = inventory.state.clone().unwrap_or_else(|| State::new(started));
+        if findings.has_loss {
             tracing::warn!(
                 "events may have been lost, so cursors from before this start get a gap"
             );
             state.lost_through = started.0;
         }
-        state
-            .skipped_through
-            .extend(findings.unknown_apps.keys().map(|id| (id.clone(), started.0)));
+        state.skipped_through.extend(findings.unknown_apps.into_keys().map(|id| (id, started.0)));
         let by_app = state.skipped_through.iter().map(|(id, &stamp)| (id.clone(), Stamp(stamp)));
         timeline.losses = Losses { of_all: Stamp(state.lost_through), by_app: by_app.collect() };
         timeline.earlier_runs = state.begin_run(timeline.epoch, started);
         timeline.origin = Stamp(state.origin);
         timeline.start_after(started);
-        state.is_strict = settings.journal.sync == SyncMode::Always;
-        state.is_clean = false;
-        // The loss is on record before its evidence is cut.
-        state.write(&self.path).map_err(at(&self.path))?;
-        findings.act().map_err(at(&self.path))?;
-        self.state = Some(state);
-        self.shards_without_checkpoint.store(facts.by_shard.len(), SeqCst);
-        self.unflushed.store(facts.by_shard.len(), SeqCst);
-        Ok(())
-    }
 
-    /// To be called once the shards have stopped.
-    pub fn end_run(&self) {
-        let Some(mut state) = self.state.clone().filter(|_| self.unflushed.load(SeqCst) == 0)
-        else {
-            return;
-        };
-        state.is_clean = true;
-        if let Err(error) = state.write(&self.path) {
-            tracing::warn!("cannot note the clean stop in {}: {error}", self.path.display());
-        }
+        state.is_strict = mode == SyncMode::Always;
+        state.is_clean = false;
+        state.segments = Some(findings.segments);
+        let directory = Self::new(files, &inventory, state, facts.by_shard.len());
+        directory
+            .tidy_names(&inventory)
+            .and_then(|()| directory.save())
+            .map_err(|error| directory.unusable(error))?;
+        Ok(directory)
     }
 
     /// Starts a journal with these facts. If it is interrupted, the directory stays empty.
     pub fn import(
+        files: Box<dyn FileSystem>,
+        facts: impl Iterator<Item = io::Result<Fact>>,
+        apps: &Apps,
+        now: Stamp,
+    ) -> Result<(), StoreError> {
+        let inventory = Inventory::take(&*files)?;
+        if !inventory.segments.is_empty() || inventory.state.is_some() {
+            return Err(StoreError::NotEmpty(files.path().to_owned()));
+        }
+        let directory = Self::new(files, &inventory, State::new(now), 0);
+        directory
+            .write_checkpoint(facts, apps)
+            .and_then(|_| directory.save())
+            .map_err(|error| directory.unusable(error))
+    }
+
+    /// To be called once the shards have stopped.
+    pub fn end_run(&self) {
+        let mut catalog = self.catalog();
+        catalog.state.is_clean = catalog.shards_unflushed == 0;
+        if let Err(error) = self.save_catalog(&mut catalog) {
+            tracing::warn!("cannot note the stop in {}: {error}", self.path().display());
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        self.files.path()
+    }
+
+    /// Makes and lists a segment that begins with `header` and is zeros up to `size`.
+    pub(super) fn create_segment(&self, header: Vec<u8>, size: u64) -> io::Result<u64> {
+        let filled = header.len() as u64;
+        let zeros = (filled..size)
+            .step_by(CHUNK_BYTES)
+            .map(|at| vec![0; CHUNK_BYTES.min((size - at) as usize)]);
+        let (number, size) = self.write_segment(&mut [header].into_iter().chain(zeros).map(Ok))?;
+        let mut catalog = self.catalog();
+        catalog.state.listed().insert(number, Listing { size, filled, is_sealed: false });
+        if let Err(error) = self.write_draft_of_state(&catalog.state) {
+            // No saved state can name the file, and a full disk needs the room back.
+            catalog.state.listed().remove(&number);
+            _ = self.files.remove(&segment_name(number));
+            return Err(error);
+        }
+        if let Err(error) = self.adopt_draft_of_state(&mut catalog) {
+            catalog.state.make_obsolete(number);
+            return Err(error);
+        }
+        Ok(number)
+    }
+
+    /// Writes facts as a segment. The next save lists it.
+    pub(super) fn write_checkpoint(
         &self,
         facts: impl Iterator<Item = io::Result<Fact>>,
         apps: &Apps,
-    ) -> Result<(), StoreError> {
-        if !self.earlier_segments.is_empty() || self.state.is_some() {
-            return Err(StoreError::NotEmpty(self.path.clone()));
-        }
-        let draft = self.path.join("import.new");
-        let write = || {
-            let mut file = BufWriter::new(File::create(&draft)?);
-            let mut bytes = frame::header();
-            for fact in facts {
-                record::put(&mut bytes, &fact?, apps);
-                file.write_all(&bytes)?;
-                bytes.clear();
-            }
-            file.into_inner()?.sync_all()?;
-            fs::rename(&draft, self.new_segment())?;
-            State::new(Stamp(wall_clock().unix_micros)).write(&self.path)
-        };
-        write().map_err(at(&self.path))
-    }
-
-    pub(super) fn new_segment(&self) -> PathBuf {
-        self.path.join(format!("{:012}.journal", self.next_number.fetch_add(1, SeqCst)))
-    }
-}
-
-impl Findings {
-    fn read(&mut self, path: &Path, apps: &Apps, facts: &mut FactsByShard) -> io::Result<()> {
-        let file = fs::read(path)?;
-        for piece in frame::pieces(&file) {
-            let damage = match piece {
-                Piece::Record { offset, payload } => match record::read(payload, apps) {
-                    Ok(fact) => {
-                        facts.add(fact);
-                        continue;
-                    }
-                    Err(Unreadable::UnknownApp(id)) => {
-                        *self.unknown_apps.entry(id.to_owned()).or_default() += 1;
-                        self.set_aside(path, "unknown-app")?;
-                        continue;
-                    }
-                    Err(Unreadable::Malformed) => offset..offset + payload.len(),
-                },
-                Piece::Torn(offset) => {
-                    self.torn.push((path.to_owned(), offset));
-                    continue;
+    ) -> io::Result<u64> {
+        let mut facts = facts.peekable();
+        let records = std::iter::from_fn(|| {
+            facts.peek()?;
+            let mut chunk = Vec::new();
+            while chunk.len() < CHUNK_BYTES
+                && let Some(fact) = facts.next()
+            {
+                match fact {
+                    Ok(fact) => record::put(&mut chunk, &fact, apps),
+                    Err(error) => return Some(Err(error)),
                 }
-                Piece::Damage(range) => range,
-            };
-            let kept = self.set_aside(path, "damaged")?;
-            tracing::error!(
-                "{} is damaged at offset {}, for {} bytes; it is kept as {}",
-                path.display(),
-                damage.start,
-                damage.len(),
-                kept.display()
-            );
-            self.damaged.push(kept);
+            }
+            Some(Ok(chunk))
+        });
+        let (number, size) =
+            self.write_segment(&mut [Ok(frame::header())].into_iter().chain(records))?;
+        self.catalog()
+            .state
+            .listed()
+            .insert(number, Listing { size, filled: size, is_sealed: true });
+        Ok(number)
+    }
+
+    /// Lets go of the segments that a shard's checkpoint has replaced.
+    pub(super) fn replace(&self, replaced: &[u64], is_first_checkpoint: bool) -> io::Result<()> {
+        let mut catalog = self.catalog();
+        catalog.shards_without_checkpoint -= usize::from(is_first_checkpoint);
+        let mut earlier = Vec::new();
+        if catalog.shards_without_checkpoint == 0 {
+            earlier = std::mem::take(&mut catalog.earlier_segments);
+            self.are_earlier_segments_replaced.store(true, SeqCst);
+        }
+        for &number in replaced.iter().chain(&earlier) {
+            catalog.state.make_obsolete(number);
+        }
+        self.save_catalog(&mut catalog)?;
+        // An operator may bring one of these back from `*.unknown-app`, so none may stay obsolete.
+        if earlier.is_empty() { Ok(()) } else { self.save_catalog(&mut catalog) }
+    }
+
+    /// This does not block, so a shard may ask.
+    pub(super) fn are_earlier_segments_replaced(&self) -> bool {
+        self.are_earlier_segments_replaced.load(SeqCst)
+    }
+
+    /// Notes where a segment's records end. The next save records it.
+    pub(super) fn seal(&self, number: u64, filled: u64) {
+        if let Some(listing) = self.catalog().state.listed().get_mut(&number) {
+            *listing = Listing { size: listing.size.max(filled), filled, is_sealed: true };
+        }
+    }
+
+    /// Disowns a failed write, so that what was refused does not appear after a restart.
+    pub(super) fn take_back(&self, number: u64, filled: u64) -> io::Result<()> {
+        self.seal(number, filled);
+        // Cutting needs no room on the disk. A file that is shorter than listed then shows as a gap.
+        self.save().inspect_err(|_| _ = self.files.truncate(&segment_name(number), filled))
+    }
+
+    /// Lets go of a segment that was never written to. The next save removes it.
+    pub(super) fn discard(&self, number: u64) {
+        self.catalog().state.make_obsolete(number);
+    }
+
+    /// Notes that a shard has stopped with everything that it acknowledged on the disk.
+    pub(super) fn note_flushed(&self) {
+        self.catalog().shards_unflushed -= 1;
+    }
+
+    pub(super) fn save(&self) -> io::Result<()> {
+        self.save_catalog(&mut self.catalog())
+    }
+
+    fn new(
+        files: Box<dyn FileSystem>,
+        inventory: &Inventory,
+        state: State,
+        shard_count: usize,
+    ) -> Self {
+        let catalog = Catalog {
+            state,
+            earlier_segments: inventory.segments.keys().copied().collect(),
+            shards_without_checkpoint: shard_count,
+            shards_unflushed: shard_count,
+        };
+        Self {
+            files,
+            next_number: AtomicU64::new(inventory.highest_number + 1),
+            catalog: Mutex::new(catalog),
+            are_earlier_segments_replaced: AtomicBool::new(false),
+        }
+    }
+
+    /// Removes the drafts, and gives each segment the name by which it will be removed.
+    fn tidy_names(&self, inventory: &Inventory) -> io::Result<()> {
+        for draft in &inventory.drafts {
+            self.files.remove(draft)?;
+        }
+        for (&number, name) in
+            inventory.segments.iter().filter(|(number, name)| **name != segment_name(**number))
+        {
+            self.files.rename(name, &segment_name(number))?;
+        }
+        self.files.sync_names()
+    }
+
+    /// Returns the new segment's number and size.
+    fn write_segment(&self, chunks: Chunks) -> io::Result<(u64, u64)> {
+        let number = self.next_number.fetch_add(1, SeqCst);
+        let name = segment_name(number);
+        let draft = format!("{name}{DRAFT_ENDING}");
+        let written = self
+            .files
+            .write(&draft, chunks)
+            .and_then(|size| self.files.rename(&draft, &name).map(|()| size));
+        let size = written.inspect_err(|_| _ = self.files.remove(&draft))?;
+        if let Err(error) = self.files.sync_names() {
+            // A checkpoint that stayed behind would one day bring back what was deleted since.
+            self.catalog().state.make_obsolete(number);
+            return Err(error);
+        }
+        Ok((number, size))
+    }
+
+    fn save_catalog(&self, catalog: &mut Catalog) -> io::Result<()> {
+        self.write_draft_of_state(&catalog.state)?;
+        self.adopt_draft_of_state(catalog)
+    }
+
+    fn write_draft_of_state(&self, state: &State) -> io::Result<()> {
+        let draft = format!("{STATE_NAME}{DRAFT_ENDING}");
+        self.files.write(&draft, &mut [Ok(state.to_bytes())].into_iter()).map(drop)
+    }
+
+    /// Puts the draft in the state's place, and then removes what that calls obsolete.
+    fn adopt_draft_of_state(&self, catalog: &mut Catalog) -> io::Result<()> {
+        self.files.rename(&format!("{STATE_NAME}{DRAFT_ENDING}"), STATE_NAME)?;
+        self.files.sync_names()?;
+        if !catalog.state.obsolete.is_empty() {
+            match self.remove_all(&catalog.state.obsolete) {
+                Ok(()) => catalog.state.obsolete.clear(),
+                Err(error) => tracing::error!(
+                    "cannot remove old segments from {}: {error}",
+                    self.path().display()
+                ),
+            }
         }
         Ok(())
     }
 
-    /// Keeps a segment beyond the next checkpoint, under another ending.
-    fn set_aside(&self, path: &Path, ending: &str) -> io::Result<PathBuf> {
-        let kept = path.with_extension(ending);
-        if !kept.exists() {
-            fs::hard_link(path, &kept).or_else(|_| fs::copy(path, &kept).map(drop))?;
+    fn remove_all(&self, numbers: &BTreeSet<u64>) -> io::Result<()> {
+        for &number in numbers {
+            match self.files.remove(&segment_name(number)) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
         }
-        Ok(kept)
+        self.files.sync_names()
     }
 
-    fn act(&self) -> io::Result<()> {
-        for (id, count) in &self.unknown_apps {
-            tracing::warn!(
-                "skipped {count} records of the app {id:?}, which is not configured; see *.unknown-app"
-            );
-        }
-        for (path, offset) in &self.torn {
-            tracing::warn!("cutting a torn record off {} at offset {offset}", path.display());
-            let file = File::options().write(true).open(path)?;
-            file.set_len(*offset as u64)?;
-            file.sync_all()?;
-        }
-        Ok(())
+    fn catalog(&self) -> MutexGuard<'_, Catalog> {
+        self.catalog.lock().expect("nothing panics while it holds the catalog")
+    }
+
+    fn unusable(&self, error: io::Error) -> StoreError {
+        StoreError::Io(self.path().to_owned(), error)
     }
 }
