@@ -39,8 +39,8 @@ mod watermark;
 
 pub use app::token::{Token, sign};
 pub use app::{
-    Allowance, App, Apps, Bucket, Hook, HookEvent, Retention, Share, WebhookCounters, cache_ttl,
-    is_counted, needs_authorization, retention_of,
+    Allowance, App, Apps, Bucket, Hook, HookEvent, Lane, Retention, Share, WebhookCounters,
+    WebhookQueue, WebhookTarget, cache_ttl, is_counted, needs_authorization, retention_of,
 };
 pub use backend::{Asker, Command, Extent, Report};
 pub use budget::Budget;

@@ -8,7 +8,7 @@ use ureq::http::{HeaderName, HeaderValue, Uri};
 
 use super::values::{Secret, Span};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct WebhookSettings {
     pub url: Url,
@@ -46,7 +46,7 @@ impl WebhookSettings {
 }
 
 /// Its path or query may hold a secret, so only its host is ever shown.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Url(pub Uri);
 
 impl FromStr for Url {
@@ -65,7 +65,7 @@ impl std::fmt::Debug for Url {
     }
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(try_from = "BTreeMap<String, Secret>")]
 pub struct Headers(pub Vec<(HeaderName, HeaderValue)>);
 

@@ -1,10 +1,21 @@
-//! The HTTP client for webhooks and commands.
+//! The blocking HTTP client of the commands, and what all of parkd's clients have in common.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ureq::Agent;
+use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+pub const USER_AGENT: &str = concat!("parkd/", env!("CARGO_PKG_VERSION"));
+
+/// A proxy would take such a URL to mean its own machine.
+pub fn is_loopback(url: &Uri) -> bool {
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']).to_ascii_lowercase();
+    let is_address = host.parse().is_ok_and(|address: IpAddr| address.to_canonical().is_loopback());
+    is_address || host == "localhost" || host.ends_with(".localhost")
+}
 
 /// An HTTP client that trusts the system's certificates and follows no redirect.
 pub fn agent(timeout: Duration) -> Agent {
@@ -19,9 +30,7 @@ pub fn agent(timeout: Duration) -> Agent {
         .timeout_global(Some(timeout))
         .http_status_as_error(false)
         .max_redirects(0)
-        .max_idle_connections(256)
-        .max_idle_connections_per_host(16)
-        .user_agent(concat!("parkd/", env!("CARGO_PKG_VERSION")))
+        .user_agent(USER_AGENT)
         .build()
         .into()
 }

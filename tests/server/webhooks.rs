@@ -1,10 +1,12 @@
 use std::net::TcpListener;
+use std::sync::atomic::Ordering::SeqCst;
 
 use serde_json::json;
 
+use crate::support::client::Socket;
 use crate::support::endpoint::Endpoint;
 use crate::support::http::{BEARER, request};
-use crate::support::process::{Parkd, app};
+use crate::support::process::{Parkd, app, eventually};
 
 #[test]
 fn every_kind_arrives_in_order_and_a_brief_absence_is_passed_over() {
@@ -86,4 +88,56 @@ fn events_are_batched_and_an_overflow_is_counted() {
     assert!(requests < 100);
     let stats = parkd.call(request("GET", "/stats", &[BEARER], "")).ok();
     assert!(stats["apps"]["app-id"]["webhooks"][1]["overflowed"].as_u64() > Some(900), "{stats}");
+}
+
+#[test]
+fn a_reload_during_an_outage_keeps_the_order_and_one_connection() {
+    let endpoint = Endpoint::start(usize::MAX);
+    let config = |limit| {
+        format!("limits.data = {limit}\n")
+            + &app("client_events = true")
+            + &endpoint.config("events = ['client_event']")
+    };
+    let parkd = Parkd::start(1, &config(1000));
+    let mut client = parkd.pusher();
+    client.subscribe("private-a");
+    client.trigger("private-a", json!(1));
+    client.trigger("private-a", json!(2));
+    assert_eq!(endpoint.next()["data"], "1");
+    parkd.reload(&config(10));
+    eventually(|| {
+        parkd.api("POST", "/events", &crate::support::http::event("b", "x".repeat(20))).status
+            == 413
+    });
+    client.trigger("private-a", json!(3));
+    endpoint.failures.store(0, SeqCst);
+    let mut seen = vec![json!("1")];
+    while seen.last() != Some(&json!("3")) {
+        seen.push(endpoint.next()["data"].clone());
+        seen.dedup();
+    }
+    assert_eq!(seen, ["1", "2", "3"]);
+    assert_eq!(endpoint.connections.load(SeqCst), 1);
+}
+
+#[test]
+fn a_thousand_dead_endpoints_take_one_thread_and_delay_no_other() {
+    let endpoint = Endpoint::start(0);
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let dead = |n| {
+        let address = silent.local_addr().unwrap();
+        format!(
+            "[[apps]]\nid = 'a{n}'\nkey = 'k{n}'\nsecret = 's'\nwebhooks = [{{ url = 'http://{address}/{n}' }}]\n"
+        )
+    };
+    let config = (0..1000).map(dead).collect::<String>() + &app("") + &endpoint.config("");
+    let parkd = Parkd::start(1, &config);
+    let _clients: Vec<_> = (0..1000)
+        .map(|n| Socket::connect(parkd.address, &format!("/app/k{n}/ws?channel=a")))
+        .collect();
+    parkd.pusher().subscribe("a");
+    assert_eq!(endpoint.next()["name"], "channel_occupied");
+
+    assert!(std::fs::read_dir(format!("/proc/{}/task", parkd.pid())).unwrap().count() < 10);
+    assert!(parkd.open_files() < 1000 + 300);
 }

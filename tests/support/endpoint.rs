@@ -1,8 +1,11 @@
 //! A webhook endpoint.
 
-use std::io::{BufReader, Write};
-use std::net::TcpListener;
-use std::sync::mpsc::{Receiver, channel};
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 use std::time::Duration;
 
@@ -14,6 +17,21 @@ use super::http::Response;
 pub struct Endpoint {
     pub url: String,
     pub requests: Receiver<Response>,
+    /// How many more requests get a 500.
+    pub failures: Arc<AtomicUsize>,
+    pub connections: Arc<AtomicUsize>,
+}
+
+fn serve(mut stream: BufReader<TcpStream>, requests: &Sender<Response>, failures: &AtomicUsize) {
+    while stream.fill_buf().is_ok_and(|bytes| !bytes.is_empty()) {
+        let request = Response::read(&mut stream);
+        let fails = failures.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok();
+        let status = if fails { 500 } else { 204 };
+        _ = requests.send(request);
+        _ = stream
+            .get_mut()
+            .write_all(format!("HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n").as_bytes());
+    }
 }
 
 impl Endpoint {
@@ -22,21 +40,19 @@ impl Endpoint {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}/hook", listener.local_addr().unwrap());
         let (sender, requests) = channel();
+        let failures = Arc::new(AtomicUsize::new(failures));
+        let connections = Arc::new(AtomicUsize::new(0));
+        let endpoint =
+            Self { url, requests, failures: failures.clone(), connections: connections.clone() };
         thread::spawn(move || {
-            for (index, stream) in listener.incoming().enumerate() {
-                let mut stream = BufReader::new(stream.unwrap());
-                let request = Response::read(&mut stream);
-                let status = if index < failures { 500 } else { 204 };
-                let response = format!(
-                    "HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: 0\r\n\r\n"
-                );
-                _ = stream.get_mut().write_all(response.as_bytes());
-                if sender.send(request).is_err() {
-                    return;
-                }
+            for stream in listener.incoming() {
+                connections.fetch_add(1, SeqCst);
+                let sender = sender.clone();
+                let failures = failures.clone();
+                thread::spawn(move || serve(BufReader::new(stream.unwrap()), &sender, &failures));
             }
         });
-        Self { url, requests }
+        endpoint
     }
 
     pub fn config(&self, more: &str) -> String {

@@ -11,9 +11,9 @@ use subtle::ConstantTimeEq;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::usage::Usage;
-use super::webhooks::Hooks;
+use super::webhooks::{Hooks, WebhookOutbox, WebhookTarget};
 use crate::broker::ids::AppId;
-use crate::config::{AppSettings, HistoryOverride, Settings};
+use crate::config::{AppSettings, HistoryOverride, Settings, WebhookSettings};
 
 pub struct App {
     pub id: AppId,
@@ -48,11 +48,15 @@ impl Retention {
 }
 
 impl App {
-    fn new(id: AppId, app: &AppSettings, settings: &Settings, usage: Arc<Usage>) -> Self {
+    fn new(
+        id: AppId,
+        app: &AppSettings,
+        settings: &Settings,
+        usage: Arc<Usage>,
+        hooks: Hooks,
+    ) -> Self {
         let usual = Retention { events: settings.history.events.0, ttl: settings.history.ttl.0 };
-        let keyed = |secret: &str| {
-            Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length")
-        };
+
         Self {
             id,
             settings: app.clone(),
@@ -63,7 +67,7 @@ impl App {
                 .map_or(usize::MAX, |size| size.0)
                 .min(settings.limits.data.0),
             usage,
-            hooks: Hooks::new(&app.webhooks),
+            hooks,
             lifecycle_channels: settings.lifecycle_channels_of(app.id()),
             seed: xxh3_64(app.id().as_bytes()),
             secrets: app
@@ -94,7 +98,22 @@ impl App {
     }
 }
 
+fn keyed(secret: &str) -> Hmac<Sha256> {
+    Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length")
+}
+
+fn webhook_targets(app: &AppSettings) -> Vec<WebhookTarget> {
+    let target = |(number, settings): (usize, &WebhookSettings)| WebhookTarget {
+        settings: settings.clone(),
+        label: format!("webhook {number} of app `{}`", app.id()),
+        key: app.key().to_owned(),
+        mac: keyed(&app.secret.0),
+    };
+    (1..).zip(&app.webhooks).map(target).collect()
+}
+
 pub struct Apps {
+    pub webhook_outbox: Arc<WebhookOutbox>,
     apps: Vec<App>,
     by_id: AHashMap<String, AppId>,
     by_key: AHashMap<String, AppId>,
@@ -104,27 +123,36 @@ impl Apps {
     /// An app of `before` keeps its place and its usage. If it is gone it stays as a disabled one
     /// that no name leads to, since channels and connections still refer to it.
     pub fn new(settings: &Settings, shard_count: usize, before: Option<&Self>) -> Self {
-        let mut all = Self { apps: Vec::new(), by_id: AHashMap::new(), by_key: AHashMap::new() };
-        for old in before.iter().flat_map(|apps| &apps.apps) {
+        let outbox = before
+            .map_or_else(|| Arc::new(WebhookOutbox::new()), |apps| apps.webhook_outbox.clone());
+        let old_apps = before.map_or(&[][..], |apps| &apps.apps);
+        let mut apps = Vec::new();
+        let mut places = AHashMap::new();
+        for old in old_apps {
             let mut retired = old.settings.clone();
             retired.enabled = false;
             retired.webhooks = Vec::new();
-            all.apps.push(App::new(old.id, &retired, settings, old.usage.clone()));
+            let hooks = Hooks::new(Vec::new(), Some(&old.hooks), &outbox);
+            apps.push(App::new(old.id, &retired, settings, old.usage.clone(), hooks));
+            places.insert(old.settings.id(), old);
         }
-        let places: AHashMap<_, _> =
-            all.apps.iter().map(|app| (app.settings.id().to_owned(), app.id)).collect();
+        let mut by_id = AHashMap::new();
+        let mut by_key = AHashMap::new();
         for app in settings.apps() {
-            let id = places.get(app.id()).copied().unwrap_or(AppId(all.apps.len() as u32));
-            match all.apps.get_mut(id.0 as usize) {
-                Some(slot) => *slot = App::new(id, app, settings, slot.usage.clone()),
-                None => {
-                    all.apps.push(App::new(id, app, settings, Arc::new(Usage::new(shard_count))))
-                }
+            let old = places.get(app.id());
+            let id = old.map_or(AppId(apps.len() as u32), |old| old.id);
+            let usage =
+                old.map_or_else(|| Arc::new(Usage::new(shard_count)), |old| old.usage.clone());
+            let hooks = Hooks::new(webhook_targets(app), old.map(|old| &old.hooks), &outbox);
+            let new = App::new(id, app, settings, usage, hooks);
+            match apps.get_mut(id.0 as usize) {
+                Some(place) => *place = new,
+                None => apps.push(new),
             }
-            all.by_id.insert(app.id().to_owned(), id);
-            all.by_key.insert(app.key().to_owned(), id);
+            by_id.insert(app.id().to_owned(), id);
+            by_key.insert(app.key().to_owned(), id);
         }
-        all
+        Self { webhook_outbox: outbox, apps, by_id, by_key }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &App> + Clone {

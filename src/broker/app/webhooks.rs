@@ -1,66 +1,57 @@
-//! The queues in which webhook events leave the shards. Nothing here ever waits.
+//! The queues in which webhook events leave the shards. A shard never waits for an endpoint.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use hmac::Hmac;
+use sha2::Sha256;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
+use super::hook::{Hook, HookEvent};
 use crate::broker::channel::{Channel, is_internal};
-use crate::broker::event::Content;
-use crate::config::{HookKind, WebhookSettings};
+use crate::config::WebhookSettings;
 
-/// Requests that one endpoint may have under way. A channel keeps to one lane, and so in order.
+/// The requests that one endpoint may have under way. A channel keeps to one lane, and so in order.
 const LANES: usize = 4;
-const MAX_QUEUED_EVENTS: usize = 4096;
-const MAX_QUEUED_BYTES: usize = 16 << 20;
+const MAX_EVENTS_IN_LANE: usize = 4096;
+const MAX_ENDPOINT_BYTES: usize = 16 << 20;
+/// When all endpoints together hold more than the first, each may hold only the second.
+const MAX_TOTAL_BYTES: usize = 256 << 20;
+const ASSURED_ENDPOINT_BYTES: usize = 64 * 1024;
 
-/// What has happened on a channel.
-#[derive(Clone)]
-pub enum Hook {
-    Occupied,
-    Vacated,
-    MemberAdded(Arc<str>),
-    MemberRemoved(Arc<str>),
-    /// `sender` is the subscriber's id, as its dialect writes it.
-    ClientEvent {
-        content: Arc<Content>,
-        sender: String,
-    },
-    CacheMiss,
-    SubscriptionCount(u32),
-}
-
-pub struct HookEvent {
-    pub channel: Arc<str>,
-    pub hook: Hook,
-}
-
-impl HookEvent {
-    /// What this counts for against the limit of its queue.
-    pub fn weight(&self) -> usize {
-        let detail = match &self.hook {
-            Hook::MemberAdded(user) | Hook::MemberRemoved(user) => user.len(),
-            Hook::ClientEvent { content, .. } => content.weight(),
-            _ => 0,
-        };
-        size_of::<Self>() + self.channel.len() + detail
-    }
-}
-
+/// An app's endpoints.
 pub struct Hooks {
     pub endpoints: Vec<Endpoint>,
+    /// The queues of endpoints that a reload has removed, for as long as they hold events.
+    retired: Vec<Weak<WebhookQueue>>,
 }
-
-type Lane = (Sender<HookEvent>, Receiver<HookEvent>);
 
 pub struct Endpoint {
-    pub settings: WebhookSettings,
-    pub counters: Arc<WebhookCounters>,
-    lanes: [Lane; LANES],
+    settings: WebhookSettings,
+    pub queue: Arc<WebhookQueue>,
 }
 
-/// All but the first count events.
+/// It outlasts reloads, so that the events from before one are not overtaken by those after it.
+pub struct WebhookQueue {
+    pub counters: WebhookCounters,
+    /// Whether the last request to the endpoint failed.
+    pub is_failing: AtomicBool,
+    target: Mutex<Arc<WebhookTarget>>,
+    lanes: [Mutex<LaneEvents>; LANES],
+    outbox: Arc<WebhookOutbox>,
+}
+
+/// Where a queue's events go, and how they are signed.
+pub struct WebhookTarget {
+    pub settings: WebhookSettings,
+    /// This names it in the log, which must not show the URL's path.
+    pub label: String,
+    pub key: String,
+    pub mac: Hmac<Sha256>,
+}
+
 #[derive(Default)]
 pub struct WebhookCounters {
     pub queued_bytes: AtomicUsize,
@@ -69,14 +60,51 @@ pub struct WebhookCounters {
     pub overflowed: AtomicU64,
 }
 
+#[derive(Default)]
+struct LaneEvents {
+    events: VecDeque<HookEvent>,
+    /// Whether a [`Lane`] for it exists.
+    is_served: bool,
+}
+
+/// The right to take one lane's events, until [`Lane::next`] finds none.
+pub struct Lane {
+    pub queue: Arc<WebhookQueue>,
+    index: usize,
+}
+
+/// Where the lanes of all apps go when they get an event. Each is in it at most once.
+pub struct WebhookOutbox {
+    sender: UnboundedSender<Lane>,
+    receiver: Mutex<Option<UnboundedReceiver<Lane>>>,
+    queued_bytes: AtomicUsize,
+}
+
 impl Hooks {
-    pub fn new(webhooks: &[WebhookSettings]) -> Self {
-        let endpoint = |settings: &WebhookSettings| Endpoint {
-            settings: settings.clone(),
-            counters: Arc::default(),
-            lanes: std::array::from_fn(|_| bounded(MAX_QUEUED_EVENTS)),
-        };
-        Self { endpoints: webhooks.iter().map(endpoint).collect() }
+    /// An endpoint takes over the queue that `before` had for the same URL.
+    pub fn new(
+        targets: Vec<WebhookTarget>,
+        before: Option<&Self>,
+        outbox: &Arc<WebhookOutbox>,
+    ) -> Self {
+        let mut old = before.map_or_else(Vec::new, Self::queues);
+        // Two endpoints may share a URL, so those that have not changed at all choose first.
+        let unchanged: Vec<_> =
+            targets.iter().map(|new| take_queue(&mut old, |old| *old == new.settings)).collect();
+        let mut endpoints = Vec::new();
+        for (target, unchanged) in targets.into_iter().zip(unchanged) {
+            let settings = target.settings.clone();
+            let queue =
+                match unchanged.or_else(|| take_queue(&mut old, |old| old.url == settings.url)) {
+                    Some(queue) => {
+                        *lock(&queue.target) = Arc::new(target);
+                        queue
+                    }
+                    None => Arc::new(WebhookQueue::new(target, outbox.clone())),
+                };
+            endpoints.push(Endpoint { settings, queue });
+        }
+        Self { endpoints, retired: old.iter().map(Arc::downgrade).collect() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -84,50 +112,108 @@ impl Hooks {
     }
 
     pub fn raise(&self, channel: &Channel, hook: &Hook) {
-        for endpoint in &self.endpoints {
-            if endpoint.settings.wants(hook.kind(), &channel.name) && !is_internal(&channel.name) {
-                endpoint.enqueue(
-                    channel.digest as usize % LANES,
-                    HookEvent { channel: channel.name.clone(), hook: hook.clone() },
-                );
+        for Endpoint { settings, queue } in &self.endpoints {
+            if settings.wants(hook.kind(), &channel.name) && !is_internal(&channel.name) {
+                let event = HookEvent { channel: channel.name.clone(), hook: hook.clone() };
+                queue.push(channel.digest as usize % LANES, event);
             }
+        }
+    }
+
+    fn queues(&self) -> Vec<Arc<WebhookQueue>> {
+        let current = self.endpoints.iter().map(|endpoint| endpoint.queue.clone());
+        current.chain(self.retired.iter().filter_map(Weak::upgrade)).collect()
+    }
+}
+
+fn take_queue(
+    queues: &mut Vec<Arc<WebhookQueue>>,
+    fits: impl Fn(&WebhookSettings) -> bool,
+) -> Option<Arc<WebhookQueue>> {
+    let index = queues.iter().position(|queue| fits(&queue.target().settings))?;
+    Some(queues.remove(index))
+}
+
+impl WebhookQueue {
+    fn new(target: WebhookTarget, outbox: Arc<WebhookOutbox>) -> Self {
+        Self {
+            counters: WebhookCounters::default(),
+            is_failing: AtomicBool::new(false),
+            target: Mutex::new(Arc::new(target)),
+            lanes: Default::default(),
+            outbox,
+        }
+    }
+
+    pub fn target(&self) -> Arc<WebhookTarget> {
+        lock(&self.target).clone()
+    }
+
+    /// Gives back the room of events that have been delivered or given up.
+    pub fn release(&self, weight: usize) {
+        self.counters.queued_bytes.fetch_sub(weight, Relaxed);
+        self.outbox.queued_bytes.fetch_sub(weight, Relaxed);
+    }
+
+    fn push(self: &Arc<Self>, index: usize, event: HookEvent) {
+        let weight = event.weight();
+        let own = self.counters.queued_bytes.fetch_add(weight, Relaxed);
+        let total = self.outbox.queued_bytes.fetch_add(weight, Relaxed);
+        let limit =
+            if total < MAX_TOTAL_BYTES { MAX_ENDPOINT_BYTES } else { ASSURED_ENDPOINT_BYTES };
+        let mut lane = lock(&self.lanes[index]);
+        if own >= limit || lane.events.len() >= MAX_EVENTS_IN_LANE {
+            drop(lane);
+            self.release(weight);
+            return self.note_overflow();
+        }
+        lane.events.push_back(event);
+        if !lane.is_served {
+            lane.is_served = true;
+            _ = self.outbox.sender.send(Lane { queue: self.clone(), index });
+        }
+    }
+
+    fn note_overflow(&self) {
+        let count = self.counters.overflowed.fetch_add(1, Relaxed) + 1;
+        if count.is_power_of_two() {
+            let target = self.target();
+            let host = &target.settings.url;
+            tracing::warn!("the webhook queue for {host:?} is full; {count} events dropped so far");
         }
     }
 }
 
-impl Endpoint {
-    /// Each ends when the endpoint is dropped and its events have been taken.
-    pub fn lanes(&self) -> impl Iterator<Item = Receiver<HookEvent>> {
-        self.lanes.iter().map(|(_, receiver)| receiver.clone())
+impl Lane {
+    /// The next event. Without one the lane is given up, and a later event makes a new one.
+    pub fn next(self) -> Option<(Self, HookEvent)> {
+        let mut lane = lock(&self.queue.lanes[self.index]);
+        let Some(event) = lane.events.pop_front() else {
+            *lane = LaneEvents::default();
+            return None;
+        };
+        drop(lane);
+        Some((self, event))
     }
 
-    fn enqueue(&self, lane: usize, event: HookEvent) {
-        let counters = &self.counters;
-        let length = event.weight();
-        let has_room = counters.queued_bytes.fetch_add(length, Relaxed) < MAX_QUEUED_BYTES;
-        if !has_room || self.lanes[lane].0.try_send(event).is_err() {
-            counters.queued_bytes.fetch_sub(length, Relaxed);
-            let count = counters.overflowed.fetch_add(1, Relaxed) + 1;
-            if count.is_power_of_two() {
-                let host = &self.settings.url;
-                tracing::warn!(
-                    "the webhook queue for {host:?} is full; {count} events dropped so far"
-                );
-            }
-        }
+    /// The next event, if there is one already. The lane is kept either way.
+    pub fn more(&self) -> Option<HookEvent> {
+        lock(&self.queue.lanes[self.index]).events.pop_front()
     }
 }
 
-impl Hook {
-    pub fn kind(&self) -> HookKind {
-        match self {
-            Self::Occupied => HookKind::ChannelOccupied,
-            Self::Vacated => HookKind::ChannelVacated,
-            Self::MemberAdded(_) => HookKind::MemberAdded,
-            Self::MemberRemoved(_) => HookKind::MemberRemoved,
-            Self::ClientEvent { .. } => HookKind::ClientEvent,
-            Self::CacheMiss => HookKind::CacheMiss,
-            Self::SubscriptionCount(_) => HookKind::SubscriptionCount,
-        }
+impl WebhookOutbox {
+    pub fn new() -> Self {
+        let (sender, receiver) = unbounded_channel();
+        Self { sender, receiver: Mutex::new(Some(receiver)), queued_bytes: AtomicUsize::new(0) }
     }
+
+    /// Only the first caller gets it. It ends when no app and no queue is left.
+    pub fn take_receiver(&self) -> Option<UnboundedReceiver<Lane>> {
+        lock(&self.receiver).take()
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("a panic aborts the process")
 }

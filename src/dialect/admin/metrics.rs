@@ -143,7 +143,7 @@ impl Page<'_> {
             self.apps
                 .iter()
                 .flat_map(|app| &app.hooks.endpoints)
-                .map(|endpoint| &*endpoint.counters)
+                .map(|endpoint| &endpoint.queue.counters)
         };
         let outcome = |name: &str, count: fn(&WebhookCounters) -> &AtomicU64| {
             (

@@ -59,7 +59,7 @@ fn put_app(body: &mut Vec<u8>, app: &App) {
     body.put_string(app.settings.id()).put(":{").put_field("connections", &app.usage.connections());
     body.put_field("channels", &app.usage.channels()).put(r#","webhooks":["#);
     for endpoint in &app.hooks.endpoints {
-        let counters = &endpoint.counters;
+        let counters = &endpoint.queue.counters;
         body.put_comma().put("{").put_field("delivered", &counters.delivered);
         body.put_field("abandoned", &counters.abandoned)
             .put_field("overflowed", &counters.overflowed)

@@ -1,20 +1,21 @@
-//! Delivers webhooks from threads of its own. Each endpoint has its own, so a dead one holds up
-//! nothing but itself.
+//! Delivers webhooks from one thread. A lane has a task only while it has events.
 
-use std::sync::Arc;
+use std::error::Error;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 use std::{io, thread};
 
-use crossbeam_channel::Receiver;
-use hmac::{Hmac, Mac};
-use sha2::Sha256;
-use ureq::Agent;
+use hmac::Mac;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
+use tokio::task::LocalSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::body::encode;
-use crate::broker::{HookEvent, Revision, WebhookCounters};
-use crate::config::WebhookSettings;
-use crate::outbound::client::agent;
+use crate::abort::AbortOnPanic;
+use crate::broker::{HookEvent, Lane, Revision, WebhookQueue, WebhookTarget};
+use crate::outbound::pool::ConnectionPool;
+use crate::time::{MICROS_PER_MILLI, wall_clock};
 use crate::wire::Put;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -23,101 +24,151 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(300);
 /// Frameworks often refuse bodies of more than 100 KB.
 const BATCH_BYTES: usize = 64 * 1024;
+/// A longer response is not read to its end, and so costs its connection.
+const MAX_RESPONSE_BYTES: usize = 64 * 1024;
+/// Names are looked up with the system's resolver, which blocks one of this many threads.
+const LOOKUP_THREADS: usize = 16;
 
-/// The threads end once `revision` is dropped and their queues are empty.
+/// Starts the thread, unless it runs already or no app has a webhook. It ends once the apps have
+/// been dropped and their queues are empty.
 pub fn start(revision: &Revision) -> io::Result<()> {
-    let mut shared_agent = None;
-    for app in revision.apps.iter() {
-        for (number, endpoint) in (1..).zip(&app.hooks.endpoints) {
-            for lane in endpoint.lanes() {
-                let sender = Sender {
-                    agent: shared_agent.get_or_insert_with(|| agent(REQUEST_TIMEOUT)).clone(),
-                    label: format!("webhook {number} of app `{}`", app.settings.id()),
-                    settings: endpoint.settings.clone(),
-                    key: app.settings.key().to_owned(),
-                    mac: app.mac(),
-                    counters: endpoint.counters.clone(),
-                };
-                thread::Builder::new().name("webhook".into()).spawn(move || sender.run(&lane))?;
-            }
-        }
+    if revision.apps.iter().all(|app| app.hooks.is_empty()) {
+        return Ok(());
     }
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(LOOKUP_THREADS)
+        .enable_all()
+        .build()?;
+    let Some(mut lanes) = revision.apps.webhook_outbox.take_receiver() else { return Ok(()) };
+    let pool_size = revision.descriptors.for_webhooks;
+    thread::Builder::new().name("webhooks".into()).spawn(move || {
+        let _guard = AbortOnPanic;
+        let pool = Rc::new(ConnectionPool::new(pool_size));
+        LocalSet::new().block_on(&runtime, async {
+            while let Some(lane) = lanes.recv().await {
+                tokio::task::spawn_local(serve(lane, pool.clone()));
+            }
+        });
+    })?;
     Ok(())
 }
 
-struct Sender {
-    agent: Agent,
-    /// For the log, which must not show the URL's path.
-    label: String,
-    settings: WebhookSettings,
-    key: String,
-    mac: Hmac<Sha256>,
-    counters: Arc<WebhookCounters>,
+async fn serve(mut lane: Lane, pool: Rc<ConnectionPool>) {
+    // A panic in a task would otherwise end only that task, and stop its lane in silence.
+    let _guard = AbortOnPanic;
+    while let Some((kept, first)) = lane.next() {
+        lane = kept;
+        let batch = gather(&lane, &first).await;
+        let is_delivered = deliver(&lane.queue, &batch.json, &pool).await;
+        let counters = &lane.queue.counters;
+        let outcome = if is_delivered { &counters.delivered } else { &counters.abandoned };
+        outcome.fetch_add(batch.count, Relaxed);
+        lane.queue.release(batch.weight);
+    }
 }
 
-impl Sender {
-    fn run(&self, lane: &Receiver<HookEvent>) {
-        while let Ok(first) = lane.recv() {
-            let mut weight = first.weight();
-            let mut events = vec![encode(&first)];
-            let mut bytes = events[0].len();
-            if let Some(window) = self.settings.batch {
-                let deadline = Instant::now() + window.0;
-                while bytes < BATCH_BYTES
-                    && let Ok(event) = lane.recv_deadline(deadline)
-                {
-                    let json = encode(&event);
-                    weight += event.weight();
-                    bytes += json.len();
-                    events.push(json);
-                }
-            }
-            let is_delivered = self.deliver(&events.join(&b','));
-            let outcome =
-                if is_delivered { &self.counters.delivered } else { &self.counters.abandoned };
-            outcome.fetch_add(events.len() as u64, Relaxed);
-            self.counters.queued_bytes.fetch_sub(weight, Relaxed);
-        }
-    }
+/// The events of one request, with commas between them.
+struct Batch {
+    json: Vec<u8>,
+    count: u64,
+    weight: usize,
+}
 
-    fn deliver(&self, events: &[u8]) -> bool {
-        let started = Instant::now();
-        let mut pause = FIRST_RETRY;
-        let label = &self.label;
-        let host = &self.settings.url;
-        while let Err(cause) = self.post(events) {
-            if started.elapsed() + pause > GIVE_UP_AFTER {
-                tracing::error!("giving up on {label} to {host:?}: {cause}");
-                return false;
-            }
-            tracing::warn!("{label} to {host:?} failed: {cause}; retrying in {pause:?}");
-            thread::sleep(pause);
-            pause = (2 * pause).min(LONGEST_RETRY);
+/// Waits for the endpoint's `batch` time, unless a full request is there already.
+async fn gather(lane: &Lane, first: &HookEvent) -> Batch {
+    let mut batch = Batch { json: encode(first), count: 1, weight: first.weight() };
+    let Some(window) = lane.queue.target().settings.batch else { return batch };
+    let deadline = Instant::now() + window.0;
+    loop {
+        while batch.json.len() < BATCH_BYTES
+            && let Some(event) = lane.more()
+        {
+            batch.json.put(",").put(encode(&event));
+            batch.count += 1;
+            batch.weight += event.weight();
         }
-        true
+        if batch.json.len() >= BATCH_BYTES || deadline <= Instant::now() {
+            return batch;
+        }
+        // Looking several times keeps a busy lane from filling up while it waits.
+        sleep_until(deadline.min(Instant::now() + window.0 / 16)).await;
     }
+}
 
-    /// Each attempt has a fresh `time_ms`, since validators refuse an old one.
-    fn post(&self, events: &[u8]) -> Result<(), String> {
-        let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
-        let mut body = Vec::new();
-        body.put(r#"{"time_ms":"#).put_number(millis).put(r#","events":["#).put(events).put("]}");
-        let signature = base16ct::lower::encode_string(
-            &self.mac.clone().chain_update(&body).finalize().into_bytes(),
-        );
-        let mut request = self.agent.post(&self.settings.url.0);
-        for (name, value) in &self.settings.headers.0 {
-            request = request.header(name, value);
+async fn deliver(queue: &WebhookQueue, events: &[u8], pool: &ConnectionPool) -> bool {
+    let started = Instant::now();
+    let mut pause = FIRST_RETRY;
+    loop {
+        // A reload may have changed the secret or the headers since the last attempt.
+        let target = queue.target();
+        let result = attempt(&target, events, pool, queue.is_failing.load(Relaxed)).await;
+        queue.is_failing.store(result.is_err(), Relaxed);
+        let Err(cause) = result else { return true };
+        let WebhookTarget { label, settings, .. } = &*target;
+        if started.elapsed() + pause > GIVE_UP_AFTER {
+            tracing::error!("giving up on {label} to {:?}: {cause}", settings.url);
+            return false;
         }
-        let mut response = request
-            .header("Content-Type", "application/json")
-            .header("X-Pusher-Key", &self.key)
-            .header("X-Pusher-Signature", signature)
-            .send(&body)
-            .map_err(|error| error.to_string())?;
-        // Only a connection whose response was read is used again.
-        _ = response.body_mut().with_config().limit(64 * 1024).read_to_vec();
-        let status = response.status();
-        if status.is_success() { Ok(()) } else { Err(format!("status {status}")) }
+        tracing::warn!("{label} to {:?} failed: {cause}; retrying in {pause:?}", settings.url);
+        sleep(pause).await;
+        pause = (2 * pause).min(LONGEST_RETRY);
     }
+}
+
+async fn attempt(
+    target: &WebhookTarget,
+    events: &[u8],
+    pool: &ConnectionPool,
+    is_failing: bool,
+) -> Result<(), String> {
+    let lease = pool.lease(&target.settings.url.0, is_failing).await.map_err(describe)?;
+    let deadline = Instant::now() + REQUEST_TIMEOUT;
+    let response = timeout(REQUEST_TIMEOUT, request(&lease.client, target, events).send()).await;
+    let response =
+        response.map_err(|_| format!("no answer within {REQUEST_TIMEOUT:?}"))?.map_err(describe)?;
+    let status = response.status();
+    // Only a connection whose response was read is used again.
+    _ = tokio::time::timeout_at(deadline, discard_body(response)).await;
+    pool.give_back(lease);
+    if status.is_success() { Ok(()) } else { Err(format!("status {status}")) }
+}
+
+/// Each attempt has a fresh `time_ms`, since validators refuse an old one.
+fn request(
+    client: &reqwest::Client,
+    target: &WebhookTarget,
+    events: &[u8],
+) -> reqwest::RequestBuilder {
+    let mut body = Vec::new();
+    body.put(r#"{"time_ms":"#).put_number(wall_clock().unix_micros / MICROS_PER_MILLI);
+    body.put(r#","events":["#).put(events).put("]}");
+    let signature = target.mac.clone().chain_update(&body).finalize().into_bytes();
+    let text = |value: &str| HeaderValue::from_str(value).expect("keys and hex digits are ASCII");
+    // parkd's own fields replace any configured ones of the same name.
+    let mut headers: HeaderMap = target.settings.headers.0.iter().cloned().collect();
+    headers.insert(CONTENT_TYPE, text("application/json"));
+    headers.insert("x-pusher-key", text(&target.key));
+    headers.insert("x-pusher-signature", text(&base16ct::lower::encode_string(&signature)));
+    headers.remove(reqwest::header::CONTENT_LENGTH);
+    headers.remove(reqwest::header::TRANSFER_ENCODING);
+    client.post(target.settings.url.0.to_string()).headers(headers).body(body)
+}
+
+async fn discard_body(mut response: reqwest::Response) {
+    let mut length = 0;
+    while length < MAX_RESPONSE_BYTES
+        && let Ok(Some(chunk)) = response.chunk().await
+    {
+        length += chunk.len();
+    }
+}
+
+/// The innermost cause says the most. The URL is left out, since its path may hold a secret.
+fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let mut cause: &dyn Error = &error;
+    while let Some(source) = cause.source() {
+        cause = source;
+    }
+    cause.to_string()
 }

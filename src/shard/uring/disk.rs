@@ -138,10 +138,10 @@ impl Disk for GlommioDisk {
     }
 
     async fn sync(&self, file: &SegmentFile) -> io::Result<()> {
-        Ok(match file {
-            SegmentFile::Direct(file) => file.fdatasync().await?,
-            SegmentFile::Buffered(file) => file.fdatasync().await?,
-        })
+        match file {
+            SegmentFile::Direct(file) => Ok(file.fdatasync().await?),
+            SegmentFile::Buffered(file) => Ok(file.fdatasync().await?),
+        }
     }
 }
 
