@@ -8,6 +8,7 @@ mod inbox;
 mod messages;
 mod tunnel;
 
+use crate::session::Effort;
 use std::sync::Arc;
 
 use super::connect::check_request;
@@ -35,9 +36,11 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
     let serial = request.query.get("n").and_then(|text| text.parse().ok());
     if action == "xhr_send" {
         let json = text::decode(request.body).map_err(Failure::bad_request)?;
-        let messages = serde_json::from_str(&json).map_err(|error| {
+        let messages: Vec<String> = serde_json::from_str(&json).map_err(|error| {
             Failure::bad_request(format_args!("expected an array of strings: {error}"))
         })?;
+        // Each message is an allocation, however short it is.
+        cx.effort.spend(messages.len() * Effort::STEP / 8);
         cx.post_to_name(tunnel, ToTunnel::Send { serial, messages }, tunnel::open);
         return Ok(Outcome::Pending(Box::new(Sender)));
     }
