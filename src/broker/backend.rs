@@ -43,7 +43,7 @@ pub enum Report {
     Answer(Asker, Answer),
     /// Says up to which stamp every event of a watched channel has been reported.
     Synced(Asker, Synced),
-    /// The log, or as much of its end as has not been reported.
+    /// The whole log of a new generation, or more of the one that has been reported.
     Fill {
         id: OwnedId,
         extent: Extent,
@@ -61,7 +61,8 @@ pub enum Report {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Extent {
-    /// Changes whenever the log may have lost events. Positions of two generations do not compare.
+    /// Changes whenever the log may have lost events. It is a stamp after all events that were kept,
+    /// and before all later ones.
     pub generation: u64,
     pub dropped: Stamp,
     pub ttl: Duration,

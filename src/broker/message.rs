@@ -9,7 +9,7 @@ use super::event::Event;
 use super::ids::{ConnectionId, FeedId, ShardId};
 use super::member::Membership;
 use super::request::{Answer, Request, Survey};
-use super::stamp::{Generation, Stamp};
+use super::stamp::{GenerationStart, Stamp};
 
 #[derive(Debug)]
 pub enum Message {
@@ -94,7 +94,7 @@ pub struct Backlog {
     pub floor: Stamp,
     pub head: Stamp,
     /// Only a backend's log has one.
-    pub generation: Option<Generation>,
+    pub generation: Option<GenerationStart>,
     pub dropped: Stamp,
 }
 

@@ -1,6 +1,6 @@
 //! Stamps: an event's id, and a position between events.
 
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroU64};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -26,18 +26,32 @@ impl Stamp {
     }
 }
 
-/// Names one life of a backend's log. Positions from two generations do not compare.
+/// Names one life of a backend's log. Events may have been lost between two generations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Generation(NonZeroU32);
+
+/// The stamp at which a generation began. Events before it were kept from earlier generations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct GenerationStart(NonZeroU64);
+
+impl GenerationStart {
+    pub fn new(stamp: u64) -> Option<Self> {
+        NonZeroU64::new(stamp).map(Self)
+    }
+
+    pub fn stamp(self) -> Stamp {
+        Stamp(self.0.get())
+    }
+
+    /// The lowest bit is always set, which leaves zero to mean "none" in a cursor.
+    pub fn generation(self) -> Generation {
+        Generation(NonZeroU32::MIN | (self.0.get() % (1 << Generation::BITS)) as u32)
+    }
+}
 
 impl Generation {
     /// A cursor has room for this many bits of it.
     const BITS: u32 = 24;
-
-    /// The lowest bit is always set, which leaves zero to mean "none" in a cursor.
-    pub fn of_backend(id: u64) -> Self {
-        Self(NonZeroU32::MIN | (id % (1 << Self::BITS)) as u32)
-    }
 
     pub fn from_bits(bits: u32) -> Option<Self> {
         NonZeroU32::new(bits).map(Self)

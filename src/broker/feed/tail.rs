@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 
 use crate::broker::event::Event;
 use crate::broker::message::Backlog;
-use crate::broker::stamp::{Generation, Stamp};
+use crate::broker::stamp::{Generation, GenerationStart, Stamp};
 
 /// A tail gives back memory only when it has room for more entries than this.
 const KEPT_CAPACITY: usize = 1024;
@@ -23,7 +23,7 @@ pub struct Tail {
     dropped: Stamp,
     /// The version rises with every change, by the weight of what was added.
     version: u64,
-    generation: Option<Generation>,
+    generation: Option<GenerationStart>,
 }
 
 struct Entry {
@@ -58,7 +58,12 @@ impl Tail {
     }
 
     pub fn generation(&self) -> Option<Generation> {
-        self.generation
+        self.generation.map(GenerationStart::generation)
+    }
+
+    /// Events before this may have been lost. It is zero on a single node.
+    pub fn generation_start(&self) -> Stamp {
+        self.generation.map_or(Stamp::ZERO, GenerationStart::stamp)
     }
 
     pub fn floor(&self) -> Option<Stamp> {

@@ -14,7 +14,7 @@ use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::{Message, Ticket};
 use crate::broker::request::{Reply, Request, RequestError, Survey};
-use crate::broker::stamp::{Generation, Stamp};
+use crate::broker::stamp::{GenerationStart, Stamp};
 use crate::time::{Moment, Now};
 
 /// A shard refuses further requests while this many wait for the backend.
@@ -103,28 +103,25 @@ impl Mirror {
     }
 
     fn fill(&mut self, id: OwnedId, extent: Extent, events: Vec<Event>, mailbox: &mut Mailbox) {
-        let generation = Generation::of_backend(extent.generation);
+        let generation = GenerationStart::new(extent.generation);
         let owned = &self.channels[id];
-        if owned.generation != Some(generation) || owned.log.newest() < extent.dropped {
+        if owned.generation == generation && owned.log.newest() >= extent.dropped {
+            for event in events {
+                self.follow(id, extent, Some(event), mailbox);
+            }
+        } else {
             self.clear_log(id);
             self.channels[id].log.begin_at(extent.dropped, 0);
-            // The first events are the channel's past, but those after a restart are news.
-            let is_first_fill = self.channels[id].generation.is_none();
-            self.channels[id].generation = Some(generation);
-            if is_first_fill {
-                for event in &events {
-                    self.channels.push(id, event);
-                }
+            self.channels[id].generation = generation;
+            for event in &events {
+                self.channels.push(id, event);
             }
             let owned = &self.channels[id];
             let restart = |feed| Message::Restart {
                 feed,
-                backlog: owned.backlog(Stamp::ZERO, owned.log.newest()),
+                backlog: owned.backlog(Stamp::ZERO, owned.newest()),
             };
             owned.tell_listeners(mailbox, restart);
-        }
-        for event in events {
-            self.follow(id, extent, Some(event), mailbox);
         }
         self.follow(id, extent, None, mailbox);
     }
@@ -206,7 +203,7 @@ impl Sequencer for Mirror {
 
     fn head(&self, id: OwnedId, _: Now) -> Option<Stamp> {
         let owned = &self.channels[id];
-        owned.generation.map(|_| owned.log.newest())
+        owned.generation.map(|_| owned.newest())
     }
 
     /// The backend decides what is announced, so this node announces nothing.

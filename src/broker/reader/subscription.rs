@@ -64,6 +64,12 @@ impl<T> Subscription<T> {
         self.place.state == State::AwaitingAnswer
     }
 
+    /// Returns whether the backend has begun a new generation since this last read.
+    pub fn is_outdated(&self, feeds: &Feeds) -> bool {
+        let generations = self.place.generation.zip(feeds[self.feed].tail.generation());
+        self.place.position().is_some() && generations.is_some_and(|(own, feed)| own != feed)
+    }
+
     pub fn has_gap(&self, feeds: &Feeds) -> bool {
         self.place.has_gap(&feeds[self.feed].tail)
     }
@@ -150,22 +156,16 @@ impl Place {
     /// Where cursor and feed differ in generation, either may be the older. Returns false until the
     /// backend has vouched for the feed, whose events the client may otherwise have seen long ago.
     pub fn settle_generation(&mut self, tail: &Tail, watermark: &Watermark) -> bool {
-        let State::Resumed { mut position, round } = self.state else { return true };
+        let State::Resumed { position, round } = self.state else { return true };
         if !tail.is_ready() {
             return true;
         }
-        if self.generation != tail.generation() {
-            if !watermark.has_passed(round) || !watermark.is_fresh {
-                return false;
-            }
-            self.has_hole = true;
-            // The former server's clock was ahead, so the position would hide new events.
-            if position > tail.head().max(watermark.settled) {
-                position = Stamp::ZERO;
-            }
+        let is_vouched_for = watermark.has_passed(round) && watermark.is_fresh;
+        let is_settled = self.generation == tail.generation() || is_vouched_for;
+        if is_settled {
+            self.state = State::At(position);
         }
-        self.state = State::At(position);
-        true
+        is_settled
     }
 
     /// Turns the start into a position. Returns whether the tail is enough to go on.
@@ -217,12 +217,21 @@ impl Place {
         self.has_hole || self.position().is_some_and(is_too_old)
     }
 
-    /// When the log begins again, the position means nothing, and becomes a gap.
+    /// A position from before the feed's generation has a hole behind it. The reader goes on with
+    /// what was kept. A position in the lost part must not hide what the new generation brings.
     fn align(&mut self, tail: &Tail) {
-        if self.generation != tail.generation() && tail.is_ready() && !self.has_hole {
-            if self.generation.is_some() && self.position().is_some() {
-                self.state = State::At(Stamp::ZERO);
+        if self.generation == tail.generation() || !tail.is_ready() {
+            return;
+        }
+        if let State::At(position) = &mut self.state {
+            let start = tail.generation_start();
+            if self.generation.is_some() || *position < start {
+                *position = start.min(*position);
+                self.has_hole = true;
             }
+        }
+        // Until the gap is taken, a cursor has to name the old generation.
+        if !self.has_hole {
             self.generation = tail.generation();
         }
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::time::Duration;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::protocol::{CloseReason, Incoming, Writer};
 use super::user;
@@ -30,6 +31,8 @@ pub struct Client {
     pub(super) client_events: Bucket,
     protocol: Protocol,
     pinged: Moment,
+    /// When it is closed for a loss in the cluster. It gets no more events until then.
+    close_at: Moment,
     /// The memory that the filters of its subscriptions hold.
     filter_bytes: u32,
 }
@@ -97,6 +100,7 @@ impl Client {
             client_events: Bucket::default(),
             protocol: settings.protocol,
             pinged: Moment::default(),
+            close_at: Moment::NEVER,
             filter_bytes: 0,
         };
         let id = client.socket_id;
@@ -196,11 +200,23 @@ impl Client {
     }
 
     pub(super) fn due(&self, last_heard: Moment, apps: &Apps) -> Moment {
-        self.authorize_by.min(if self.is_awaiting_pong(last_heard) {
+        self.authorize_by.min(self.close_at).min(if self.is_awaiting_pong(last_heard) {
             self.pinged + PONG_TIMEOUT
         } else {
             last_heard + apps[self.app].settings.activity_timeout.0
         })
+    }
+
+    /// A loss in the cluster hits all clients at once, so their reconnects are spread like a drain's.
+    fn awaits_close(&mut self, cx: &Context) -> bool {
+        let feeds = cx.broker.feeds();
+        if self.close_at == Moment::NEVER
+            && self.reader.subscriptions().iter().any(|it| it.is_outdated(feeds))
+        {
+            let share = xxh3_64(self.socket_id.to_string().as_bytes()) as f64 / u64::MAX as f64;
+            self.close_at = cx.now.moment + cx.settings.timeouts.drain.0.mul_f64(share);
+        }
+        self.close_at != Moment::NEVER
     }
 
     fn is_awaiting_pong(&self, last_heard: Moment) -> bool {
@@ -238,6 +254,9 @@ impl Session for Client {
     }
 
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
+        if self.awaits_close(cx) {
+            return Flow::Continue;
+        }
         // The protocol has no word for a gap, so the client is made to reconnect.
         if self.reader.take_gap(cx.broker.feeds()).is_some() {
             return self.close(cx, CloseReason::Gap);
@@ -266,6 +285,10 @@ impl Session for Client {
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         if self.authorize_by <= cx.now.moment {
             return self.close(cx, CloseReason::Unauthorized);
+        }
+        if self.close_at <= cx.now.moment {
+            self.reader.take_gap(cx.broker.feeds());
+            return self.close(cx, CloseReason::Gap);
         }
         if self.is_awaiting_pong(*cx.last_heard) {
             return self.close(cx, CloseReason::NoPong);

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::broker::budget::Budget;
 use crate::broker::event::Event;
 use crate::broker::message::Backlog;
-use crate::broker::stamp::{Generation, Stamp};
+use crate::broker::stamp::{GenerationStart, Stamp};
 
 /// A log gives back memory once it has room for this many times its events.
 const SHRINK_RATIO: usize = 4;
@@ -109,7 +109,12 @@ impl Log {
     }
 
     /// Returns what is held after `after`. `head` is the present position.
-    pub fn backlog(&self, after: Stamp, head: Stamp, generation: Option<Generation>) -> Backlog {
+    pub fn backlog(
+        &self,
+        after: Stamp,
+        head: Stamp,
+        generation: Option<GenerationStart>,
+    ) -> Backlog {
         let first = self.span(after, head).start;
         // A floor of `after` would leave it open whether an earlier position has missed anything.
         let previous = self.events.range(..first).next_back();

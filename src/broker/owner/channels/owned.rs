@@ -15,7 +15,7 @@ use crate::broker::mailbox::Mailbox;
 use crate::broker::member::{Member, Members};
 use crate::broker::message::{Backlog, Listener, Message};
 use crate::broker::request::{Retained, Summary};
-use crate::broker::stamp::{Generation, Stamp};
+use crate::broker::stamp::{GenerationStart, Stamp};
 use crate::time::Moment;
 
 /// The estimated size of a channel's entries in the tables and indexes.
@@ -29,7 +29,7 @@ pub struct Owned {
     pub log: Log,
     pub retention: Retention,
     /// Only a backend's log has one, and only once the backend has answered.
-    pub generation: Option<Generation>,
+    pub generation: Option<GenerationStart>,
     pub listeners: SmallVec<[Listener; 1]>,
     pub index_keys: Option<IndexKeys>,
     pub members: Option<Box<MemberList>>,
@@ -48,6 +48,11 @@ impl Owned {
         for listener in &self.listeners {
             mailbox.send(listener.shard, message(listener.feed));
         }
+    }
+
+    /// Where the log ends. A generation that has no event of its own yet ends where it began.
+    pub fn newest(&self) -> Stamp {
+        self.log.newest().max(self.generation.map_or(Stamp::ZERO, GenerationStart::stamp))
     }
 
     pub fn backlog(&self, after: Stamp, head: Stamp) -> Box<Backlog> {
