@@ -1,9 +1,8 @@
-//! Publishing through Redis, beside `redis-benchmark` on the same script: `cargo bench --bench redis`.
+//! Publishing through Redis, and what that costs Redis: `cargo bench --bench redis`.
 
 #[path = "../tests/support/mod.rs"]
 mod support;
 
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use support::load::{PUBLISHERS, publish_rate};
@@ -31,67 +30,16 @@ fn latency(publisher: &Parkd, subscriber: &Parkd) -> [Duration; 2] {
     [times[1000], times[1980]]
 }
 
-fn script_rate(redis: &Redis, pipeline: &str, clients: usize) -> String {
-    let script = Command::new("redis-cli")
-        .args([
-            "-p",
-            &redis.port.to_string(),
-            "SCRIPT",
-            "LOAD",
-            include_str!("../src/store/redis/channel.lua"),
-        ])
-        .output();
-    let sha = String::from_utf8(script.unwrap().stdout).unwrap();
-    let mut command = Command::new("redis-benchmark");
-    command.args([
-        "-p",
-        &redis.port.to_string(),
-        "--csv",
-        "-n",
-        "100000",
-        "-r",
-        "64",
-        "-P",
-        pipeline,
-        "-c",
-        &clients.to_string(),
-    ]);
-    command.args([
-        "EVALSHA",
-        sha.trim(),
-        "3",
-        "b:__rand_int__:log",
-        "b:room",
-        "b:retained",
-        "publish",
-        "server",
-        "b:topic",
-        "node",
-        "",
-        "250",
-        "300000000",
-    ]);
-    let output = String::from_utf8(
-        command.args([&format!("\u{1}{}", "x".repeat(116)), "", ""]).output().unwrap().stdout,
-    )
-    .unwrap();
-    output.lines().last().unwrap().split("\",\"").nth(1).unwrap().to_owned()
-}
-
 fn main() {
     let redis = Redis::start("");
-    println!(
-        "redis-benchmark, {PUBLISHERS} clients     {} calls/s",
-        script_rate(&redis, "1", PUBLISHERS)
-    );
-    println!(
-        "redis-benchmark, one pipeline   {} calls/s",
-        script_rate(&redis, &PUBLISHERS.to_string(), 1)
-    );
+
     let alone = start(None);
     let first = start(Some(redis.url()));
     let second = start(Some(redis.url()));
     println!("parkd, {PUBLISHERS} publishers            {:.0} publishes/s", publish_rate(&first));
+    let statistics = redis.cli("INFO commandstats");
+    let script = statistics.lines().find(|line| line.starts_with("cmdstat_evalsha")).unwrap();
+    println!("Redis's own time               {}", script.split(',').nth(2).unwrap());
     println!(
         "p50 and p99 on one node {:.0?}, across two {:.0?}",
         latency(&alone, &alone),

@@ -42,13 +42,17 @@ pub use shard::StartError;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::broker::{Apps, Broker, FactsByShard, LocalTimeline, Node, Timeline};
+    pub use crate::broker::{
+        Asker, Channel, Command, Draft, Event, Extent, OwnedId, Reply, Report, Request,
+        RequestError, Stamp, Synced,
+    };
     pub use crate::broker::{ConnectionId, Mailbox, Message, Revision, ShardId};
     pub use crate::broker::{Cursor, checksum as cursor_checksum};
     pub use crate::config::SyncMode;
     pub use crate::connection::{Arrival, ReadState};
     pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};
-    pub use crate::store::journal;
+    pub use crate::store::{cluster, journal};
     pub use crate::time::{Moment, Now};
     pub use crate::wire::framing::Framing;
     pub use crate::wire::{http, text, ws};

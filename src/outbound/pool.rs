@@ -1,12 +1,13 @@
 //! A bounded set of kept-alive HTTP connections, shared so that no server can take all of them.
 
+use crate::wire::tls;
 use std::cell::RefCell;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::Client;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::ClientConfig;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use ureq::http::Uri;
 
@@ -37,18 +38,9 @@ pub struct Lease {
 
 impl ConnectionPool {
     pub fn new(size: usize) -> Self {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let versions =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let tls = versions
-            .expect("the provider has both versions")
-            .with_root_certificates(roots)
-            .with_no_client_auth();
         Self {
             size,
-            tls,
+            tls: tls::client_config(),
             all: Arc::new(Semaphore::new(size)),
             for_failing: Arc::new(Semaphore::new(size / 2)),
             by_origin: RefCell::default(),

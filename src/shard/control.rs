@@ -12,8 +12,8 @@ use super::listener::Listener;
 use super::mesh::Link;
 use crate::broker::{Fact, Node, Revision, ShardId};
 use crate::session::{Context, Handler, Outcome};
+use crate::store::cluster::Port;
 use crate::store::journal::Directory;
-use crate::store::redis::Port;
 use crate::time::{Moment, Now, wall_clock};
 
 /// Work from another thread.

@@ -1,5 +1,6 @@
 //! Where history lives besides memory.
 
+pub mod cluster;
 mod codec;
 mod extras;
 pub mod journal;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use rustls::ServerConfig;
 use rustls::server::UnbufferedServerConnection;
 use rustls::unbuffered::{
     ConnectionState, EncodeError, EncryptError, InsufficientSizeError, UnbufferedStatus,
 };
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::queue::ByteQueue;
 
@@ -14,6 +14,19 @@ use super::queue::ByteQueue;
 pub const HANDSHAKE: u8 = 0x16;
 /// Room for the largest handshake message that rustls takes.
 const MAX_PARTIAL_BYTES: usize = 128 * 1024;
+
+/// For the connections that parkd makes. They trust the system's certificates, or `SSL_CERT_FILE`.
+pub fn client_config() -> ClientConfig {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let builder =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    builder
+        .expect("the provider has both versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth()
+}
 
 pub struct Tls {
     connection: UnbufferedServerConnection,

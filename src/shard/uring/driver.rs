@@ -17,8 +17,8 @@ use crate::broker::ShardId;
 use crate::shard::control::{Control, Job, ShardSetup};
 use crate::shard::doorbell::Doorbell;
 use crate::shard::engine::Engine;
+use crate::store::cluster::Port;
 use crate::store::journal::{Directory, Writer};
-use crate::store::redis::Port;
 use crate::time::Moment;
 
 /// The least glommio takes. Its default is 10 MiB, which sockets have no use for.

@@ -1,185 +1,141 @@
-//! A node's lease, on which its members hang, and what nodes tell each other as they renew it.
+//! A node's lease, on which its members hang, and the sweep of a node whose lease has lapsed.
 
-use std::collections::{BTreeMap, HashMap};
-use std::rc::Rc;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use redis::cmd;
+use redis::{FromRedisValue, cmd};
 
-use super::Error;
-use super::call::Scripts;
+use super::call::Work;
+use super::context::Context;
 use super::keys::Keys;
-use super::script::WATCHED_TTL;
-use crate::broker::Share;
+use super::script::{LEASE, LEASES};
+use crate::store::cluster::{Error, Usages};
 use crate::time::wall_clock;
 
-const LEASE: Duration = Duration::from_secs(10);
-const RENEWAL: Duration = Duration::from_secs(1);
-/// For a node whose apps have quotas or rates.
-const EAGER_RENEWAL: Duration = Duration::from_millis(20);
+const RETRY_PAUSE: Duration = Duration::from_millis(25);
+/// A longer time between two renewals counts as an outage.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 const SWEPT_AT_ONCE: usize = 256;
+/// A swept node stays in the table this long, so that every other node gets to see it.
+const SHOWN_FOR: Duration = Duration::from_secs(2);
+/// The entry of a node that has said goodbye.
+const RESIGNED: &str = "0 {}";
 
-/// By app id.
-type Shares = BTreeMap<String, Share>;
-
-pub struct Lease {
-    scripts: Scripts,
-    since: Instant,
-    /// What this node was called in earlier sessions.
-    pub former_ids: Vec<Rc<str>>,
-    /// What each other node had used when it was last heard of.
-    others: HashMap<String, Shares>,
-    being_swept: Vec<Rc<str>>,
+struct Lease<'a> {
+    cx: &'a Context,
+    usages: Usages,
+    /// The first and the last of the renewals since the last outage.
+    renewed: Option<(Instant, Instant)>,
 }
 
-impl Lease {
-    pub async fn take(scripts: Scripts) -> Result<Self, Error> {
-        let mut lease = Self {
-            scripts,
-            since: Instant::now(),
-            former_ids: Vec::new(),
-            others: HashMap::new(),
-            being_swept: Vec::new(),
-        };
-        lease.renew().await?;
-        Ok(lease)
-    }
-
-    /// Only ends with a fault.
-    pub async fn keep(mut self) -> Result<(), Error> {
-        let mut sweeps = FuturesUnordered::new();
-        let mut next_check = Instant::now();
-        loop {
-            let is_eager = self
-                .scripts
-                .node
-                .revision()
-                .apps
-                .iter()
-                .any(|app| app.settings.has_shared_limits());
-            tokio::select! {
-                () = tokio::time::sleep(if is_eager { EAGER_RENEWAL } else { RENEWAL }) => {}
-                Some(swept) = sweeps.next() => {
-                    let id: Rc<str> = Result::<_, Error>::map_err(swept, |fault| format!("while sweeping: {fault}"))?;
-                    self.being_swept.retain(|other| *other != id);
-                }
-            }
-            let (was_alive, lapsed) = self.renew().await?;
-            if !was_alive {
-                return Err("this node's lease was lost".into());
-            }
-            // After an outage every lease has lapsed, and the others need time to come back.
-            let may_sweep_others = self.since.elapsed() > LEASE;
-            for id in
-                lapsed.into_iter().filter(|_| may_sweep_others).chain(self.former_ids.drain(..))
-            {
-                if !self.being_swept.contains(&id) {
-                    self.being_swept.push(id.clone());
-                    let scripts = Scripts { id, ..self.scripts.clone() };
-                    sweeps.push(async move { sweep(&scripts, true).await.map(|()| scripts.id) });
-                }
-            }
-            if next_check <= Instant::now() {
-                next_check = Instant::now() + RENEWAL;
-                let set = self.scripts.node.keys.channels_of_node(&self.scripts.id);
-                cmd("EXPIRE")
-                    .arg(&set)
-                    .arg(WATCHED_TTL.as_secs())
-                    .exec_async(&mut self.scripts.servers.connection_for(&set))
-                    .await?;
-                self.scripts.servers.check().await?;
+/// Renews the lease and sweeps dead nodes, for ever.
+pub async fn keep(cx: &Context) {
+    let mut lease = Lease { cx, usages: Usages::default(), renewed: None };
+    let mut being_swept = BTreeSet::new();
+    let mut sweeps = FuturesUnordered::new();
+    loop {
+        let renewal = lease.renew().await;
+        let pause =
+            if renewal.is_ok() { Usages::interval(&cx.shards.revision()) } else { RETRY_PAUSE };
+        for id in renewal.unwrap_or_default() {
+            if being_swept.insert(id.clone()) {
+                sweeps.push(async move { (sweep(cx, &id).await, id) });
             }
         }
+        let run_sweeps = async {
+            while let Some((result, id)) = sweeps.next().await {
+                if let Err(error) = result {
+                    tracing::debug!("the sweep of node {id} will be repeated: {error}");
+                }
+                being_swept.remove(&id);
+            }
+            std::future::pending::<()>().await
+        };
+        _ = tokio::time::timeout(pause, run_sweeps).await;
     }
+}
 
-    /// Returns whether the lease was still running, and the nodes whose leases are not.
-    async fn renew(&mut self) -> Result<(bool, Vec<Rc<str>>), Error> {
-        let Scripts { node, servers, id } = &self.scripts;
-        let revision = self.scripts.node.revision();
-        let own: Shares = revision
-            .apps
-            .iter()
-            .map(|app| (app.settings.id().to_owned(), app.usage.share()))
-            .collect();
-        let key = node.keys.leases();
-        let mut call = cmd("EVALSHA");
-        call.arg(&servers.lease_script)
-            .arg(1)
-            .arg(&key)
-            .arg(&**id)
-            .arg(LEASE.as_micros() as u64)
-            .arg(serde_json::to_string(&own)?);
-        let (now, was_alive, entries): (u64, bool, HashMap<String, String>) =
-            call.query_async(&mut servers.connection_for(&key)).await?;
-        revision
-            .node
-            .health
-            .clock_offset
-            .store(now as i64 - wall_clock().unix_micros as i64, Relaxed);
+/// Leaves an entry that any node may sweep at once.
+pub async fn resign(cx: &Context) {
+    _ = on_table::<bool>(cx, "resign", &cx.id, "").await;
+}
 
-        let mut lapsed = Vec::new();
-        let mut others = HashMap::new();
-        for (other, entry) in entries.into_iter().filter(|(other, _)| **other != **id) {
+async fn on_table<T: FromRedisValue>(
+    cx: &Context,
+    operation: &str,
+    node: &str,
+    argument: &str,
+) -> Result<T, Error> {
+    let key = cx.keys.leases();
+    let mut call = LEASES.call(1);
+    call.arg(&key).arg(operation).arg(node).arg(argument);
+    cx.on_key(&key, call).await
+}
+
+impl Lease<'_> {
+    /// Returns the nodes that are to be swept.
+    async fn renew(&mut self) -> Result<Vec<String>, Error> {
+        let cx = self.cx;
+        let revision = cx.shards.revision();
+        let usage = serde_json::to_string(&Usages::own(&revision))?;
+        let (now, is_held, is_unbroken, mut entries): (u64, bool, bool, HashMap<String, String>) =
+            on_table(cx, "renew", &cx.id, &usage).await?;
+        let offset = now as i64 - wall_clock().unix_micros as i64;
+        revision.node.health.clock_offset.store(offset, Relaxed);
+        // While this node is being swept, whatever it put back might be taken out again.
+        if is_held && !is_unbroken && self.renewed.is_some() {
+            cx.reenter();
+        }
+        let since = self.renewed.filter(|(_, last)| last.elapsed() < LONGEST_PAUSE);
+        let since = since.map_or_else(Instant::now, |(first, _)| first);
+        self.renewed = Some((since, Instant::now()));
+
+        entries.remove(&cx.id);
+        let mut living = HashMap::new();
+        let mut lapsed = BTreeSet::new();
+        for (id, entry) in &entries {
             let (end, json) = entry.split_once(' ').unwrap_or_default();
             if end.parse().is_ok_and(|end: u64| end > now) {
-                others.insert(other, serde_json::from_str::<Shares>(json).unwrap_or_default());
+                living.insert(id.clone(), serde_json::from_str(json).unwrap_or_default());
             } else {
-                lapsed.push(other.into());
+                lapsed.insert(id.clone());
             }
         }
-        for app in revision.apps.iter() {
-            let id = app.settings.id();
-            let news = others.iter().filter_map(|(other, shares)| {
-                Some((self.others.get(other).and_then(|old| old.get(id)), shares.get(id)?))
-            });
-            app.usage.absorb(news, revision.node.health.moment());
-        }
-        self.others = others;
-        Ok((was_alive, lapsed))
+        // After an outage every lease has lapsed, and the others need time to come back.
+        let is_dead = |id: &&String| entries[*id] == RESIGNED || since.elapsed() > LEASE;
+        let dead = lapsed.iter().filter(is_dead).cloned().collect();
+        let has_company = entries.values().any(|entry| !entry.starts_with("0 "));
+        cx.peers.borrow_mut().update(living.keys().cloned().collect(), lapsed, has_company);
+        self.usages.absorb(living, &revision);
+        Ok(dead)
     }
 }
 
-/// Takes the caller's node out of every channel. Any number of nodes may do so at once: only the
-/// first to reach a channel finds anything to announce.
-pub async fn sweep(scripts: &Scripts, awaits_grace: bool) -> Result<(), Error> {
-    let Scripts { node, servers, id } = scripts;
-    let revision = scripts.node.revision();
-    let set = node.keys.channels_of_node(id);
-    let leases = node.keys.leases();
-    let labels: Vec<String> =
-        cmd("SMEMBERS").arg(&set).query_async(&mut servers.connection_for(&set)).await?;
-    let mut channels: Vec<_> =
-        labels.iter().filter_map(|label| Keys::channel_of(label, &revision)).collect();
-    // The second round sends the webhooks whose grace period the first began.
-    for is_first in [true, false] {
-        let mut again = Vec::new();
-        let mut wait = Duration::ZERO;
-        for some in channels.chunks(SWEPT_AT_ONCE) {
-            let calls = some
-                .iter()
-                .map(|channel| scripts.run(channel, scripts.call("unwatch", channel, None::<u8>)));
-            for (channel, reply) in some.iter().zip(try_join_all(calls).await?) {
-                wait = wait.max(reply.tidy_in.unwrap_or_default());
-                again.extend(reply.tidy_in.map(|_| channel.clone()));
-            }
+/// Takes a node out of all its channels, unless it has come back or another node is sweeping it.
+async fn sweep(cx: &Context, id: &str) -> Result<(), Error> {
+    let set = cx.keys.channels_of_node(id);
+    let mut cursor = 0u64;
+    loop {
+        if !on_table::<bool>(cx, "claim", id, &cx.id).await? {
+            return Ok(());
         }
-        if is_first && !again.is_empty() {
-            if !awaits_grace {
-                // Another node finishes the job.
-                return Ok(cmd("HSET")
-                    .arg(&leases)
-                    .arg(&**id)
-                    .arg("0 {}")
-                    .exec_async(&mut servers.connection_for(&leases))
-                    .await?);
-            }
-            tokio::time::sleep(wait + Duration::from_millis(100)).await;
+        let mut scan = cmd("SSCAN");
+        scan.arg(&set).arg(cursor).arg("COUNT").arg(SWEPT_AT_ONCE);
+        let (next, labels): (u64, Vec<String>) = cx.on_key(&set, scan).await?;
+        let revision = cx.shards.revision();
+        let channels = labels.iter().filter_map(|label| Keys::channel_of(label, &revision));
+        let removals =
+            channels.map(|channel| cx.on_channel(Work::RemoveNode(channel, id.to_owned())));
+        try_join_all(removals).await?;
+        cursor = next;
+        if cursor == 0 {
+            break;
         }
-        channels = again;
     }
-    cmd("DEL").arg(&set).exec_async(&mut servers.connection_for(&set)).await?;
-    Ok(cmd("HDEL").arg(&leases).arg(&**id).exec_async(&mut servers.connection_for(&leases)).await?)
+    cx.on_key::<bool>(&set, cmd("DEL").arg(&set).clone()).await?;
+    tokio::time::sleep(SHOWN_FOR).await;
+    on_table::<bool>(cx, "remove", id, &cx.id).await.map(drop)
 }
