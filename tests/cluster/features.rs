@@ -148,7 +148,8 @@ fn a_node_hears_only_its_channels_and_keys_expire() {
     assert_eq!(redis.cli("PUBSUB SHARDCHANNELS"), "mine:1:{app-id/heard}:0");
     let id = redis.cli("HKEYS mine:1:nodes");
     drop(stream);
-    eventually(|| redis.cli("KEYS *") == "mine:1:nodes");
+    eventually(|| redis.cli("KEYS mine:1:*") == "mine:1:nodes");
+    assert_eq!(redis.cli("DBSIZE"), "2", "only the leases and the proof stay");
     parkd.publish("unheard", 2);
     assert_eq!(redis.cli("HKEYS mine:1:nodes"), id, "the node had to reconnect");
 }

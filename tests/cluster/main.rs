@@ -1,8 +1,12 @@
-//! Several nodes of the built binary on real Redis servers.
+//! Several nodes of the built binary on real Redis servers. `scripts/fault-suite` also runs the
+//! cases that are ignored here for their length.
 
 #[path = "../support/mod.rs"]
 mod support;
 
-mod chaos;
+mod faults;
 mod features;
+mod load;
 mod outages;
+mod servers;
+mod upgrade;

@@ -4,6 +4,7 @@
 mod support;
 
 mod backpressure;
+mod cluster;
 mod fairness;
 mod fallback;
 mod journal;

@@ -1,6 +1,7 @@
 //! Shared by the test and benchmark programs, each of which uses only a part.
 #![allow(dead_code)]
 
+pub mod backend;
 pub mod client;
 pub mod credentials;
 pub mod disk;
