@@ -21,9 +21,9 @@ pub struct ConnectionPool {
     tls: ClientConfig,
     /// One permit for each connection.
     all: Arc<Semaphore>,
-    /// Requests to endpoints that are failing need one of these as well, and there are half as many.
-    for_failing: Arc<Semaphore>,
-    /// Each origin has permits for a quarter of the connections.
+    /// Requests to slow or failing endpoints need one of these as well, and there are half as many.
+    for_slow: Arc<Semaphore>,
+    /// Each origin has permits for a quarter of the connections, and as many for its slow endpoints.
     by_origin: RefCell<HashMap<String, Arc<Semaphore>>>,
     /// Each client keeps at most one connection, to its origin. The one used longest ago comes first.
     idle: RefCell<VecDeque<(String, Client)>>,
@@ -33,7 +33,9 @@ pub struct ConnectionPool {
 pub struct Lease {
     pub client: Client,
     origin: String,
-    _permits: Vec<OwnedSemaphorePermit>,
+    pub is_slow: bool,
+    _connection: OwnedSemaphorePermit,
+    shares: Vec<OwnedSemaphorePermit>,
 }
 
 impl ConnectionPool {
@@ -42,33 +44,35 @@ impl ConnectionPool {
             size,
             tls: tls::client_config(),
             all: Arc::new(Semaphore::new(size)),
-            for_failing: Arc::new(Semaphore::new(size / 2)),
+            for_slow: Arc::new(Semaphore::new(size / 2)),
             by_origin: RefCell::default(),
             idle: RefCell::default(),
         }
     }
 
     /// Waits for a connection, which is one that is already open to this origin if possible.
-    pub async fn lease(&self, url: &Uri, is_failing: bool) -> reqwest::Result<Lease> {
+    pub async fn lease(&self, url: &Uri, is_slow: impl Fn() -> bool) -> reqwest::Result<Lease> {
         let port = url.port_u16().unwrap_or_default();
         let origin = format!(
             "{}://{}:{port}",
             url.scheme_str().unwrap_or_default(),
             url.host().unwrap_or_default()
         );
-        // Failing endpoints wait apart, since one server may have both kinds.
-        let share = if is_failing { format!("{origin} failing") } else { origin.clone() };
-        let semaphores = [
-            Some(self.permits_of(share)),
-            is_failing.then(|| self.for_failing.clone()),
-            Some(self.all.clone()),
-        ];
-        let mut permits = Vec::new();
-        for semaphore in semaphores.into_iter().flatten() {
-            permits.push(
-                semaphore.acquire_owned().await.expect("the pool never closes its semaphores"),
-            );
-        }
+        let acquire = async |semaphore: Arc<Semaphore>| {
+            semaphore.acquire_owned().await.expect("the pool never closes its semaphores")
+        };
+        let (is_slow, shares, connection) = loop {
+            let was_slow = is_slow();
+            let mut shares = Vec::new();
+            for semaphore in self.shares_of(&origin, was_slow) {
+                shares.push(acquire(semaphore).await);
+            }
+            let connection = acquire(self.all.clone()).await;
+            // Another request may have found the endpoint slow while this one waited.
+            if was_slow || !is_slow() {
+                break (was_slow, shares, connection);
+            }
+        };
         let mut idle = self.idle.borrow_mut();
         let known = idle
             .iter()
@@ -79,11 +83,27 @@ impl ConnectionPool {
         while idle.len() > self.all.available_permits() {
             idle.pop_front();
         }
-        Ok(Lease { client, origin, _permits: permits })
+        Ok(Lease { client, origin, is_slow, _connection: connection, shares })
     }
 
     pub fn give_back(&self, lease: Lease) {
         self.idle.borrow_mut().push_back((lease.origin, lease.client));
+    }
+
+    /// Moves a request under way among the slow ones. Returns false if those have no room.
+    pub fn demote(&self, lease: &mut Lease) -> bool {
+        let shares = self.shares_of(&lease.origin, true).map(Semaphore::try_acquire_owned);
+        shares.collect::<Result<_, _>>().map(|shares| lease.shares = shares).is_ok()
+    }
+
+    /// Slow endpoints wait apart, since one server may have both kinds.
+    fn shares_of(
+        &self,
+        origin: &str,
+        is_slow: bool,
+    ) -> impl Iterator<Item = Arc<Semaphore>> + use<> {
+        let share = if is_slow { format!("{origin} slow") } else { origin.to_owned() };
+        [self.permits_of(share)].into_iter().chain(is_slow.then(|| self.for_slow.clone()))
     }
 
     fn permits_of(&self, share: String) -> Arc<Semaphore> {

@@ -36,8 +36,8 @@ pub struct Endpoint {
 /// It outlasts reloads, so that the events from before one are not overtaken by those after it.
 pub struct WebhookQueue {
     pub counters: WebhookCounters,
-    /// Whether the last request to the endpoint failed.
-    pub is_failing: AtomicBool,
+    /// Whether the last request to the endpoint failed, or took long.
+    pub is_slow: AtomicBool,
     target: Mutex<Arc<WebhookTarget>>,
     lanes: [Mutex<LaneEvents>; LANES],
     outbox: Arc<WebhookOutbox>,
@@ -138,7 +138,7 @@ impl WebhookQueue {
     fn new(target: WebhookTarget, outbox: Arc<WebhookOutbox>) -> Self {
         Self {
             counters: WebhookCounters::default(),
-            is_failing: AtomicBool::new(false),
+            is_slow: AtomicBool::new(false),
             target: Mutex::new(Arc::new(target)),
             lanes: Default::default(),
             outbox,

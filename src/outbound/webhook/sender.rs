@@ -1,7 +1,9 @@
 //! Delivers webhooks from one thread. A lane has a task only while it has events.
 
 use std::error::Error;
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{io, thread};
@@ -19,6 +21,8 @@ use crate::time::{MICROS_PER_MILLI, wall_clock};
 use crate::wire::Put;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+/// A request that takes longer gives up its place among those to healthy endpoints.
+const SLOW_AFTER: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(300);
@@ -101,8 +105,8 @@ async fn deliver(queue: &WebhookQueue, events: &[u8], pool: &ConnectionPool) -> 
     loop {
         // A reload may have changed the secret or the headers since the last attempt.
         let target = queue.target();
-        let result = attempt(&target, events, pool, queue.is_failing.load(Relaxed)).await;
-        queue.is_failing.store(result.is_err(), Relaxed);
+        let result = attempt(&target, events, pool, &queue.is_slow).await;
+        queue.is_slow.fetch_or(result.is_err(), Relaxed);
         let Err(cause) = result else { return true };
         let WebhookTarget { label, settings, .. } = &*target;
         if started.elapsed() + pause > GIVE_UP_AFTER {
@@ -119,16 +123,30 @@ async fn attempt(
     target: &WebhookTarget,
     events: &[u8],
     pool: &ConnectionPool,
-    is_failing: bool,
+    is_slow: &AtomicBool,
 ) -> Result<(), String> {
-    let lease = pool.lease(&target.settings.url.0, is_failing).await.map_err(describe)?;
-    let deadline = Instant::now() + REQUEST_TIMEOUT;
-    let response = timeout(REQUEST_TIMEOUT, request(&lease.client, target, events).send()).await;
+    let lease = pool.lease(&target.settings.url.0, || is_slow.load(Relaxed)).await;
+    let mut lease = lease.map_err(describe)?;
+    let started = Instant::now();
+    let mut sending = pin!(timeout(REQUEST_TIMEOUT, request(&lease.client, target, events).send()));
+    let response = match timeout(SLOW_AFTER, &mut sending).await {
+        Ok(response) => response,
+        Err(_) => {
+            is_slow.store(true, Relaxed);
+            if !lease.is_slow && !pool.demote(&mut lease) {
+                return Err(format!(
+                    "no answer within {SLOW_AFTER:?}, while many endpoints are slow"
+                ));
+            }
+            sending.await
+        }
+    };
     let response =
         response.map_err(|_| format!("no answer within {REQUEST_TIMEOUT:?}"))?.map_err(describe)?;
     let status = response.status();
     // Only a connection whose response was read is used again.
-    _ = tokio::time::timeout_at(deadline, discard_body(response)).await;
+    _ = timeout(SLOW_AFTER, discard_body(response)).await;
+    is_slow.store(started.elapsed() >= SLOW_AFTER, Relaxed);
     pool.give_back(lease);
     if status.is_success() { Ok(()) } else { Err(format!("status {status}")) }
 }
