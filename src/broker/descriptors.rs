@@ -26,7 +26,8 @@ impl DescriptorBudget {
         let listeners = settings.endpoints().count();
         let journal = if settings.data_dir.is_some() { FOR_JOURNAL } else { 0 };
         let has_webhooks = settings.apps().iter().any(|app| !app.webhooks.is_empty());
-        let webhooks = if has_webhooks { share } else { 0 };
+        // A reload may add the first webhook, which must not take what the journal needs.
+        let webhooks = if has_webhooks || journal > 0 { share } else { 0 };
         let own = FOR_PROCESS + shard_count * (FOR_SHARD + listeners + journal) + webhooks;
         // A limit that is far too low still lets some clients in.
         let for_sockets = file_limit.saturating_sub(own).max(file_limit / 4);

@@ -88,7 +88,7 @@ impl Inventory {
                 self.state.as_ref().is_some_and(|state| state.segments.is_none() && state.is_clean);
             let is_cut = match segment.listing {
                 Some(listed) => found.size < listed.size || found.filled < listed.filled,
-                None => is_clean_format_1 && (found.filled < found.size || found.size == 0),
+                None => found.size == 0 || (is_clean_format_1 && found.filled < found.size),
             };
             if is_cut {
                 tracing::error!("{} has lost its end", files.path().join(name).display());
@@ -110,7 +110,12 @@ impl Inventory {
 
     /// Whether the names and the state alone show that something may be missing.
     fn is_incomplete(&self, path: &Path) -> bool {
-        let Some(state) = &self.state else { return !self.segments.is_empty() };
+        let Some(state) = &self.state else {
+            if !self.segments.is_empty() {
+                tracing::error!("{} is missing or damaged", path.join(STATE_NAME).display());
+            }
+            return !self.segments.is_empty();
+        };
         let Some(listed) = &state.segments else {
             return self.segments.is_empty() || !(state.is_clean || state.is_strict);
         };
