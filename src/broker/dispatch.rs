@@ -45,6 +45,11 @@ impl Broker {
         std::mem::take(&mut self.frontend.operations)
     }
 
+    /// What readers have done since the last call that their output does not show.
+    pub fn take_reading_work(&mut self) -> usize {
+        self.frontend.feeds().work.take()
+    }
+
     pub fn mailbox(&self) -> &Mailbox {
         &self.frontend.mailbox
     }

@@ -6,6 +6,7 @@ use super::event::Content;
 
 const MAX_TEXT_BYTES: usize = 8192;
 const MAX_NODES: usize = 64;
+const NODE_COST: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 #[error("invalid filter: {0}")]
@@ -15,6 +16,7 @@ pub struct FilterError(String);
 pub struct Filter {
     condition: Condition,
     weight: usize,
+    nodes: usize,
 }
 
 /// Lists of names and values are sorted, so that a long one costs little for each event.
@@ -73,13 +75,20 @@ impl Filter {
             return Err(FilterError(format!("it is longer than {MAX_TEXT_BYTES} bytes")));
         }
         let node: Node = serde_json::from_str(json).map_err(|e| FilterError(e.to_string()))?;
-        let condition = node.compile(&mut 0).map_err(FilterError)?;
-        Ok(Self { weight: condition.weight(), condition })
+        let mut nodes = 0;
+        let condition = node.compile(&mut nodes).map_err(FilterError)?;
+        Ok(Self { weight: condition.weight(), condition, nodes })
     }
 
     /// The memory that it holds.
     pub fn weight(&self) -> usize {
         self.weight
+    }
+
+    /// The most work that [`Self::passes`] takes, in units of parsing one byte.
+    pub fn cost(&self, content: &Content) -> usize {
+        let longest_tag = content.extras().tags.values().map(String::len).max();
+        self.nodes * (NODE_COST + longest_tag.unwrap_or(0))
     }
 
     /// Joins and leaves always pass.

@@ -195,3 +195,41 @@ fn whatever_is_half_sent_gets_the_request_timeout() {
     sim.advance_seconds(2);
     assert_eq!(clients.map(|client| sim.is_closed(client)), [true, true, true, false]);
 }
+
+#[test]
+fn filtering_history_takes_turns() {
+    let mut sim = Simulation::new(1, "");
+    let tagged =
+        r#"{"channel":"a","event":"e","data":1,"tags":{"t":"xxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxx"}}"#;
+    (0..250).for_each(|_| _ = sim.call(0, publish(tagged)).ok());
+    let quiet = sim.pusher(0, "quiet");
+    let leaves = [r#"{"key":"t","cmp":"ct","val":"y"}"#; 60].join(",");
+    let poll = get(&format!(
+        r#"/app/app-key/poll?channel=a&last=250&wait=0&filter={{"op":"or","nodes":[{leaves}]}}"#
+    ));
+    sim.short_poll("channel=a&last=250");
+    let pollers: Vec<_> = (0..20).map(|_| sim.connect(0)).collect();
+    pollers.iter().for_each(|&poller| sim.write(poller, &poll));
+    assert_one_turn_delivers(&mut sim, quiet);
+    assert!(pollers.iter().all(|&poller| sim.socket(poller).received.is_empty()));
+    for poller in pollers {
+        assert_eq!(sim.response(poller).ok()["events"], serde_json::json!([]));
+    }
+}
+
+#[test]
+fn a_burst_of_new_channels_delays_no_event() {
+    let mut sim = Simulation::new(1, "");
+    let quiet = sim.pusher(0, "quiet");
+    let sockets: Vec<_> = (0..20).map(|_| sim.pusher(0, "first")).collect();
+    for (client, socket) in sockets.into_iter().enumerate() {
+        let subscribe =
+            |n| format!(r#"{{"event":"pusher:subscribe","data":{{"channel":"c{client}-{n}"}}}}"#);
+        sim.write(
+            socket,
+            (0..900).flat_map(|n| frame(0x81, subscribe(n).as_bytes())).collect::<Vec<_>>(),
+        );
+        sim.step(0);
+    }
+    assert_one_turn_delivers(&mut sim, quiet);
+}

@@ -17,7 +17,8 @@ pub use tail::Tail;
 
 use super::app::{App, is_counted};
 use super::channel::Channel;
-use super::event::Event;
+use super::event::{Content, Event};
+use super::filter::Filter;
 use super::ids::{ConnectionId, FeedId};
 use super::mailbox::Mailbox;
 use super::message::{Backlog, Listener, Message};
@@ -47,7 +48,7 @@ pub struct Feed {
     awaits_backlog: bool,
     /// The oldest event that some subscriber has yet to be visited for.
     undelivered: Option<Stamp>,
-    is_due: bool,
+    is_due: [bool; 2],
     is_holding: bool,
     is_lagging: bool,
     is_lingering: bool,
@@ -75,11 +76,15 @@ pub struct Feeds {
     /// A turn's deliveries are counted here, where that costs no atomic operation.
     pub(super) deliveries: Cell<u64>,
     pub(super) gaps: Cell<u64>,
+    /// What readers have done that their output does not show, in units of parsing one byte.
+    pub(super) work: Cell<usize>,
     /// The first event of each round of visits that has ended in this turn.
     pub(super) delivered: Vec<Stamp>,
     reports_every_count: bool,
-    /// The feeds with subscribers left to visit.
-    due: VecDeque<FeedId>,
+    /// The feeds with subscribers left to visit: those that have an event for them, and those that
+    /// have only been filled or recounted. The two take turns, so mass subscribing delays no event.
+    due: [VecDeque<FeedId>; 2],
+    due_next: usize,
     /// The visits that the first due feed has had since it came to the front.
     visits_in_a_row: usize,
     lagging: usize,
@@ -112,6 +117,18 @@ impl Feeds {
         self.lagging > 0
     }
 
+    /// Applies a subscriber's filter, and counts the work.
+    pub fn passes(&self, filter: Option<&Filter>, content: &Content) -> bool {
+        filter.is_none_or(|filter| {
+            self.add_work(filter.cost(content));
+            filter.passes(content)
+        })
+    }
+
+    pub(super) fn add_work(&self, units: usize) {
+        self.work.update(|work| work + units);
+    }
+
     /// Adds a subscriber. A feed that is new asks for the events after `after`.
     pub(super) fn join(
         &mut self,
@@ -133,7 +150,7 @@ impl Feeds {
                 emptied: Moment::NEVER,
                 awaits_backlog: false,
                 undelivered: None,
-                is_due: false,
+                is_due: [false; 2],
                 is_holding: false,
                 is_lagging: false,
                 is_lingering: false,
@@ -251,9 +268,10 @@ impl Feeds {
             feed.is_holding = true;
             self.holding.push(id);
         }
-        if seen < version && !feed.is_due {
-            feed.is_due = true;
-            self.due.push_back(id);
+        let queue = usize::from(feed.undelivered.is_none());
+        if seen < version && !feed.is_due[queue] {
+            feed.is_due[queue] = true;
+            self.due[queue].push_back(id);
         }
         if seen == version
             && let Some(stamp) = feed.undelivered.take()

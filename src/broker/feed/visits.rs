@@ -9,7 +9,7 @@ const MAX_VISITS_IN_A_ROW: usize = 64;
 
 impl Feeds {
     pub fn has_visits_due(&self) -> bool {
-        !self.due.is_empty()
+        self.due.iter().any(|queue| !queue.is_empty())
             || !self.released.is_empty()
             || (self.waiting.is_empty() && !self.holding.is_empty())
     }
@@ -43,7 +43,11 @@ impl Feeds {
             }
         }
         loop {
-            let id = *self.due.front()?;
+            if self.due[self.due_next].is_empty() {
+                self.due_next ^= 1;
+            }
+            let queue = self.due_next;
+            let id = *self.due[queue].front()?;
             if let Some(feed) = self.feeds.get_mut(id) {
                 if self.visits_in_a_row < MAX_VISITS_IN_A_ROW
                     && let Some(connection) =
@@ -52,9 +56,10 @@ impl Feeds {
                     self.visits_in_a_row += 1;
                     return Some(connection);
                 }
-                feed.is_due = false;
+                feed.is_due[queue] = false;
             }
-            self.due.pop_front();
+            self.due[queue].pop_front();
+            self.due_next ^= 1;
             self.visits_in_a_row = 0;
             self.update(id, |_| {});
         }

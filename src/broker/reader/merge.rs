@@ -13,6 +13,11 @@ use crate::broker::ids::{ConnectionId, FeedId};
 use crate::broker::request::Reply;
 use crate::broker::stamp::Stamp;
 
+/// The work of looking at one subscription, in units of parsing one byte.
+const SCAN_COST: usize = 16;
+/// One call of [`Reader::skip`] does about this much work.
+const SKIP_COST: usize = 512 * 1024;
+
 /// A caller repeats [`Self::prepare`] until it returns true, and then takes the gaps and the runs.
 /// It must call [`Self::close`] at the end.
 #[derive(Debug)]
@@ -34,6 +39,7 @@ impl<T> Reader<T> {
     }
 
     pub fn find(&self, feeds: &Feeds, name: &str) -> Option<usize> {
+        feeds.add_work(self.0.len() * SCAN_COST);
         self.0.iter().position(|subscription| *feeds[subscription.feed].channel.name == *name)
     }
 
@@ -97,6 +103,7 @@ impl<T> Reader<T> {
 
     /// Returns a subscription that has missed events. It continues with the oldest one still held.
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<usize> {
+        feeds.add_work(self.0.len() * SCAN_COST);
         for (index, subscription) in self.0.iter_mut().enumerate() {
             if subscription.place.take_gap(&feeds[subscription.feed].tail) {
                 feeds.gaps.update(|count| count + 1);
@@ -106,16 +113,21 @@ impl<T> Reader<T> {
         None
     }
 
-    /// Passes over the events at each position for as long as they are hidden.
-    pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(usize, &Event) -> bool) {
+    /// Passes over the events at each position for as long as they are hidden. Returns false if it
+    /// has stopped early to let others have their turn.
+    pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(usize, &Event) -> bool) -> bool {
+        let limit = feeds.work.get() + SKIP_COST;
         for (index, subscription) in self.0.iter_mut().enumerate() {
             let tail = &feeds[subscription.feed].tail;
             let Some(position) = subscription.place.readable_position(tail) else { continue };
-            let unread = tail.events_after(position);
-            if let Some(last) = unread.take_while(|event| is_hidden(index, event)).last() {
-                subscription.place.advance(last.stamp);
+            for event in tail.events_after(position).take_while(|event| is_hidden(index, event)) {
+                subscription.place.advance(event.stamp);
+                if feeds.work.get() > limit {
+                    return false;
+                }
             }
         }
+        true
     }
 
     /// Reads on, merging the channels by stamp, and moves the position past what it returns.
@@ -138,6 +150,7 @@ impl<T> Reader<T> {
         if budget.is_spent() {
             return None;
         }
+        feeds.add_work(self.0.len() * SCAN_COST);
         let mut earliest = None::<(Stamp, usize, usize)>;
         let mut runner_up = Stamp::MAX;
         for (index, subscription) in self.0.iter().enumerate() {
@@ -158,7 +171,7 @@ impl<T> Reader<T> {
         let mut range = start..feed.tail.index_after(runner_up.min(limit));
         budget.spend(&feed.tail, &mut range);
         feeds.deliveries.update(|count| count + range.len() as u64);
-        let run = Run { index, id, feed, range };
+        let run = Run { index, id, feed, feeds, range };
         self.0[index].place.advance(run.last());
         Some(run)
     }

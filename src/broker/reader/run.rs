@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::broker::event::Event;
-use crate::broker::feed::Feed;
+use crate::broker::feed::{Feed, Feeds};
 use crate::broker::ids::FeedId;
 use crate::broker::stamp::Stamp;
 
@@ -12,6 +12,7 @@ pub struct Run<'a> {
     pub index: usize,
     pub id: FeedId,
     pub feed: &'a Feed,
+    pub feeds: &'a Feeds,
     pub(super) range: Range<usize>,
 }
 

@@ -198,7 +198,8 @@ impl Connection {
         let written = self.client.outgoing.len().saturating_sub(unsent);
         let operations = services.broker.take_operation_count() * Effort::OPERATION;
         let compression = services.buffers.deflate.take_work();
-        services.effort.spend(Effort::STEP + written + operations + compression);
+        let reading = services.broker.take_reading_work();
+        services.effort.spend(Effort::STEP + written + operations + compression + reading);
     }
 
     fn call(

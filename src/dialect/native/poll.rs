@@ -70,13 +70,17 @@ impl Poll {
         if !self.is_parked {
             return Flow::Continue;
         }
+        if !self.subscriber.skip_hidden(cx.broker.feeds()) {
+            self.is_parked = false;
+            *cx.wake = Wake::Soon;
+            return Flow::Continue;
+        }
         let broker = &*cx.broker;
         let subscriber = &mut self.subscriber;
         let feeds = broker.feeds();
         let gaps: Vec<_> = std::iter::from_fn(|| subscriber.take_gap(feeds)).collect();
         let lists = subscriber.take_lists(feeds);
         let mut budget = Budget::PAGE;
-        subscriber.skip_hidden(feeds);
         let mut run = subscriber.reader.next_run(feeds, &mut budget);
         let is_plain = gaps.is_empty() && lists.is_empty();
         let has_news = run.is_some() || !is_plain;

@@ -121,8 +121,9 @@ impl Subscriber {
         Some(feeds[self.reader.subscriptions()[index].feed].channel.name.clone())
     }
 
-    pub fn skip_hidden(&mut self, feeds: &Feeds) {
-        self.reader.skip(feeds, |index, event| !shows(self.view.as_deref(), index, event));
+    /// Returns whether it has got to the end of what is hidden.
+    pub fn skip_hidden(&mut self, feeds: &Feeds) -> bool {
+        self.reader.skip(feeds, |index, event| !shows(self.view.as_deref(), feeds, index, event))
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -130,7 +131,7 @@ impl Subscriber {
     }
 
     pub fn shown<'a>(&self, run: &Run<'a>) -> impl Iterator<Item = &'a Event> {
-        run.events().filter(|event| shows(self.view.as_deref(), run.index, event))
+        run.events().filter(|event| shows(self.view.as_deref(), run.feeds, run.index, event))
     }
 
     /// Returns whether every subscriber of just this channel gets the same bytes for `run`.
@@ -156,11 +157,11 @@ impl Subscriber {
     }
 }
 
-fn shows(view: Option<&View>, index: usize, event: &Event) -> bool {
+fn shows(view: Option<&View>, feeds: &Feeds, index: usize, event: &Event) -> bool {
     match event.content.kind {
-        Kind::Published | Kind::FromClient => view
-            .and_then(|view| view.filter.as_ref())
-            .is_none_or(|filter| filter.passes(&event.content)),
+        Kind::Published | Kind::FromClient => {
+            feeds.passes(view.and_then(|view| view.filter.as_ref()), &event.content)
+        }
         Kind::MemberAdded | Kind::MemberRemoved => view.is_some_and(|view| {
             view.presences
                 .iter()

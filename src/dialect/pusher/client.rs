@@ -178,9 +178,7 @@ impl Client {
         output.put(is_common.then(|| ShareKey::of(run, Format::of(&self.protocol))), |out| {
             let mut writer = Writer::new(out, self.protocol);
             for content in run.events().map(|event| &event.content) {
-                if content.except != Some(self.socket_id.0)
-                    && filter.is_none_or(|filter| filter.passes(content))
-                {
+                if content.except != Some(self.socket_id.0) && run.feeds.passes(filter, content) {
                     writer.event(&run.feed.channel.name, content);
                 }
             }
