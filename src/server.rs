@@ -55,7 +55,7 @@ impl Server {
         let extensions =
             Extensions { tap: Some(tap.clone()), preload: Some(&preload), sole_handler: None };
         let pool = Pool::start(config.0, extensions)?;
-        Ok(Self { _add_on: Some(Runner::start(add_on, tap, pool.revision.clone())?), pool })
+        Ok(Self { _add_on: Some(Runner::start(add_on, tap, pool.revision())?), pool })
     }
 
     /// The first address being listened on.
@@ -74,7 +74,7 @@ impl Server {
         event: &str,
         data: &(impl Serialize + ?Sized),
     ) -> Result<u64, PublishError> {
-        let revision = &self.pool.revision;
+        let revision = self.pool.revision();
         let app =
             revision.apps.by_id(app_id).ok_or_else(|| PublishError::new("no app has this id"))?;
         check_name(channel).map_err(PublishError::new)?;

@@ -37,7 +37,7 @@ impl Broker {
     }
 
     pub fn set_revision(&mut self, revision: Arc<Revision>) {
-        self.owner.channels_mut().revision = revision;
+        self.owner.channels_mut().set_revision(revision);
     }
 
     /// How many requests and subscriptions connections have made since the last call.

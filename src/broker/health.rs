@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use ahash::{AHashMap, RandomState};
@@ -14,11 +14,16 @@ use crate::time::Moment;
 pub struct Health {
     pub is_backend_up: AtomicBool,
     pub is_draining: AtomicBool,
+    /// The name of what runs the shards.
+    pub driver: &'static str,
     /// How many microseconds the backend's clock, which makes the stamps, is ahead of ours.
     pub clock_offset: AtomicI64,
     /// One for each shard.
     pub meters: Box<[CachePadded<Meter>]>,
     pub sockets: CachePadded<AtomicUsize>,
+    /// The connections that came while there were too many.
+    pub shed: AtomicU64,
+    pub app_list_failures: AtomicU64,
     pub addresses: AddressCounts,
     started: Instant,
 }
@@ -28,9 +33,12 @@ impl Health {
         Self {
             is_backend_up: false.into(),
             is_draining: false.into(),
+            driver: "none",
             clock_offset: 0.into(),
             meters: (0..shard_count).map(|_| CachePadded::default()).collect(),
             sockets: CachePadded::default(),
+            shed: 0.into(),
+            app_list_failures: 0.into(),
             addresses: AddressCounts {
                 stripes: std::array::from_fn(|_| Mutex::default()),
                 hasher: RandomState::new(),

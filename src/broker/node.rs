@@ -20,6 +20,7 @@ pub struct Node {
     pub health: Health,
     /// The most descriptors that the process may have.
     pub file_limit: usize,
+
     pub tap: Option<Arc<Tap>>,
     /// Seeds the hashes that clients must not be able to predict.
     entropy: u64,
@@ -41,6 +42,7 @@ impl Node {
             timeline,
             health: Health::new(shard_count),
             file_limit: usize::MAX,
+
             tap: None,
             entropy,
             history_usage: (0..shard_count).map(|_| CachePadded::default()).collect(),

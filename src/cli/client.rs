@@ -101,7 +101,7 @@ fn expiry(ttl: Duration) -> u64 {
 }
 
 /// Returns the body, or the cause that the broker gave.
-fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
+pub fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
     let status = response.status();
     let body = response.body_mut().with_config().limit(MAX_BODY_BYTES).read_to_string()?;
     let cause = || {
@@ -135,7 +135,7 @@ impl Publish {
             Ok(_) => body.put(r#","data":"#).put(&self.data),
             Err(_) => body.put_field("data", &self.data),
         };
-        let request = agent(PUBLISH_TIMEOUT).post(format!("{url}/apps/{}/events", app.id()));
+        let request = agent(&url, PUBLISH_TIMEOUT).post(format!("{url}/apps/{}/events", app.id()));
         let response = request
             .header("Authorization", format!("Bearer {}", app.secret.0))
             .send(&body.put("}")[..])
@@ -150,7 +150,7 @@ impl Tail {
         let revision = self.target.source.revision()?;
         let app = self.target.source.app(&revision)?;
         let url = self.target.url(&revision);
-        let agent = agent(POLL_TIMEOUT);
+        let agent = agent(&url, POLL_TIMEOUT);
         let mut cursor = String::new();
         let mut pause = Duration::ZERO;
         loop {

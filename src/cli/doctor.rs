@@ -10,13 +10,12 @@ use rustix::process::{Resource, getrlimit};
 use super::{Exit, source};
 use crate::broker::DescriptorBudget;
 use crate::config::Settings;
-use crate::shard::{StartError, host};
+use crate::shard::{ShardThreads, StartError, host};
 
 /// What an idle connection takes in parkd and in the kernel, rounded up.
 const BYTES_EACH: u64 = 5 * 1024;
 /// A socket with a write under way is charged at least a page.
 const TCP_PAGES_EACH: u64 = 1;
-const LOCKED_BYTES_EACH_SHARD: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -81,20 +80,12 @@ fn conditions(
     shards: usize,
     wanted: u64,
 ) -> Vec<(&'static str, Result<String, String>)> {
-    let ring = io_uring::IoUring::<io_uring::squeue::Entry>::builder()
-        .setup_single_issuer()
-        .setup_defer_taskrun()
-        .build(8);
-    let ring = ring.map(|_| {
-        format!("works, on Linux {}", rustix::system::uname().release().to_string_lossy())
+    host::raise_limits();
+    let driver = ShardThreads::prepare(settings, shards).map_err(|error| error.to_string());
+    let driver = driver.map(|ShardThreads { driver, fallback, .. }| match fallback {
+        Some(cause) => format!("{driver}, because {cause}"),
+        None => format!("{driver} works for {shards} shards, on Linux {}", host::kernel_release()),
     });
-    let locked = getrlimit(Resource::Memlock).maximum.unwrap_or(u64::MAX);
-    let needed = shards as u64 * LOCKED_BYTES_EACH_SHARD;
-    let locked = if locked >= needed {
-        Ok(format!("enough for {shards} shards"))
-    } else {
-        Err(format!("{} KiB; set LimitMEMLOCK={needed}", locked >> 10))
-    };
     // All of them reconnecting over ten seconds, with a second's worth waiting.
     let backlog = sysctl("net.core.somaxconn").unwrap_or(0);
     let needed = (wanted / 10 / shards as u64).min(65_535);
@@ -124,8 +115,7 @@ fn conditions(
         _ => "unknown".to_owned(),
     };
     let mut all = vec![
-        ("io_uring", ring.map_err(|error| StartError::from(error).to_string())),
-        ("locked memory", locked),
+        ("driver", driver),
         ("accept backlog", backlog),
         ("CPUs", Ok(cpus)),
         ("outgoing ports", Ok(ports)),

@@ -3,6 +3,7 @@
 mod bench;
 mod client;
 mod doctor;
+mod health;
 mod import;
 mod probe;
 mod serve;
@@ -15,8 +16,11 @@ use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
-use crate::config::LogFormat;
+use crate::config::{LogFormat, LogLevel, Settings};
 
 /// A real-time push broker: every event, once and in order, or an explicit gap.
 #[derive(Parser)]
@@ -40,6 +44,8 @@ enum Command {
     Init(setup::Init),
     /// Check a configuration without starting
     Check(setup::Check),
+    /// Exit with 0 if a running broker answers
+    Health(health::Arguments),
     /// Check this host, and say what runs out first
     Doctor(doctor::Arguments),
     /// Put load on a broker, and check that nothing is lost
@@ -62,11 +68,20 @@ fn with_text_log<T>(work: impl FnOnce() -> T) -> T {
     )
 }
 
-fn start_log(format: LogFormat) {
-    let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false);
-    match format {
-        LogFormat::Text => log.init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
+fn start_log(settings: &Settings) {
+    let level = match settings.log_level {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+    };
+    // The libraries' own details may hold a URL with a secret in it.
+    let filter = Targets::new().with_default(level.min(Level::WARN)).with_target("parkd", level);
+    let log =
+        tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level);
+    match settings.log {
+        LogFormat::Text => log.finish().with(filter).init(),
+        LogFormat::Json => log.json().flatten_event(true).finish().with(filter).init(),
     }
 }
 
@@ -79,6 +94,7 @@ pub fn run() -> ExitCode {
         Command::Init(arguments) => arguments.run(),
         Command::Check(arguments) => with_text_log(|| arguments.run()),
         Command::Doctor(arguments) => with_text_log(|| doctor::run(&arguments)),
+        Command::Health(arguments) => health::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Probe(arguments) => probe::run(arguments),
         Command::Import(arguments) => import::run(arguments),

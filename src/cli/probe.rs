@@ -96,7 +96,7 @@ fn measure(url: &str, longest: Duration) -> Exit {
 fn attempt(url: &str, hold: Duration) -> Result<(), Box<dyn Error>> {
     let started = Instant::now();
     let millis = hold.as_millis();
-    let request = agent(hold + RESPONSE_TIMEOUT).get(url).query("hold", format!("{millis}ms"));
+    let request = agent(url, hold + RESPONSE_TIMEOUT).get(url).query("hold", format!("{millis}ms"));
     let mut response = request.call()?;
     if !response.headers().contains_key("x-parkd-probe") {
         return Err(format!("status {}, and not from a probe", response.status()).into());

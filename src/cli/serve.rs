@@ -3,13 +3,14 @@
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::Exit;
-use crate::config::{Addresses, Config, ConfigError, ShardCount};
+use crate::config::{Addresses, Config, ConfigError, Io, ShardCount};
 use crate::server::Server;
 use crate::shard::StartError;
 
@@ -21,6 +22,9 @@ pub struct Arguments {
     /// Number of shards [env: PARKD_SHARDS] [default: one for each CPU]
     #[arg(long, value_name = "N")]
     shards: Option<ShardCount>,
+    /// What runs the shards [env: PARKD_IO] [default: auto]
+    #[arg(long, value_enum, ignore_case = true)]
+    io: Option<Io>,
     /// TOML configuration file [env: PARKD_CONFIG]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -42,6 +46,7 @@ impl Arguments {
             .map_err(|problem: String| ConfigError::new("--redis", problem))?
             .or(config.0.redis);
         config.0.listen = self.listen.clone().unwrap_or(config.0.listen);
+        config.0.io = self.io.unwrap_or(config.0.io);
         config.0.shards = self.shards.or(config.0.shards);
         Ok(config)
     }
@@ -59,13 +64,17 @@ pub fn until_signal(
     // A limit on file size is then a failed write, like a full disk, and does not kill.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let config = super::with_text_log(&load)?;
-    super::start_log(config.0.log);
-    let mut server = Server::start(config)?;
+    super::start_log(&config.0);
+    let server = Server::start(config)?;
+    log_start(&server);
     // A closed standard output is no reason to stop serving, and nor is a missing systemd.
     _ = std::io::stdout().write_all(greeting(&server).as_bytes());
     _ = sd_notify::notify(&[NotifyState::Ready]);
     while signals.forever().next() == Some(SIGHUP) {
-        match load().map_err(StartError::from).and_then(|config| server.pool.reload(config.0)) {
+        match load()
+            .map_err(StartError::from)
+            .and_then(|config| server.pool.reloader.reload(config.0))
+        {
             Ok(()) => tracing::info!("reloaded the settings"),
             Err(error) => tracing::error!("the settings were not reloaded: {error}"),
         }
@@ -73,21 +82,36 @@ pub fn until_signal(
     _ = sd_notify::notify(&[NotifyState::Stopping]);
     // A second Ctrl-C does not wait.
     signal_hook::flag::register_conditional_default(SIGINT, Arc::new(true.into()))?;
-    let deadline = 2 * server.pool.revision.settings.timeouts.drain.0;
-    if !server.shutdown(deadline) {
+    let drain = server.pool.revision().settings.timeouts.drain.0;
+    let connections = server.pool.revision().node.health.sockets.load(Relaxed);
+    tracing::info!("stopping, and closing {connections} connection(s) within {drain:?}");
+    if !server.shutdown(2 * drain) {
         tracing::warn!("some clients did not take their last bytes in time");
     }
     Ok(())
 }
 
+fn log_start(server: &Server) {
+    let node = &server.pool.revision().node;
+    let addresses: Vec<_> = server.pool.endpoints.iter().map(|it| it.address.to_string()).collect();
+    tracing::info!(
+        version = env!("CARGO_PKG_VERSION"),
+        driver = node.health.driver,
+        shards = node.shard_count,
+        addresses = addresses.join(","),
+        "started"
+    );
+}
+
 fn greeting(server: &Server) -> String {
     let address = server.local_addr();
-    let revision = &server.pool.revision;
+    let revision = server.pool.revision();
     let reachable = super::source::reachable(address);
-    let app = &revision.settings.apps()[0];
-    let id = app.id();
-    let key = app.key();
-    let secret = if app.has_public_secret() { &app.secret.0 } else { "YOUR_APP_SECRET" };
+    let app = revision.settings.apps().first();
+    let id = app.map_or("YOUR_APP_ID", |app| app.id());
+    let key = app.map_or("YOUR_APP_KEY", |app| app.key());
+    let secret =
+        app.filter(|app| app.has_public_secret()).map_or("YOUR_APP_SECRET", |app| &app.secret.0);
     let shards = revision.node.shard_count;
     let others = server.pool.endpoints[1..].iter().map(|other| {
         format!("and on http{}://{}\n", if other.is_tls { "s" } else { "" }, other.address)

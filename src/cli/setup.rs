@@ -60,7 +60,8 @@ impl Check {
         }
         let addresses: Vec<_> =
             settings.endpoints().map(|(address, _)| address.to_string()).collect();
-        let apps: Vec<_> = settings.apps().iter().map(|app| app.id()).collect();
+        let fetched = settings.awaits_apps().then_some("those from [apps_from]");
+        let apps: Vec<_> = settings.apps().iter().map(|app| app.id()).chain(fetched).collect();
         Ok(writeln!(
             io::stdout(),
             "ok: listens on {}; apps: {}; mounts: {}",

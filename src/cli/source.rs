@@ -4,7 +4,8 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use crate::broker::{App, Revision};
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Settings};
+use crate::outbound::AppList;
 use crate::time::wall_clock;
 
 pub const USUAL_FILE: &str = "parkd.toml";
@@ -17,6 +18,12 @@ pub struct Source {
     /// The id of the app [default: the first one]
     #[arg(long, value_name = "ID")]
     app: Option<String>,
+    /// The app's key, in place of the one in the settings
+    #[arg(long)]
+    key: Option<String>,
+    /// The app's secret, in place of the one in the settings. Other users can see it here
+    #[arg(long)]
+    secret: Option<String>,
 }
 
 /// A running broker, and the settings that open it.
@@ -31,12 +38,13 @@ pub struct Target {
 
 impl Target {
     pub fn url(&self, revision: &Revision) -> String {
-        let url = self
-            .url
-            .clone()
-            .unwrap_or_else(|| reachable(revision.settings.listen.0[0]).to_string());
-        format!("{}{}", if url.contains("://") { "" } else { "http://" }, url.trim_end_matches('/'))
+        base_url(self.url.as_deref(), &revision.settings)
     }
+}
+
+pub fn base_url(given: Option<&str>, settings: &Settings) -> String {
+    let url = given.map_or_else(|| reachable(settings.listen.0[0]).to_string(), str::to_owned);
+    format!("{}{}", if url.contains("://") { "" } else { "http://" }, url.trim_end_matches('/'))
 }
 
 /// How to reach a listener from this machine.
@@ -59,8 +67,19 @@ pub fn load(file: Option<&PathBuf>) -> Result<Config, ConfigError> {
 
 impl Source {
     pub fn revision(&self) -> Result<Revision, ConfigError> {
-        let config = super::with_text_log(|| load(self.config.as_ref()))?;
-        Ok(Revision::without_past(config.0, 1, 0, wall_clock()))
+        let Config(mut settings) = super::with_text_log(|| load(self.config.as_ref()))?;
+        let is_in_file =
+            settings.apps().iter().any(|app| self.app.as_ref().is_none_or(|id| id == app.id()));
+        if self.key.is_some() || self.secret.is_some() {
+            settings
+                .use_credentials(self.app.as_deref(), self.key.as_deref(), self.secret.as_deref())
+                .map_err(|problem| ConfigError::new("--app, --key or --secret", problem))?;
+        } else if !is_in_file {
+            let fetched = AppList::default().fetch(&settings.apps_from);
+            let fetched = fetched.map_err(|problem| ConfigError::new("[apps_from]", problem))?;
+            settings.set_fetched_apps(fetched.unwrap_or_default())?;
+        }
+        Ok(Revision::without_past(settings, 1, 0, wall_clock()))
     }
 
     pub fn app<'a>(&self, revision: &'a Revision) -> Result<&'a App, String> {

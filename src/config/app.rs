@@ -1,9 +1,8 @@
 //! The settings of one app.
 
 use serde::Deserialize;
-use toml::Spanned;
 
-use super::values::{Count, EventCount, Identifier, Rate, Secret, Size, Span};
+use super::values::{Count, EventCount, Identifier, Rate, Secret, Size, Span, switch};
 use super::webhook::WebhookSettings;
 
 const BUILT_IN_SECRET: &str = "app-secret";
@@ -15,18 +14,18 @@ pub type Quota = Count<0, 1_000_000_000>;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AppSettings {
-    pub(super) id: Spanned<Identifier>,
-    pub(super) key: Spanned<Identifier>,
+    pub(super) id: Identifier,
+    pub(super) key: Identifier,
     pub secret: Secret,
     /// This secret is still accepted while it is being rotated out.
     pub previous_secret: Option<Secret>,
-    #[serde(default = "yes")]
+    #[serde(default = "yes", deserialize_with = "switch")]
     pub enabled: bool,
     #[serde(default)]
     pub protocol: Protocol,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "switch")]
     pub client_events: bool,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "switch")]
     pub subscription_count: bool,
     /// Closes Pusher sockets that show no signature within this time.
     pub authorize_within: Option<Span>,
@@ -37,7 +36,7 @@ pub struct AppSettings {
     /// An empty list allows every origin.
     #[serde(default)]
     pub allowed_origins: Vec<String>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "switch")]
     pub open_auth: bool,
     #[serde(default)]
     pub history: HistoryOverride,
@@ -107,12 +106,17 @@ impl Default for AppSettings {
 }
 
 impl AppSettings {
+    /// Stands in for an app of which only the id is known.
+    pub fn disabled(id: &str) -> Self {
+        Self { id: Identifier(id.to_owned()), enabled: false, ..Self::default() }
+    }
+
     pub fn id(&self) -> &str {
-        &self.id.get_ref().0
+        &self.id.0
     }
 
     pub fn key(&self) -> &str {
-        &self.key.get_ref().0
+        &self.key.0
     }
 
     pub fn has_public_secret(&self) -> bool {

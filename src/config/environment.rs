@@ -20,6 +20,11 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_PROXY_PROTOCOL", |s, text| switch(&mut s.proxy.protocol, text)),
     ("PARKD_COMPRESSION", |s, text| switch(&mut s.compression, text)),
     ("PARKD_LOG", |s, text| choose(&mut s.log, text)),
+    ("PARKD_LOG_LEVEL", |s, text| choose(&mut s.log_level, text)),
+    ("PARKD_IO", |s, text| choose(&mut s.io, text)),
+    ("PARKD_APPS_FROM_URL", |s, text| set_some(&mut s.apps_from.url, text)),
+    ("PARKD_APPS_FROM_INTERVAL", |s, text| set(&mut s.apps_from.interval, text)),
+    ("PARKD_APPS_FROM_HEADERS", |s, text| set(&mut s.apps_from.headers, text)),
     ("PARKD_SHARDS", |s, text| set_some(&mut s.shards, text)),
     ("PARKD_RING_CAPACITY", |s, text| set(&mut s.ring_capacity, text)),
     ("PARKD_PATH_PREFIX", |s, text| set(&mut s.path_prefix, text)),
@@ -47,8 +52,8 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_TIMEOUTS_PEER", |s, text| set(&mut s.timeouts.peer, text)),
     ("PARKD_TIMEOUTS_DRAIN", |s, text| set(&mut s.timeouts.drain, text)),
     ("PARKD_APP_PREVIOUS_SECRET", |s, text| set_some(&mut s.default_app.previous_secret, text)),
-    ("PARKD_APP_ID", |s, text| set(s.default_app.id.get_mut(), text)),
-    ("PARKD_APP_KEY", |s, text| set(s.default_app.key.get_mut(), text)),
+    ("PARKD_APP_ID", |s, text| set(&mut s.default_app.id, text)),
+    ("PARKD_APP_KEY", |s, text| set(&mut s.default_app.key, text)),
     ("PARKD_APP_SECRET", |s, text| set(&mut s.default_app.secret, text)),
     ("PARKD_APP_CLIENT_EVENTS", |s, text| switch(&mut s.default_app.client_events, text)),
     ("PARKD_APP_SUBSCRIPTION_COUNT", |s, text| switch(&mut s.default_app.subscription_count, text)),
@@ -64,16 +69,35 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
             setter(settings, &text).map_err(|problem| ConfigError::new(name, problem))?;
         }
     }
-    // An unknown name is no error, as Kubernetes sets PARKD_PORT and the like for a service.
-    for name in variables.keys().filter_map(|name| name.to_str()) {
+    for (name, value) in variables {
+        let name = name.to_string_lossy();
+        let value = value.to_string_lossy();
         let is_known = name == CONFIG_PATH || SETTERS.iter().any(|(known, _)| *known == name);
-        if name.starts_with("PARKD_") && !is_known {
+        if !name.starts_with("PARKD_") || is_from_kubernetes(&name, &value) {
+            continue;
+        }
+        if name == "PARKD_PORT" {
+            tracing::warn!(
+                "PARKD_PORT is ignored; write PARKD_LISTEN=0.0.0.0:{}",
+                value.escape_debug()
+            );
+        } else if !is_known {
             tracing::warn!("{name} is not a setting and is ignored");
         } else if name.starts_with("PARKD_APP_") && settings.lists_apps() {
-            tracing::warn!("{name} is ignored, because the file has [[apps]]");
+            tracing::warn!("{name} is ignored, because there are [[apps]] or [apps_from]");
         }
     }
     Ok(())
+}
+
+/// Kubernetes sets several variables for each service, also one named `parkd` or `parkd-redis`.
+fn is_from_kubernetes(name: &str, value: &str) -> bool {
+    let is_about_port =
+        name.split("_PORT_").skip(1).any(|rest| rest.starts_with(|c: char| c.is_ascii_digit()));
+    name.ends_with("_SERVICE_HOST")
+        || name.contains("_SERVICE_PORT")
+        || is_about_port
+        || (name.ends_with("_PORT") && value.contains("://"))
 }
 
 fn choose<T: DeserializeOwned>(setting: &mut T, text: &str) -> Result<(), String> {

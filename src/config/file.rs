@@ -3,13 +3,27 @@
 use std::collections::HashSet;
 use std::path::Path;
 
+use serde::Deserialize;
 use toml::Spanned;
 use toml::de::DeTable;
 
 use super::ConfigError;
 use super::mount::{MountSettings, NOT_OF_PRESET, TableError};
 use super::settings::Settings;
+use super::values::Identifier;
 use crate::wire::text;
+
+/// Where the apps' names stand in the file.
+#[derive(Default, Deserialize)]
+struct AppNames {
+    apps: Vec<AppName>,
+}
+
+#[derive(Deserialize)]
+struct AppName {
+    id: Spanned<Identifier>,
+    key: Spanned<Identifier>,
+}
 
 pub fn read(path: &Path) -> Result<Settings, ConfigError> {
     let name = path.display().to_string();
@@ -38,7 +52,8 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
 
     settings.has_file_content = DeTable::parse(text).is_ok_and(|table| !table.get_ref().is_empty());
     let mut seen = HashSet::new();
-    for app in settings.apps() {
+    let names: AppNames = toml::from_str(text).unwrap_or_default();
+    for app in &names.apps {
         for (field, value) in [("id", &app.id), ("key", &app.key)] {
             if !seen.insert((field, value.get_ref())) {
                 let problem =

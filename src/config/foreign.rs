@@ -76,8 +76,8 @@ impl Source<'_> {
 
     /// Returns whether this source names an app.
     fn credentials(&self, app: &mut AppSettings) -> Result<bool, ConfigError> {
-        self.set("ID", |id| *app.id.get_mut() = id)?;
-        self.set("KEY", |key| *app.key.get_mut() = key)?;
+        self.set("ID", |id| app.id = id)?;
+        self.set("KEY", |key| app.key = key)?;
         self.set("SECRET", |secret| app.secret = secret)?;
         Ok(self.get::<String>("KEY")?.is_some())
     }

@@ -1,6 +1,7 @@
 //! Typed settings, checked once when they are loaded.
 
 mod app;
+mod apps_from;
 mod environment;
 mod file;
 mod foreign;
@@ -18,13 +19,14 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 pub use app::{AppSettings, HistoryOverride, Protocol};
+pub use apps_from::AppsFrom;
 pub use mount::{
     ChannelSettings, Claim, Escape, GolongpollSettings, MountSettings, Piece, Preset,
     ProbeSettings, PublishAccess, PushStreamSettings, Route, Variable,
 };
 pub use network::Addresses;
 pub use redis::RedisUrl;
-pub use settings::{LogFormat, Settings, SyncMode};
+pub use settings::{Io, LogFormat, LogLevel, Settings, SyncMode};
 pub use values::{Address, Count, Rate, ShardCount, Span};
 pub use webhook::{HookKind, WebhookSettings};
 

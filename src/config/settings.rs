@@ -9,6 +9,7 @@ use serde::de::IgnoredAny;
 
 use super::ConfigError;
 use super::app::AppSettings;
+use super::apps_from::AppsFrom;
 use super::mount::{Claim, MountSettings, Preset};
 use super::network::{Addresses, Proxy, Tls};
 use super::redis::RedisUrl;
@@ -22,6 +23,8 @@ pub struct Settings {
     pub proxy: Proxy,
     pub compression: bool,
     pub log: LogFormat,
+    pub log_level: LogLevel,
+    pub io: Io,
     pub shards: Option<ShardCount>,
     pub ring_capacity: Count<1, 1_048_576>,
     pub path_prefix: UrlPath,
@@ -46,7 +49,11 @@ pub struct Settings {
     /// Whether a file was read that sets anything.
     #[serde(skip)]
     pub(super) has_file_content: bool,
+    pub apps_from: AppsFrom,
+    /// Those of the file, and then the fetched ones.
     apps: Vec<AppSettings>,
+    #[serde(skip)]
+    fetched_app_count: usize,
     /// Serves when no app is configured.
     #[serde(skip)]
     pub(super) default_app: AppSettings,
@@ -105,6 +112,27 @@ pub enum LogFormat {
     Json,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    #[serde(alias = "warning")]
+    Warn,
+    Info,
+    Debug,
+}
+
+/// Which driver runs the shards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Io {
+    Auto,
+    #[serde(alias = "io_uring")]
+    #[value(alias = "io_uring")]
+    Uring,
+    Epoll,
+}
+
 impl Default for Journal {
     fn default() -> Self {
         Self { sync: SyncMode::Always, interval: Span::seconds(1) }
@@ -119,6 +147,8 @@ impl Default for Settings {
             proxy: Proxy::default(),
             compression: false,
             log: LogFormat::Text,
+            log_level: LogLevel::Info,
+            io: Io::Auto,
 
             shards: None,
             ring_capacity: Count(512),
@@ -134,7 +164,9 @@ impl Default for Settings {
             claims: Vec::new(),
             has_only_mounts: false,
             has_file_content: false,
+            apps_from: AppsFrom::default(),
             apps: Vec::new(),
+            fetched_app_count: 0,
             default_app: AppSettings::default(),
         }
     }
@@ -190,8 +222,52 @@ impl Limits {
 }
 
 impl Settings {
+    /// Whether the default app is off.
     pub fn lists_apps(&self) -> bool {
-        !self.apps.is_empty()
+        !self.apps.is_empty() || self.apps_from.url.is_some()
+    }
+
+    /// Whether `[apps_from]` has yet to give its first list.
+    pub fn awaits_apps(&self) -> bool {
+        self.apps_from.url.is_some() && self.fetched_app_count == 0
+    }
+
+    /// Replaces the apps that came from `[apps_from]`.
+    pub fn set_fetched_apps(&mut self, fetched: Vec<AppSettings>) -> Result<(), ConfigError> {
+        self.apps.truncate(self.apps.len() - self.fetched_app_count);
+        self.fetched_app_count = fetched.len();
+        self.apps.extend(fetched);
+        let mut seen = BTreeSet::new();
+        let mut names = self.apps.iter().flat_map(|app| [("id", app.id()), ("key", app.key())]);
+        match names.find(|name| !seen.insert(*name)) {
+            Some((field, value)) => {
+                Err(ConfigError::new("[apps_from]", format!("two apps have the {field} `{value}`")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn keep_fetched_apps(&mut self, running: &Self) -> Result<(), ConfigError> {
+        self.set_fetched_apps(
+            running.apps[running.apps.len() - running.fetched_app_count..].to_vec(),
+        )
+    }
+
+    /// Makes these the credentials of the app with this id, or of the first one. For a client.
+    pub fn use_credentials(
+        &mut self,
+        id: Option<&str>,
+        key: Option<&str>,
+        secret: Option<&str>,
+    ) -> Result<(), String> {
+        let known = self.apps().iter().find(|app| id.is_none_or(|id| id == app.id()));
+        let mut app = known.unwrap_or(&self.default_app).clone();
+        app.id = id.map_or(Ok(app.id), str::parse)?;
+        app.key = key.map_or(Ok(app.key), str::parse)?;
+        app.secret = secret.map_or(Ok(app.secret), str::parse)?;
+        self.apps = vec![app];
+        self.fetched_app_count = 0;
+        Ok(())
     }
 
     pub fn apps(&self) -> &[AppSettings] {
@@ -252,6 +328,9 @@ impl Settings {
             keep("journal.sync", &mut self.journal.sync, &running.journal.sync),
             keep("redis", &mut self.redis, &running.redis),
             keep("log", &mut self.log, &running.log),
+            keep("log_level", &mut self.log_level, &running.log_level),
+            keep("io", &mut self.io, &running.io),
+            keep("apps_from.url", &mut self.apps_from.url, &running.apps_from.url),
             keep("timeouts.peer", &mut self.timeouts.peer, &running.timeouts.peer),
             keep(
                 "limits.idempotency_keys",
@@ -263,7 +342,8 @@ impl Settings {
     }
 
     pub fn app_id_of<'a>(&'a self, mount: &'a MountSettings) -> &'a str {
-        mount.app.as_ref().map_or(self.apps()[0].id(), |id| &id.0)
+        let first = self.apps().first().map_or("", AppSettings::id);
+        mount.app.as_ref().map_or(first, |id| &id.0)
     }
 
     /// The channels on which an app's mounts tell of other channels.
@@ -282,6 +362,15 @@ impl Settings {
     }
 
     pub(super) fn check_app_of(&self, mount: &MountSettings) -> Result<(), String> {
+        if self.apps_from.url.is_some() {
+            // A fetched app may come and go, and its place in the list means nothing.
+            let is_named = mount.app.is_some() || self.apps.len() > self.fetched_app_count;
+            return if is_named {
+                Ok(())
+            } else {
+                Err("with [apps_from], a mount must name its `app`".to_owned())
+            };
+        }
         let id = self.app_id_of(mount);
         let is_known = self.apps().iter().any(|app| app.id() == id);
         if is_known { Ok(()) } else { Err(format!("no app has the id `{id}`")) }
@@ -313,6 +402,9 @@ impl Settings {
 
     /// Checks what depends on several sources, and so on no single line.
     pub fn check(&self) -> Result<(), ConfigError> {
+        if self.apps_from.url.is_none() && !self.apps_from.headers.0.is_empty() {
+            return Err(ConfigError::new("[apps_from]", "give its `url`"));
+        }
         if self.redis.is_some() && self.data_dir.is_some() {
             let problem = "give one of them: with Redis the log is there, and a node's own journal would disagree with it";
             return Err(ConfigError::new("--redis and --data-dir", problem));

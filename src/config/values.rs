@@ -153,6 +153,15 @@ impl FromStr for Switch {
     }
 }
 
+/// Reads a `bool` also as databases and templates write it, such as `1` or `"yes"`.
+pub fn switch<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+    let text = match serde_json::Value::deserialize(deserializer)? {
+        serde_json::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    text.parse().map(|Switch(is_on)| is_on).map_err(de::Error::custom)
+}
+
 /// A path with one slash at the front and none at the end. The root is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct UrlPath(pub String);
@@ -245,6 +254,14 @@ impl<'de, T: FromStr<Err = String>> de::Visitor<'de> for Parsed<T> {
         let items: Vec<String> =
             std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>()?;
         self.visit_str(&items.join(","))
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
     }
 
     fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {

@@ -82,3 +82,17 @@ impl TryFrom<BTreeMap<String, Secret>> for Headers {
         checked.collect::<Result<_, _>>().map(Self)
     }
 }
+
+/// Reads lines of `Name: value`, which is how a variable gives them.
+impl FromStr for Headers {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let field = |line: &str| {
+            let (name, value) = line.split_once(':').ok_or("expected lines of `Name: value`")?;
+            Ok((name.trim().to_owned(), value.parse()?))
+        };
+        let lines = text.lines().filter(|line| !line.trim().is_empty());
+        lines.map(field).collect::<Result<BTreeMap<_, _>, String>>()?.try_into()
+    }
+}

@@ -49,6 +49,9 @@ fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {
         path.trim_end_matches('/').splitn(MAX_SEGMENTS, '/').skip(1).map(decode_path).collect();
     let segments: SmallVec<[&str; MAX_SEGMENTS]> = decoded.iter().map(|text| &**text).collect();
     let handled = match segments[..] {
+        ["apps" | "app" | "pusher" | "v1" | "users", ..] if settings.awaits_apps() => {
+            Err(Failure::awaiting_apps())
+        }
         ["apps", id, ref rest @ ..] => api::route(cx, request, app_by_id(cx, id)?, rest),
         ["app", key] => pusher::connect(cx, request, key),
         ["app", key, "poll"] => {
@@ -97,7 +100,10 @@ fn app_by_key<'a>(cx: &Context<'a>, key: &str) -> Result<&'a App, Failure> {
 fn route_to_mount(cx: &mut Context, request: &Request, claim: &Claim, rest: &str) -> Handled {
     let mount = &cx.settings.mounts[claim.mount];
     let app = cx.apps.by_id(cx.settings.app_id_of(mount));
-    let app = app.ok_or_else(|| Failure::new(404, "the mount has no app"))?;
+    let app = app.ok_or_else(|| match cx.settings.awaits_apps() {
+        true => Failure::awaiting_apps(),
+        false => Failure::new(404, "the mount has no app"),
+    })?;
     match &mount.preset {
         Preset::PushStream(settings) => {
             push_stream::route(cx, request, Mount { settings, app }, claim.route, rest)

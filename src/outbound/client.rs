@@ -4,9 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ureq::Agent;
+use hyper_util::client::proxy::matcher::Matcher;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
+use ureq::{Agent, Proxy};
 
 pub const USER_AGENT: &str = concat!("parkd/", env!("CARGO_PKG_VERSION"));
 
@@ -17,8 +18,19 @@ pub fn is_loopback(url: &Uri) -> bool {
     is_address || host == "localhost" || host.ends_with(".localhost")
 }
 
-/// An HTTP client that trusts the system's certificates and follows no redirect.
-pub fn agent(timeout: Duration) -> Agent {
+/// Chooses as curl does: by the URL's scheme, unless `NO_PROXY` lists its host. ureq by itself would
+/// send a request for `http://` in clear to the proxy for HTTPS.
+fn proxy_for(url: &Uri) -> Option<Proxy> {
+    Matcher::from_env().intercept(url).filter(|_| !is_loopback(url))?;
+    let own = format!("{}_proxy", url.scheme_str()?);
+    let names = [own.to_uppercase(), own, "ALL_PROXY".into(), "all_proxy".into()];
+    let value =
+        names.iter().find_map(|name| std::env::var(name).ok().filter(|it| !it.is_empty()))?;
+    Proxy::new(&value).ok()
+}
+
+/// An HTTP client for the server of `url`. It trusts the system's certificates and follows no redirect.
+pub fn agent(url: &str, timeout: Duration) -> Agent {
     let roots = rustls_native_certs::load_native_certs().certs;
     let tls = TlsConfig::builder()
         .root_certs(RootCerts::from(roots.iter().map(|der| Certificate::from_der(der).to_owned())))
@@ -26,6 +38,7 @@ pub fn agent(timeout: Duration) -> Agent {
             Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
         );
     Agent::config_builder()
+        .proxy(url.parse().ok().and_then(|url| proxy_for(&url)))
         .tls_config(tls.build())
         .timeout_global(Some(timeout))
         .http_status_as_error(false)

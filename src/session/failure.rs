@@ -46,6 +46,11 @@ impl Failure {
         Self { headers: allow, ..Self::new(405, format_args!("this route takes {methods}")) }
     }
 
+    /// To call the app unknown would tell clients not to come back.
+    pub fn awaiting_apps() -> Self {
+        Self::new(503, "the list of apps has not arrived yet")
+    }
+
     pub fn unavailable() -> Self {
         Self::new(503, "the channels are not available")
     }

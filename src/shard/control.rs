@@ -66,17 +66,22 @@ impl Control {
     }
 }
 
-/// What a shard's thread starts with.
+/// What a shard's driver starts with.
+pub struct Assignment {
+    pub setup: ShardSetup,
+    pub cpu: Option<usize>,
+    pub listeners: Vec<Listener>,
+    pub directory: Option<Arc<Directory>>,
+}
+
+/// What a shard's loop starts with, on any driver.
 pub struct ShardSetup {
     pub shard: ShardId,
-    pub cpu: Option<usize>,
     pub revision: Arc<Revision>,
     pub control: Arc<Control>,
-    pub listeners: Vec<Listener>,
     pub links: Vec<Link>,
     pub jobs: Receiver<Job>,
     pub facts: Vec<Fact>,
-    pub directory: Option<Arc<Directory>>,
     pub backend: Option<Port>,
     pub sole_handler: Option<Handler>,
 }

@@ -1,7 +1,7 @@
 //! Wakes a sleeping shard. One that is awake costs the caller no system call.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use crossbeam_utils::CachePadded;
@@ -22,7 +22,7 @@ impl Doorbell {
     pub fn ring(&self) {
         fence(Ordering::SeqCst);
         if self.is_asleep.load(Ordering::Relaxed) && self.is_asleep.swap(false, Ordering::Relaxed) {
-            // Each write completes the ring's poll, so the 64-bit counter is never read.
+            // Each write is an event of its own for both drivers, so the 64-bit counter is never read.
             _ = rustix::io::write(&self.eventfd, &1u64.to_ne_bytes());
         }
     }
@@ -36,6 +36,12 @@ impl Doorbell {
 
     pub fn wake_up(&self) {
         self.is_asleep.store(false, Ordering::Relaxed);
+    }
+}
+
+impl AsFd for Doorbell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.eventfd.as_fd()
     }
 }
 

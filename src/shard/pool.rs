@@ -1,26 +1,25 @@
 //! Starting and stopping the shards' threads.
 
+use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
-use std::{io, thread};
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Sender, bounded};
 
-use super::control::{Control, Job, ShardSetup};
-use super::doorbell::Doorbell;
+use super::control::{Assignment, Control, Job, ShardSetup};
 use super::host::StartError;
 use super::listener::{Endpoint, Listener};
-use super::uring::Driver;
-use super::{host, listener, mesh};
-use crate::abort::AbortOnPanic;
+use super::reloader::Reloader;
+use super::threads::{ShardThread, ShardThreads};
+use super::{host, listener, mesh, watch};
 use crate::broker::{
     Apps, Fact, FactsByShard, LocalTimeline, Node, Revision, ShardId, Tap, Timeline,
 };
 use crate::config::{ConfigError, Settings};
 use crate::outbound::webhook;
 use crate::session::Handler;
-use crate::store::journal::{Directory, OsFiles};
+use crate::store::journal::{Directory, OsFiles, stored_app_ids};
 use crate::store::redis;
 use crate::time::wall_clock;
 
@@ -40,7 +39,7 @@ type Preload<'a> = &'a dyn Fn(&Apps) -> Result<Vec<Fact>, ConfigError>;
 
 pub struct Pool {
     pub endpoints: Vec<Endpoint>,
-    pub revision: Arc<Revision>,
+    pub reloader: Arc<Reloader>,
     control: Arc<Control>,
     directory: Option<Arc<Directory>>,
     jobs: Vec<Sender<Job>>,
@@ -53,12 +52,16 @@ impl Pool {
     pub fn start(settings: Settings, extensions: Extensions) -> Result<Self, StartError> {
         settings.check()?;
         settings.warn_of_risks();
-        host::raise_limits()?;
+        host::raise_limits();
         let count = settings.shards.map_or_else(host::default_shard_count, |count| count.0);
         let tls = settings.tls.load()?;
         let listeners = listener::bind_all(&settings, count)?;
         let endpoints = listeners[0].iter().map(|listener| listener.endpoint).collect();
-        let apps = Apps::new(&settings, count, None);
+        let ShardThreads { threads, driver, fallback } = ShardThreads::prepare(&settings, count)?;
+        if let Some(cause) = fallback {
+            tracing::warn!("running on epoll, because {cause}");
+        }
+        let mut apps = Apps::new(&settings, count, None);
         let mut timeline = LocalTimeline::new(host::random()? as u64, wall_clock());
         let mut facts = FactsByShard::new(count);
         if let Some(preload) = extensions.preload {
@@ -66,7 +69,11 @@ impl Pool {
         }
         let mut directory = None;
         if let Some(path) = &settings.data_dir {
+            let started = Instant::now();
             let files = Box::new(OsFiles::lock(path)?);
+            if settings.apps_from.url.is_some() {
+                apps.add_dormant(stored_app_ids(&*files, &apps)?, &settings, count);
+            }
             directory = Some(Directory::begin_run(
                 files,
                 settings.journal.sync,
@@ -74,90 +81,81 @@ impl Pool {
                 &mut timeline,
                 &mut facts,
             )?);
+            let records: usize = facts.by_shard.iter().map(Vec::len).sum();
+            tracing::info!(
+                "restored {records} records from {} in {:.1?}",
+                path.display(),
+                started.elapsed()
+            );
         }
         timeline.stay_after(facts.newest);
         let mut node = Node::new(count, Timeline::new(&settings, timeline), host::random()? as u64);
         node.tap = extensions.tap;
+        node.health.driver = driver;
         node.file_limit = host::file_limit();
         let revision = Arc::new(Revision::new(settings, apps, tls, Arc::new(node)));
         let control = Arc::new(Control::new(count, revision.node.clone())?);
         let directory = directory.map(Arc::new);
         let mut pool = Self {
             endpoints,
-            revision,
+            reloader: Arc::new(Reloader::new(revision, control.clone())),
             control,
             directory,
             jobs: Vec::new(),
             threads: Vec::new(),
             link: None,
         };
-        pool.spawn(listeners, facts.by_shard, extensions.sole_handler)?;
+        pool.spawn(threads, listeners, facts.by_shard, extensions.sole_handler)?;
+        watch::start(&pool.reloader)?;
         Ok(pool)
     }
 
     fn spawn(
         &mut self,
+        threads: Vec<ShardThread>,
         listeners: Vec<Vec<Listener>>,
         mut facts: Vec<Vec<Fact>>,
         sole_handler: Option<Handler>,
     ) -> io::Result<()> {
         let count = listeners.len();
-        let links = mesh::connect(count, self.revision.settings.ring_capacity.0);
-        webhook::start(&self.revision)?;
+        let revision = self.revision();
+        let links = mesh::connect(count, revision.settings.ring_capacity.0);
+        webhook::start(&revision)?;
         let mut ports = Vec::new().into_iter();
-        if let Some(url) = self.revision.settings.redis.clone() {
+        if let Some(url) = revision.settings.redis.clone() {
             let doorbells = self.control.doorbells.clone();
-            let (all, thread) = redis::start(url, self.revision.clone(), move |shard| {
-                doorbells[shard.index()].ring()
-            })?;
+            let (all, thread) =
+                redis::start(url, revision.clone(), move |shard| doorbells[shard.index()].ring())?;
             ports = all.into_iter();
             self.link = Some(thread);
         }
         let cpus = host::cpus_for(count);
-        for (index, (listeners, links)) in listeners.into_iter().zip(links).enumerate() {
+        for (index, ((thread, listeners), links)) in
+            threads.into_iter().zip(listeners).zip(links).enumerate()
+        {
             let (job_sender, jobs) = bounded(MAX_WAITING_JOBS);
             let setup = ShardSetup {
                 shard: ShardId(index as u16),
-                cpu: cpus.get(index).copied(),
-                revision: self.revision.clone(),
+
+                revision: revision.clone(),
                 control: self.control.clone(),
-                listeners,
                 links,
                 jobs,
                 facts: std::mem::take(&mut facts[index]),
-                directory: self.directory.clone(),
                 backend: ports.next(),
                 sole_handler,
             };
-            let (report, outcome) = bounded(1);
-            let thread =
-                thread::Builder::new().name(format!("shard-{index}")).spawn(move || {
-                    let _guard = AbortOnPanic;
-                    if let Err(error) = Driver::run(setup, || _ = report.send(Ok(()))) {
-                        _ = report.send(Err(error));
-                    }
-                })?;
+            let cpu = cpus.get(index).copied();
+            let assignment =
+                Assignment { setup, cpu, listeners, directory: self.directory.clone() };
+            self.threads.push(thread.start(assignment)?);
             self.jobs.push(job_sender);
-            self.threads.push(thread);
-            outcome.recv().map_err(io::Error::other)??;
         }
         Ok(())
     }
 
-    /// Changes nothing if the settings cannot be used.
-    pub fn reload(&mut self, mut settings: Settings) -> Result<(), StartError> {
-        settings.check_as_successor_of(&self.revision.settings)?;
-        let fixed = settings.keep_fixed(&self.revision.settings);
-        settings.check()?;
-        let tls = settings.tls.load()?;
-        let next = Arc::new(self.revision.with_settings(settings, tls));
-        webhook::start(&next)?;
-        fixed.iter().for_each(|key| tracing::warn!("a change of `{key}` needs a restart"));
-        next.settings.warn_of_risks();
-        self.revision.replace_with(next.clone());
-        self.revision = next;
-        self.control.doorbells.iter().for_each(Doorbell::ring);
-        Ok(())
+    pub fn revision(&self) -> Arc<Revision> {
+        self.reloader.revision()
     }
 
     /// Hands a job to a shard. It is dropped unrun if the shard has stopped.

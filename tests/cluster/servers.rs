@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
-use std::process::Stdio;
+
 use std::thread;
 
 use rustix::process::Signal;
@@ -10,19 +10,16 @@ use serde_json::json;
 
 use crate::support::client::inner;
 use crate::support::http::{BEARER, data_of, event, publish, request};
-use crate::support::process::{Parkd, command, eventually, mount};
+use crate::support::process::{Parkd, eventually, mount};
 use crate::support::redis::{Redis, node};
 
 const KEYED: &str = r#"{"channel":"a","event":"e","data":1,"idempotency_key":"once"}"#;
 
 /// Returns the first error that a node logs, having seen that it is not ready.
 fn complaint(url: &str) -> String {
-    let mut command = command();
-    let (log, writer) = std::io::pipe().unwrap();
-    command.args(["serve", "--listen", "127.0.0.1:0", "--redis", url]).stderr(Stdio::from(writer));
-    let parkd = Parkd::spawn(command, tempfile::tempdir().unwrap());
+    let (parkd, mut log) = Parkd::start_logged("", |command| _ = command.args(["--redis", url]));
     assert_eq!(parkd.get("/ready").status, 503);
-    BufReader::new(log).lines().map(Result::unwrap).find(|line| line.contains("ERROR")).unwrap()
+    log.find("ERROR")
 }
 
 /// Answers `HELLO`, and any other command with this `INFO`.

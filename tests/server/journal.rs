@@ -415,7 +415,10 @@ fn a_directory_in_use_or_of_a_newer_format_is_refused_untouched() {
         String::from_utf8(output.stderr).unwrap()
     };
     let parkd = start(data.path(), 1, "");
-    eventually(|| files(data.path(), ".journal").len() == 1);
+    // The first checkpoint ends with two saves of the state, and the last names no obsolete segment.
+    let state =
+        || String::from_utf8_lossy(&fs::read(data.path().join("state")).unwrap()).into_owned();
+    eventually(|| !data.path().join(&name).exists() && state().contains(r#""obsolete":[]"#));
     assert!(refusal().contains("in use by another parkd"));
     drop(parkd);
     fs::write(data.path().join(name), b"parkdjnl\x03\0\0\0\xfc\xff\xff\xff").unwrap();

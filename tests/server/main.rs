@@ -5,10 +5,12 @@ mod support;
 
 mod access;
 mod api;
+mod apps_from;
 mod cli;
 mod compression;
 mod embedding;
 mod golongpoll;
+mod hosts;
 mod http;
 mod journal;
 mod limits;

@@ -1,5 +1,4 @@
 use std::io::BufRead;
-use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use crate::support::http::data_of;
@@ -77,12 +76,6 @@ fn the_built_in_secret_is_refused_off_loopback() {
 }
 
 #[test]
-fn too_little_locked_memory_is_explained() {
-    let error = complaint(&mut shell("ulimit -l 64; exec $0 serve --listen 127.0.0.1:0"));
-    assert!(error.contains("64 KiB") && error.contains("ulimit -l"), "{error}");
-}
-
-#[test]
 fn the_open_file_limit_is_raised() {
     let mut child = shell("ulimit -S -n 200; exec $0 serve --listen 127.0.0.1:0").spawn().unwrap();
     std::io::BufReader::new(child.stdout.take().unwrap()).lines().next();
@@ -92,33 +85,4 @@ fn the_open_file_limit_is_raised() {
     let line = limits.lines().find(|line| line.starts_with("Max open files")).unwrap();
     let words: Vec<&str> = line.split_whitespace().collect();
     assert_eq!(words[3], words[4]);
-}
-
-/// Denies `io_uring_setup` to the child, as Docker's default profile does.
-#[test]
-#[allow(unsafe_code)]
-fn blocked_io_uring_is_explained() {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, sock_filter, sock_fprog};
-
-    let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut filter = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ, 1, libc::SYS_io_uring_setup as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    let install = move || {
-        let program = sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
-        rustix::thread::set_no_new_privs(true)?;
-        // SAFETY: `program` and its filter outlive the call.
-        match unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) } {
-            0 => Ok(()),
-            _ => Err(std::io::Error::last_os_error()),
-        }
-    };
-    let mut command = command();
-    // SAFETY: `install` only makes system calls, which is allowed between fork and exec.
-    unsafe { command.pre_exec(install) };
-    let error = complaint(command.args(["serve", "--listen", "127.0.0.1:0"]));
-    assert!(error.contains("io_uring is blocked") && error.contains("seccomp"), "{error}");
 }

@@ -109,3 +109,29 @@ fn a_proxy_header_may_precede_the_handshake() {
     socket.write_all(b"PROXY TCP4 192.0.2.1 127.0.0.1 1 2\r\n").unwrap();
     call(&mut BufReader::new(secure(socket, folder.path(), &version::TLS13)), &get("/health")).ok();
 }
+
+/// Kubernetes and certbot renew a certificate by pointing a link elsewhere.
+#[test]
+fn a_certificate_that_is_swapped_through_a_link_needs_no_signal() {
+    let [links, old, new] = [(); 3].map(|()| tempfile::tempdir().unwrap());
+    let (chain, key) = certificate(old.path());
+    certificate(new.path());
+    let current = links.path().join("current");
+    let point_to = |folder: &Path| {
+        std::os::unix::fs::symlink(folder, links.path().join("next")).unwrap();
+        std::fs::rename(links.path().join("next"), &current).unwrap();
+    };
+    point_to(old.path());
+    let [chain, key] = [chain, key].map(|path| current.join(path.file_name().unwrap()));
+    let config = format!("[tls]\nlisten = '127.0.0.1:0'\ncertificate = {chain:?}\nkey = {key:?}");
+    let (mut parkd, mut log) = Parkd::start_logged(&config, |_| {});
+    let address = parkd.next_address();
+    let trusting =
+        |folder: &TempDir| BufReader::new(secure(dial(address), folder.path(), &version::TLS13));
+    point_to(links.path());
+    log.find("the certificate was not reloaded");
+    call(&mut trusting(&old), &get("/health")).ok();
+    point_to(new.path());
+    log.find("reloaded the certificate");
+    call(&mut trusting(&new), &get("/health")).ok();
+}

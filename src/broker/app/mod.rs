@@ -8,6 +8,6 @@ mod usage;
 mod webhooks;
 pub use channels::{cache_ttl, is_counted, needs_authorization, retention_of};
 pub use hook::{Hook, HookEvent};
-pub use registry::{App, Apps, Retention};
+pub use registry::{App, Apps, DORMANT_RETENTION, Retention};
 pub use usage::{Allowance, Bucket, Share};
 pub use webhooks::{Lane, WebhookCounters, WebhookQueue, WebhookTarget};

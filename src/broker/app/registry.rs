@@ -1,5 +1,6 @@
 //! An app's settings and secrets, and the table of all apps.
 
+use std::collections::BTreeSet;
 use std::ops::Index;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +15,10 @@ use super::usage::Usage;
 use super::webhooks::{Hooks, WebhookOutbox, WebhookTarget};
 use crate::broker::ids::AppId;
 use crate::config::{AppSettings, HistoryOverride, Settings, WebhookSettings};
+
+/// An app that is only known from the journal keeps its history this long, in case it arrives.
+pub const DORMANT_RETENTION: Retention =
+    Retention { events: usize::MAX, ttl: Duration::from_secs(7 * 86_400) };
 
 pub struct App {
     pub id: AppId,
@@ -115,6 +120,8 @@ fn webhook_targets(app: &AppSettings) -> Vec<WebhookTarget> {
 pub struct Apps {
     pub webhook_outbox: Arc<WebhookOutbox>,
     apps: Vec<App>,
+    /// Also those that are gone or have yet to arrive.
+    places: AHashMap<String, AppId>,
     by_id: AHashMap<String, AppId>,
     by_key: AHashMap<String, AppId>,
 }
@@ -133,7 +140,8 @@ impl Apps {
             retired.enabled = false;
             retired.webhooks = Vec::new();
             let hooks = Hooks::new(Vec::new(), Some(&old.hooks), &outbox);
-            apps.push(App::new(old.id, &retired, settings, old.usage.clone(), hooks));
+            let app = App::new(old.id, &retired, settings, old.usage.clone(), hooks);
+            apps.push(App { retention: old.retention, ..app });
             places.insert(old.settings.id(), old);
         }
         let mut by_id = AHashMap::new();
@@ -152,7 +160,25 @@ impl Apps {
             by_id.insert(app.id().to_owned(), id);
             by_key.insert(app.key().to_owned(), id);
         }
-        Self { webhook_outbox: outbox, apps, by_id, by_key }
+        let places = apps.iter().map(|app| (app.settings.id().to_owned(), app.id)).collect();
+        Self { webhook_outbox: outbox, apps, places, by_id, by_key }
+    }
+
+    /// Makes places for apps that may arrive later, so that their stored data can be held meanwhile.
+    pub fn add_dormant(&mut self, ids: BTreeSet<String>, settings: &Settings, shard_count: usize) {
+        for name in ids {
+            let id = AppId(self.apps.len() as u32);
+            let usage = Arc::new(Usage::new(shard_count));
+            let hooks = Hooks::new(Vec::new(), None, &self.webhook_outbox);
+            let app = App::new(id, &AppSettings::disabled(&name), settings, usage, hooks);
+            self.apps.push(App { retention: DORMANT_RETENTION, ..app });
+            self.places.insert(name, id);
+        }
+    }
+
+    /// Like [`Self::by_id`], but it also finds an app that is not being served.
+    pub fn by_stored_id(&self, id: &str) -> Option<&App> {
+        self.places.get(id).map(|&id| &self[id])
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &App> + Clone {

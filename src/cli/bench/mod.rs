@@ -22,7 +22,7 @@ const MICROS_PER_SECOND: f64 = 1e6;
 const NEAR_BEST: f64 = 0.9;
 
 pub fn run(arguments: &Arguments) -> Exit {
-    host::raise_limits()?;
+    host::raise_limits();
     if arguments.sweep_shards {
         return sweep(arguments);
     }
@@ -73,7 +73,7 @@ fn measure(arguments: &Arguments, url: &str, app: &AppSettings) -> Result<f64, B
 }
 
 fn busy_seconds(url: &str) -> Option<f64> {
-    let page = agent(METRICS_TIMEOUT)
+    let page = agent(url, METRICS_TIMEOUT)
         .get(format!("{url}/metrics"))
         .call()
         .ok()?

@@ -27,6 +27,7 @@ impl Connection {
         if revision.node.health.sockets.fetch_add(1, Relaxed)
             >= revision.descriptors.for_connections
         {
+            revision.node.health.shed.fetch_add(1, Relaxed);
             connection.shed(AdmissionError::Capacity, now);
         }
         connection.has_socket = true;

@@ -24,6 +24,7 @@ pub fn scrape(cx: &mut Context) -> Handled {
     page.put_shards();
     page.put_storage();
     page.put_webhooks();
+    page.put_process();
     respond(cx, 200).lines("Content-Type: text/plain; version=0.0.4\r\n").body(page.text);
     Ok(Outcome::Responded)
 }
@@ -134,6 +135,19 @@ impl Page<'_> {
                 "redis_up",
                 "Whether Redis is available.",
                 [("", u8::from(self.health.is_backend_up.load(Relaxed)))],
+            );
+        }
+    }
+
+    fn put_process(&mut self) {
+        let driver = self.health.driver;
+        self.put("io_driver", "What runs the shards.", [(format!("{{name=\"{driver}\"}}"), 1)]);
+        if self.settings.apps_from.url.is_some() {
+            let failures = self.health.app_list_failures.load(Relaxed);
+            self.put(
+                "apps_from_failures_total",
+                "Lists of apps that were not taken.",
+                [("", failures)],
             );
         }
     }

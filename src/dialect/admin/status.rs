@@ -34,6 +34,9 @@ pub fn ready(cx: &mut Context) -> Handled {
     if cx.health.is_draining.load(Ordering::Relaxed) {
         return Err(Failure::new(503, "the broker is shutting down"));
     }
+    if cx.settings.awaits_apps() {
+        return Err(Failure::awaiting_apps());
+    }
     if cx.settings.redis.is_some() && !cx.health.is_backend_up.load(Ordering::Relaxed) {
         return Err(Failure::new(503, "Redis is not available"));
     }

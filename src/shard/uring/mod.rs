@@ -1,11 +1,11 @@
 //! The driver that runs an engine on a glommio executor, with its sockets on io_uring.
 #![allow(unsafe_code)]
 
-mod acceptor;
 mod buffers;
 mod disk;
 mod driver;
 mod enter;
+mod rings;
 mod sender;
 mod sockets;
-pub use driver::Driver;
+pub use driver::UringDriver;

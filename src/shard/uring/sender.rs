@@ -23,6 +23,15 @@ impl Sender {
             .map(Self)
     }
 
+    /// A seccomp filter may allow making a ring, and deny using it.
+    pub fn try_entering(&mut self) -> io::Result<()> {
+        let timeout = types::Timespec::new();
+        self.0
+            .submitter()
+            .submit_with_args(0, &types::SubmitArgs::new().timespec(&timeout))
+            .map(drop)
+    }
+
     /// Appends one result for each write to `sent`. A full socket takes zero bytes.
     pub fn send<'a>(
         &mut self,

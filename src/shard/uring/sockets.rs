@@ -11,26 +11,23 @@ use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue, types};
+use io_uring::{EnterFlags, cqueue, opcode, squeue, types};
 use rustix::net::{Shutdown, shutdown};
 use slab::Slab;
 
-use super::acceptor::Acceptor;
 use super::buffers;
-use super::buffers::ReceiveBuffers;
 use super::enter::retry_later;
-use super::sender::Sender;
+use super::rings::Rings;
 use crate::broker::{ConnectionId, ShardId};
-use crate::connection::{Arrival, ReadState};
-use crate::shard::control::Control;
+use crate::connection::ReadState;
+use crate::shard::acceptor::Acceptor;
 use crate::shard::doorbell::Doorbell;
 use crate::shard::engine::Engine;
-use crate::shard::listener::Listener;
 use crate::shard::network::{Network, SocketHandle};
+use crate::shard::runner::Sockets;
 use crate::time::Moment;
 
-const SUBMISSION_DEPTH: u32 = 256;
-const COMPLETION_DEPTH: u32 = 4096;
+const MAX_ACCEPTS_EACH: usize = 16;
 /// Completions after which the engine gets its turn, however much more input is ready.
 const INPUT_BUDGET: usize = 512;
 /// The engine is asked after this many completions whether it takes more.
@@ -72,54 +69,37 @@ struct Socket {
     input_ended: bool,
 }
 
-pub struct Sockets {
-    ring: IoUring,
-    buffers: ReceiveBuffers,
-    sender: Sender,
+pub struct RingSockets {
+    rings: Rings,
     sockets: Slab<Socket>,
     acceptor: Acceptor,
+    /// For each listener, the number of its accepts that are in the kernel.
+    accepts: Vec<usize>,
     to_receive: VecDeque<usize>,
     completions: Vec<cqueue::Entry>,
     batch: Vec<(usize, usize)>,
     doorbells: Arc<[Doorbell]>,
 }
 
-impl Sockets {
-    /// With `is_watched`, the ring's descriptor shows when there is input, so glommio can sleep on it.
+impl RingSockets {
     pub fn new(
-        listeners: Vec<Listener>,
-        control: Arc<Control>,
+        rings: Rings,
+        acceptor: Acceptor,
+        doorbells: Arc<[Doorbell]>,
         shard: ShardId,
-        is_watched: bool,
-    ) -> io::Result<Self> {
-        let mut builder = IoUring::builder();
-        // A ring that defers its work completes nothing until it is entered.
-        if is_watched {
-            builder.setup_coop_taskrun();
-        } else {
-            builder.setup_defer_taskrun();
-        }
-        let ring: IoUring = builder
-            .setup_single_issuer()
-            .setup_taskrun_flag()
-            .setup_submit_all()
-            .setup_cqsize(COMPLETION_DEPTH)
-            .build(SUBMISSION_DEPTH)?;
-        let sender = Sender::new()?;
+    ) -> Self {
         let mut sockets = Self {
-            // SAFETY: `drop` unregisters the buffers, and nothing between here and there can fail.
-            buffers: unsafe { ReceiveBuffers::register(&ring) }?,
-            ring,
-            sender,
+            rings,
             sockets: Slab::new(),
-            doorbells: control.doorbells.clone(),
-            acceptor: Acceptor::new(listeners, control),
+            doorbells,
+            accepts: vec![0; acceptor.listeners().len()],
+            acceptor,
             to_receive: VecDeque::new(),
             completions: Vec::new(),
             batch: Vec::new(),
         };
         sockets.listen_for_doorbell(shard.index());
-        Ok(sockets)
+        sockets
     }
 
     /// Sleeps until a socket is ready, the doorbell rings or `span` has passed.
@@ -127,9 +107,9 @@ impl Sockets {
         let timeout = types::Timespec::from(span);
         // Otherwise `top` and monitoring show an idle shard as a core that waits for the disk.
         let mut flags = EnterFlags::empty();
-        flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+        flags.set(EnterFlags::NO_IOWAIT, self.rings.main.params().is_feature_no_iowait());
         let arguments = types::SubmitArgs::new().timespec(&timeout);
-        retry_later(self.ring.submitter().submit_with_args_and_flags(1, &arguments, flags));
+        retry_later(self.rings.main.submitter().submit_with_args_and_flags(1, &arguments, flags));
     }
 
     fn listen_for_doorbell(&mut self, shard: usize) {
@@ -138,50 +118,23 @@ impl Sockets {
         self.submit(poll.multi(true).build(), Operation::Doorbell, shard);
     }
 
-    /// Reports to the engine whatever is ready. Never blocks.
-    pub fn poll(&mut self, engine: &mut Engine, now: Moment) {
-        self.start_accepts(engine, now);
-        let mut handled = 0;
-        while handled < INPUT_BUDGET && engine.takes_input() && self.has_work() {
-            // Completions that keep coming must not hold back what has yet to be submitted.
-            if handled == 0 || self.ring.completion().is_empty() {
-                self.start_receives();
-                // A wait has already collected what woke it.
-                if !self.ring.submission().is_empty() || self.ring.completion().is_empty() {
-                    retry_later(self.ring.submit());
-                }
-            }
-            let mut completions = std::mem::take(&mut self.completions);
-            completions.extend(self.ring.completion().take(COMPLETIONS_PER_ROUND));
-            handled += completions.len().max(1);
-            for completion in completions.drain(..) {
-                self.complete(&completion, engine, now);
-            }
-            self.completions = completions;
-            self.start_accepts(engine, now);
-        }
-    }
-
-    pub fn has_work(&mut self) -> bool {
-        let queue = self.ring.submission();
-        let is_pending = queue.taskrun() || queue.cq_overflow() || !queue.is_empty();
-        drop(queue);
-        is_pending || !self.to_receive.is_empty() || !self.ring.completion().is_empty()
-    }
-
-    pub fn next_deadline(&self) -> Moment {
-        self.acceptor.next_deadline()
-    }
-
-    pub fn stop_accepting(&mut self) {
-        self.acceptor.stop();
-    }
-
+    /// Each accept reserves its descriptor beforehand. A multishot accept would empty the backlog in
+    /// one go, and take the descriptors that storage needs.
     fn start_accepts(&mut self, engine: &Engine, now: Moment) {
-        while let Some((index, fd)) = self.acceptor.next_accept(&engine.revision().descriptors, now)
+        let revision = engine.revision();
+        // Accepts that wait on quiet listeners must leave room for the busy ones.
+        let all_listeners = revision.node.shard_count * self.accepts.len();
+        let each =
+            (revision.descriptors.for_shedding / 2 / all_listeners).clamp(1, MAX_ACCEPTS_EACH);
+        self.acceptor.end_pause_if_over(now);
+        while let Some(index) =
+            (0..self.acceptor.listeners().len()).min_by_key(|&index| self.accepts[index])
+            && self.accepts[index] < each
+            && self.acceptor.reserve(revision, now)
         {
-            let accept =
-                opcode::Accept::new(types::Fd(fd), std::ptr::null_mut(), std::ptr::null_mut());
+            self.accepts[index] += 1;
+            let fd = types::Fd(self.acceptor.listeners()[index].socket.as_raw_fd());
+            let accept = opcode::Accept::new(fd, std::ptr::null_mut(), std::ptr::null_mut());
             self.submit(accept.flags(libc::SOCK_CLOEXEC).build(), Operation::Accept, index);
         }
     }
@@ -192,13 +145,16 @@ impl Sockets {
             0.. => Ok(unsafe { TcpStream::from_raw_fd(result) }),
             _ => Err(io::Error::from_raw_os_error(-result)),
         };
-        let Some((fd, is_tls)) = self.acceptor.complete(listener, accepted, now) else { return };
-        let needs_peer = engine.revision().settings.needs_peer_address();
-        let peer = if needs_peer { fd.peer_addr().ok().map(|address| address.ip()) } else { None };
+        self.accepts[listener] -= 1;
+        let Some((fd, arrival)) =
+            self.acceptor.complete(listener, accepted, engine.revision(), now)
+        else {
+            return;
+        };
         let handle = SocketHandle(self.sockets.vacant_key() as u32);
         let index = self.sockets.insert(Socket {
             fd,
-            connection: engine.accept(handle, Arrival { is_tls, peer }),
+            connection: engine.accept(handle, arrival),
             read_state: ReadState::Open,
             is_receiving: false,
             awaits_room: false,
@@ -233,7 +189,7 @@ impl Sockets {
                 if let Some(buffer) = cqueue::buffer_select(completion.flags()) {
                     let read = |input: &mut [u8]| engine.handle_input(id, input);
                     // SAFETY: both values are this completion's, and it is seen only here.
-                    unsafe { self.buffers.take(buffer, result.max(0) as usize, read) };
+                    unsafe { self.rings.buffers.take(buffer, result.max(0) as usize, read) };
                 }
                 match -result {
                     ..0 | libc::ENOBUFS | libc::ECANCELED => {}
@@ -282,13 +238,55 @@ impl Sockets {
         let entry = entry.user_data(operation.tag(index));
         // SAFETY: none of these operations points to memory, and a socket's descriptor stays open
         // until its operations have completed.
-        while unsafe { self.ring.submission().push(&entry) }.is_err() {
-            retry_later(self.ring.submit());
+        while unsafe { self.rings.main.submission().push(&entry) }.is_err() {
+            retry_later(self.rings.main.submit());
         }
     }
 }
 
-impl Network for Sockets {
+impl Sockets for RingSockets {
+    fn poll(&mut self, engine: &mut Engine, now: Moment) {
+        self.start_accepts(engine, now);
+        let mut handled = 0;
+        while handled < INPUT_BUDGET && engine.takes_input() && self.has_work() {
+            // Completions that keep coming must not hold back what has yet to be submitted.
+            if handled == 0 || self.rings.main.completion().is_empty() {
+                self.start_receives();
+                // A wait has already collected what woke it.
+                if !self.rings.main.submission().is_empty()
+                    || self.rings.main.completion().is_empty()
+                {
+                    retry_later(self.rings.main.submit());
+                }
+            }
+            let mut completions = std::mem::take(&mut self.completions);
+            completions.extend(self.rings.main.completion().take(COMPLETIONS_PER_ROUND));
+            handled += completions.len().max(1);
+            for completion in completions.drain(..) {
+                self.complete(&completion, engine, now);
+            }
+            self.completions = completions;
+            self.start_accepts(engine, now);
+        }
+    }
+
+    fn has_work(&mut self) -> bool {
+        let queue = self.rings.main.submission();
+        let is_pending = queue.taskrun() || queue.cq_overflow() || !queue.is_empty();
+        drop(queue);
+        is_pending || !self.to_receive.is_empty() || !self.rings.main.completion().is_empty()
+    }
+
+    fn next_deadline(&self) -> Moment {
+        self.acceptor.next_deadline()
+    }
+
+    fn stop_accepting(&mut self) {
+        self.acceptor.stop();
+    }
+}
+
+impl Network for RingSockets {
     fn send<'a>(
         &mut self,
         writes: impl Iterator<Item = (SocketHandle, &'a [u8])>,
@@ -300,7 +298,7 @@ impl Network for Sockets {
             (self.sockets[index as usize].fd.as_raw_fd(), bytes)
         });
         let first = sent.len();
-        self.sender.send(writes, sent);
+        self.rings.sender.send(writes, sent);
         for ((index, length), result) in batch.drain(..).zip(&sent[first..]) {
             if result.as_ref().is_ok_and(|&count| count < length) {
                 let socket = &mut self.sockets[index];
@@ -337,15 +335,14 @@ impl Network for Sockets {
     }
 }
 
-impl AsRawFd for Sockets {
+impl AsRawFd for RingSockets {
     fn as_raw_fd(&self) -> RawFd {
-        self.ring.as_raw_fd()
+        self.rings.main.as_raw_fd()
     }
 }
 
-impl Drop for Sockets {
+impl Drop for RingSockets {
     fn drop(&mut self) {
-        self.buffers.unregister(&self.ring);
         // The ring is torn down in the background, and holds the sockets open until then.
         self.stop_accepting();
         for (_, socket) in &self.sockets {

@@ -18,4 +18,5 @@ mod writer;
 pub use directory::Directory;
 pub use error::StoreError;
 pub use os_files::OsFiles;
+pub use recovery::stored_app_ids;
 pub use writer::Writer;

@@ -85,7 +85,7 @@ pub fn read<'a>(payload: &'a [u8], apps: &Apps) -> Result<Fact, Unreadable<'a>> 
         }
         Some([kind]) => {
             let (id, name) = input.text().zip(input.text()).ok_or(Unreadable::Malformed)?;
-            let app = apps.by_id(id).ok_or(Unreadable::UnknownApp(id))?;
+            let app = apps.by_stored_id(id).ok_or(Unreadable::UnknownApp(id))?;
             read_about(kind, Channel::new(app, name), retention_of(app, name), &mut input)
         }
         None => None,

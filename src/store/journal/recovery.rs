@@ -1,6 +1,6 @@
 //! Reading a data directory back, and finding out whether anything is missing from it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -126,6 +126,25 @@ impl Inventory {
         }
         is_incomplete
     }
+}
+
+/// The apps that have records in a directory, and are not among `apps`.
+pub fn stored_app_ids(files: &dyn FileSystem, apps: &Apps) -> Result<BTreeSet<String>, StoreError> {
+    let mut ids = BTreeSet::new();
+    for name in Inventory::take(files)?.segments.values() {
+        let file = files
+            .read(name, u64::MAX)
+            .map_err(|error| StoreError::Io(files.path().join(name), error))?;
+        for piece in frame::pieces(&file) {
+            if let Piece::Record { payload, .. } = piece
+                && let Err(Unreadable::UnknownApp(id)) = record::read(payload, apps)
+                && !ids.contains(id)
+            {
+                ids.insert(id.to_owned());
+            }
+        }
+    }
+    Ok(ids)
 }
 
 struct Segment<'a> {

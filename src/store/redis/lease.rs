@@ -106,7 +106,9 @@ impl Lease<'_> {
         }
         // After an outage every lease has lapsed, and the others need time to come back.
         let is_dead = |id: &&String| entries[*id] == RESIGNED || since.elapsed() > LEASE;
-        let dead = lapsed.iter().filter(is_dead).cloned().collect();
+        // A node that does not know the apps yet would pass over their channels.
+        let may_sweep = !revision.settings.awaits_apps();
+        let dead = lapsed.iter().filter(|id| may_sweep && is_dead(id)).cloned().collect();
         let has_company = entries.values().any(|entry| !entry.starts_with("0 "));
         cx.peers.borrow_mut().update(living.keys().cloned().collect(), lapsed, has_company);
         self.usages.absorb(living, &revision);

@@ -1,13 +1,16 @@
 //! Dropping history by age, and by the memory limit of the whole process.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::owned::{CHANNEL_BYTES, IndexKeys};
 use super::table::Channels;
+use crate::broker::app::{App, DORMANT_RETENTION, retention_of};
 use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::Message;
 use crate::broker::request::Retained;
+use crate::broker::revision::Revision;
 use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
@@ -47,6 +50,28 @@ impl Channels {
         if self.history.has_grown {
             self.history.has_grown = false;
             self.evict(0, mailbox);
+        }
+    }
+
+    /// The channels of an app that has arrived get its limits in place of the dormant ones.
+    pub fn set_revision(&mut self, revision: Arc<Revision>) {
+        let before = std::mem::replace(&mut self.revision, revision.clone());
+        let was_dormant = |app: &App| {
+            before
+                .apps
+                .by_stored_id(app.settings.id())
+                .is_some_and(|old| old.retention == DORMANT_RETENTION)
+        };
+        if !revision.apps.iter().any(was_dormant) {
+            return;
+        }
+        for id in self.ids() {
+            let owned = &mut self.table[id];
+            if owned.retention == DORMANT_RETENTION {
+                owned.retention =
+                    retention_of(&revision.apps[owned.channel.app], &owned.channel.name);
+                self.reindex(id);
+            }
         }
     }
 

@@ -1,0 +1,31 @@
+//! `parkd health`, for a container that has no curl.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::client::body_of;
+use super::{Exit, source};
+use crate::outbound::agent;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Ask whether it is ready for clients, and not only whether it serves
+    #[arg(long)]
+    ready: bool,
+    /// The broker [default: where the settings listen]
+    #[arg(long)]
+    url: Option<String>,
+    /// TOML configuration file [env: PARKD_CONFIG]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub fn run(arguments: &Arguments) -> Exit {
+    let settings = source::load(arguments.config.as_ref())?.0;
+    let url = source::base_url(arguments.url.as_deref(), &settings);
+    let route = if arguments.ready { "ready" } else { "health" };
+    let response = agent(&url, TIMEOUT).get(format!("{url}/{route}")).call();
+    body_of(response.map_err(|error| format!("cannot reach {url}: {error}"))?).map(drop)
+}

@@ -1,0 +1,63 @@
+//! Apps that come from the operator's own backend.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::ConfigError;
+use super::app::AppSettings;
+use super::values::Span;
+use super::webhook::{Headers, Url};
+use crate::wire::text;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AppsFrom {
+    pub url: Option<Url>,
+    pub interval: Span,
+    pub headers: Headers,
+}
+
+impl Default for AppsFrom {
+    fn default() -> Self {
+        Self { url: None, interval: Span::seconds(10), headers: Headers::default() }
+    }
+}
+
+impl AppsFrom {
+    /// Reads `{"apps": [...]}`. An error names the app and the key, but never a secret.
+    pub fn read_list(body: &[u8]) -> Result<Vec<AppSettings>, ConfigError> {
+        let invalid = |problem: &dyn ToString| ConfigError::new("the answer", problem.to_string());
+        let text = text::decode(body).map_err(|error| invalid(&error))?;
+        let mut answer: Value = serde_json::from_str(&text)
+            .map_err(|error| invalid(&format!("it is not JSON: {error}")))?;
+        drop_nulls(&mut answer);
+        let apps =
+            answer["apps"].as_array().ok_or_else(|| invalid(&r#"expected {"apps": [...]}"#))?;
+        if apps.is_empty() {
+            return Err(invalid(
+                &"it lists no app; to turn the last one off, give it `enabled: false`",
+            ));
+        }
+        let read = |(number, app): (usize, &Value)| {
+            serde_path_to_error::deserialize(app).map_err(|error| {
+                ConfigError::new(
+                    format!("app {number} of the answer, `{}`", error.path()),
+                    error.inner(),
+                )
+            })
+        };
+        (1..).zip(apps).map(read).collect()
+    }
+}
+
+/// A database's empty column means the same as a key that is left out.
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}
