@@ -116,7 +116,7 @@ impl Draft {
 
 pub type Answer = Result<Reply, RequestError>;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Reply {
     /// The id of the event published, or else the channel's position when it answered.
     pub stamp: Stamp,
@@ -124,7 +124,7 @@ pub struct Reply {
 }
 
 /// Only what was asked for is filled in.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Detail {
     pub summaries: Vec<Summary>,
     pub members: Option<Members>,

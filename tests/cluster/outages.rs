@@ -171,3 +171,37 @@ fn a_password_and_tls_work_and_the_password_is_never_shown() {
     );
     assert!(!(both + &malformed).contains("hunter2"));
 }
+
+#[test]
+fn a_node_that_was_paused_does_not_vouch_for_what_it_has_missed() {
+    let mut redis = Redis::start("");
+    let paused = node(&redis.url(), "");
+    let cursor = paused.cursor("channel=a");
+    redis.cli("SAVE");
+    paused.signal(Signal::STOP);
+    node(&redis.url(), "").publish("a", "lost");
+    std::thread::sleep(std::time::Duration::from_millis(2100));
+    redis.restart();
+    paused.signal(Signal::CONT);
+    eventually(|| paused.call(publish(&event("a", "kept"))).status == 200);
+    assert_eq!(paused.short_poll(&format!("channel=a&cursor={cursor}"))["gaps"], json!(["a"]));
+}
+
+#[test]
+fn a_rollback_leaves_each_member_with_the_nodes_that_have_it() {
+    let mut redis = Redis::start("");
+    let nodes = [(); 2].map(|()| node(&redis.url(), ""));
+    let [mut first, mut twin] = nodes.each_ref().map(Parkd::pusher);
+    first.join("presence-a", "u");
+    twin.subscribe("b");
+    let mut watcher = nodes[1].pusher();
+    watcher.join("presence-a", "w");
+    redis.cli("SAVE");
+    twin.join("presence-a", "u");
+    redis.restart();
+    let holders = || redis.cli("HGET parkd:1:{app-id/presence-a}:room h:u").split(' ').count();
+    eventually(|| holders() == 2);
+    drop(first);
+    eventually(|| holders() == 1);
+    watcher.assert_quiet();
+}

@@ -225,3 +225,10 @@ fn a_valkey_cluster_is_one() {
     }
     assert!(masters.iter().all(|master| !master.cli("KEYS *:log").is_empty()));
 }
+
+#[test]
+fn two_masters_in_one_url_are_refused() {
+    let masters = [(); 2].map(|()| Redis::start(""));
+    let line = complaint(&format!("{},127.0.0.1:{}", masters[0].url(), masters[1].port));
+    assert!(line.contains("are all masters"), "{line}");
+}

@@ -172,7 +172,7 @@ impl Calls<'_> {
             ('c', is_counted(app, name)),
             ('m', cache_ttl(app, name).is_some()),
             ('s', self.is_steady),
-            ('1', digest.is_some() && self.cx.peers.borrow().has_node_of_format_1()),
+            ('1', draft.is_some() && self.cx.peers.borrow().has_node_of_format_1()),
         ];
         let script = if may_grow { &GROWING } else { &NOT_GROWING };
         let mut call = script.call(if digest.is_some() { 6 } else { 4 });

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use redis::{FromRedisValue, cmd};
 
@@ -120,6 +120,7 @@ impl Lease<'_> {
 async fn sweep(cx: &Context, id: &str) -> Result<(), Error> {
     let set = cx.keys.channels_of_node(id);
     let mut cursor = 0u64;
+    let mut is_complete = true;
     loop {
         if !on_table::<bool>(cx, "claim", id, &cx.id).await? {
             return Ok(());
@@ -128,16 +129,30 @@ async fn sweep(cx: &Context, id: &str) -> Result<(), Error> {
         scan.arg(&set).arg(cursor).arg("COUNT").arg(SWEPT_AT_ONCE);
         let (next, labels): (u64, Vec<String>) = cx.on_key(&set, scan).await?;
         let revision = cx.shards.revision();
-        let channels = labels.iter().filter_map(|label| Keys::channel_of(label, &revision));
-        let removals =
-            channels.map(|channel| cx.on_channel(Work::RemoveNode(channel, id.to_owned())));
-        try_join_all(removals).await?;
+        let remove = async |label: &String| match Keys::channel_of(label, &revision) {
+            Some(channel) => cx.on_channel(Work::RemoveNode(channel, id.to_owned())).await.is_ok(),
+            None => true,
+        };
+        let results = join_all(labels.iter().map(remove)).await;
+        let done: Vec<_> = labels
+            .iter()
+            .zip(results)
+            .filter(|(_, is_done)| *is_done)
+            .map(|(label, _)| label)
+            .collect();
+        is_complete &= done.len() == labels.len();
+        if !done.is_empty() {
+            cx.on_key::<usize>(&set, cmd("SREM").arg(&set).arg(done).clone()).await?;
+        }
         cursor = next;
         if cursor == 0 {
             break;
         }
     }
-    cx.on_key::<bool>(&set, cmd("DEL").arg(&set).clone()).await?;
+    // The channels of a slot that is away are left for the next sweep.
+    if !is_complete {
+        return on_table::<bool>(cx, "release", id, &cx.id).await.map(drop);
+    }
     tokio::time::sleep(SHOWN_FOR).await;
     on_table::<bool>(cx, "remove", id, &cx.id).await.map(drop)
 }

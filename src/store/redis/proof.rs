@@ -20,7 +20,8 @@ pub struct Evidence {
     /// Changes whenever events may have been lost.
     pub era: u64,
     pub risen_at: Instant,
-    /// Whatever any node wrote before this time is within `sequence`.
+    /// Whatever any node wrote before this time is within `sequence`. It is forgotten when this
+    /// node is cut off from a master that may be serving others.
     pub attested_at: Option<Instant>,
 }
 
@@ -48,6 +49,8 @@ pub struct Peers {
     /// Whether any other node is listed that has not said goodbye.
     has_company: bool,
     read_at: Option<Instant>,
+    /// When this process last woke from a pause, in which a node may have come and gone unseen.
+    pub woke_at: Option<Instant>,
     /// A node tries to be listed before it writes.
     pub has_tried_lease: bool,
 }
@@ -71,11 +74,16 @@ impl Peers {
 
     pub fn standing(&self, evidence: &Evidence) -> Standing {
         let is_informed = self.read_at.is_some_and(|at| at.elapsed() < PEERS_FRESH_FOR);
-        match evidence.attested_at {
-            Some(_) if is_informed => Standing::Elder,
-            None if is_informed && !self.has_company => Standing::Alone,
+        match self.has_watched(evidence) {
+            true if is_informed => Standing::Elder,
+            false if is_informed && !self.has_company => Standing::Alone,
             _ => Standing::Witness,
         }
+    }
+
+    /// Whether this node has seen every node that has run since the evidence was attested.
+    pub fn has_watched(&self, evidence: &Evidence) -> bool {
+        evidence.attested_at > self.woke_at
     }
 
     /// The nodes that may have written to a slot since this evidence was attested.

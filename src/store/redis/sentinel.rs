@@ -1,7 +1,7 @@
 //! Following the sentinels. Their loss changes nothing while the master that they named stays one.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -30,14 +30,26 @@ struct State {
     master: Option<Address>,
     /// Each failover has a higher one, which tells a sentinel that is behind.
     epoch: u64,
+    /// The epoch and the master that each sentinel names now.
+    answers: BTreeMap<usize, (u64, Address)>,
     /// The sentinel that leads a failover, and since when.
     failover: Option<(usize, Instant)>,
     fault: Option<String>,
 }
 
 impl Sentinels {
-    pub fn master(&self) -> Option<Address> {
-        self.state.borrow().master.clone()
+    /// A master that works is left only for one of a higher epoch. Otherwise any will do, since a
+    /// sentinel that has lost its file counts from zero again.
+    pub fn master(&self, is_present_one_away: bool) -> Option<Address> {
+        let state = &mut *self.state.borrow_mut();
+        if let Some((epoch, address)) = state.answers.values().max_by_key(|(epoch, _)| *epoch)
+            && (*epoch > state.epoch
+                || state.master.as_ref().is_none_or(|it| is_present_one_away || it == address))
+        {
+            state.epoch = *epoch;
+            state.master = Some(address.clone());
+        }
+        state.master.clone()
     }
 
     pub fn take_fault(&self) -> Option<String> {
@@ -54,6 +66,7 @@ impl Sentinels {
         loop {
             let Err(fault) = self.listen(index, seed, name).await;
             self.update(|state| {
+                state.answers.remove(&index);
                 state.failover.take_if(|(leader, _)| *leader == index);
                 state.fault = Some(format!("the sentinel {}: {fault}", seed.addr()));
             });
@@ -70,8 +83,7 @@ impl Sentinels {
         let mut socket = log_in(seed).await?;
         let mut events = log_in(seed).await?;
         events.write(cmd("SUBSCRIBE").arg("+try-failover").get_packed_command());
-        // The master that the failover under way replaces.
-        let mut replaced = None;
+
         loop {
             // The epoch is read first, so that the address is at least as new.
             let fields: HashMap<String, String> = socket
@@ -84,17 +96,12 @@ impl Sentinels {
             let epoch = fields.get("config-epoch").and_then(|text| text.parse().ok()).unwrap_or(0);
             let is_leading =
                 fields.get("flags").is_some_and(|flags| flags.contains("failover_in_progress"));
-            if !is_leading || replaced.is_none() {
-                let port = fields.get("port").and_then(|text| text.parse().ok()).unwrap_or(port);
-                replaced =
-                    Some(Rc::new(moved(seed.addr(), fields.get("ip").unwrap_or(&host), port)));
-            }
+            // Until a failover has ended, these two fields name the master that it replaces.
+            let is_promoted =
+                fields.get("ip") != Some(&host) || fields.get("port") != Some(&port.to_string());
             self.update(|state| {
-                if epoch >= state.epoch {
-                    state.epoch = epoch;
-                    state.master = Some(master);
-                }
-                if is_leading && state.master == replaced {
+                state.answers.insert(index, (epoch, master));
+                if is_leading && !is_promoted {
                     state.failover.get_or_insert((index, Instant::now()));
                 } else {
                     state.failover.take_if(|(leader, _)| *leader == index);

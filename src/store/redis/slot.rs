@@ -9,7 +9,9 @@ use tokio::sync::oneshot;
 
 use super::call::Work;
 use super::proof::Evidence;
-use crate::broker::{Answer, Asker, Channel, Member, Membership, OwnedId, RequestError};
+use crate::broker::{
+    Answer, Asker, Aspect, Channel, Member, Membership, OwnedId, Request, RequestError,
+};
 use crate::store::cluster::{Follower, Shards};
 
 /// A request waits this long for its slot. That covers a restart, a planned failover or a move.
@@ -86,11 +88,15 @@ pub struct Ask {
     pub recipient: Recipient,
     pub since: Instant,
     pub has_met_full_server: bool,
+    /// It is a join whose list of members is left to a later request.
+    pub shares_roster: bool,
 }
 
 pub enum Recipient {
     Shard(Asker),
     Task(oneshot::Sender<Answer>),
+    /// Those who have joined, and wait for the members.
+    Joiners(Vec<Asker>),
 }
 
 impl Slot {
@@ -166,6 +172,18 @@ impl Slot {
         self.request_read(channel);
     }
 
+    /// Adds a joiner to the next request for the members, which goes ahead of further joins.
+    pub fn await_roster(&mut self, channel: &Channel, asker: Asker) {
+        for ask in &mut self.asks {
+            let Recipient::Joiners(askers) = &mut ask.recipient else { break };
+            if ask.work.channel() == channel {
+                return askers.push(asker);
+            }
+        }
+        let work = Work::Request(Request::Inspect(channel.clone(), Aspect::Members));
+        self.asks.push_front(Ask::new(work, Recipient::Joiners(vec![asker])));
+    }
+
     pub fn channels(&self) -> Vec<Channel> {
         self.watches.keys().cloned().collect()
     }
@@ -207,10 +225,23 @@ impl Chore {
 }
 
 impl Ask {
+    pub fn new(work: Work, recipient: Recipient) -> Self {
+        Self {
+            work,
+            recipient,
+            since: Instant::now(),
+            has_met_full_server: false,
+            shares_roster: false,
+        }
+    }
+
     pub fn answer(self, shards: &Shards, answer: Answer) {
         match self.recipient {
             Recipient::Shard(asker) => shards.answer(asker, answer),
             Recipient::Task(sender) => _ = sender.send(answer),
+            Recipient::Joiners(askers) => {
+                askers.into_iter().for_each(|asker| shards.answer(asker, answer.clone()))
+            }
         }
     }
 }

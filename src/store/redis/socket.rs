@@ -36,7 +36,7 @@ pub struct Socket {
 impl Socket {
     pub async fn open(address: &ConnectionAddr) -> Result<Self, Error> {
         let opened = tokio::time::timeout(CONNECT_TIMEOUT, Self::dial(address)).await;
-        opened.map_err(|_| "it does not accept the connection in time")?
+        opened.map_err(|_| NOT_ACCEPTING)?
     }
 
     async fn dial(address: &ConnectionAddr) -> Result<Self, Error> {
@@ -131,6 +131,7 @@ impl Socket {
 }
 
 pub const CLOSED: &str = "the connection was closed";
+pub const NOT_ACCEPTING: &str = "it does not accept the connection in time";
 pub const SILENT: &str = "it does not answer";
 
 pub fn describe(error: &ServerError) -> String {

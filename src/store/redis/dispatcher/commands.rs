@@ -1,7 +1,5 @@
 //! Turns the shards' commands and the tasks' errands into work for the slots.
 
-use std::time::Instant;
-
 use futures_util::FutureExt;
 
 use super::Dispatcher;
@@ -36,6 +34,9 @@ impl Dispatcher<'_> {
             Errand::OnChannel(work, reply) => self.ask(work, Recipient::Task(reply)),
             Errand::OnServer(target, command, reply) => {
                 let server = match target {
+                    Target::MasterOf(_) if self.is_choosing() && !self.connecting.is_empty() => {
+                        None
+                    }
                     Target::MasterOf(key) => self.slots[self.slot_of_key(&key)].master,
                     Target::Master(address) => self.find_server(&address),
                 };
@@ -92,7 +93,7 @@ impl Dispatcher<'_> {
     }
 
     fn ask(&mut self, work: Work, recipient: Recipient) {
-        self.add_ask(Ask { work, recipient, since: Instant::now(), has_met_full_server: false });
+        self.add_ask(Ask::new(work, recipient));
     }
 
     fn begin_survey(&mut self, asker: Asker, survey: Survey) {

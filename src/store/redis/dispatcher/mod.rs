@@ -31,6 +31,8 @@ use crate::store::cluster::{Error, Inbox};
 use routes::Server;
 use sync::Syncs;
 
+/// A longer time between two steps means that the process was paused.
+const LONGEST_STEP: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(50);
 /// The most replies and announcements of one server that are handled before anything is sent.
 const VALUES_AT_ONCE: usize = 64;
@@ -42,6 +44,8 @@ pub struct Dispatcher<'a> {
     /// The URL's servers come first, unless they are sentinels.
     servers: Vec<Server>,
     last_heard: usize,
+    /// The term of the URL's server that was chosen last, outside a cluster.
+    chosen_term: Option<String>,
     connecting: FuturesUnordered<LocalBoxFuture<'a, (usize, Result<Connected, Error>)>>,
     /// There is one, until a cluster has been found.
     slots: Vec<Slot>,
@@ -55,6 +59,7 @@ pub struct Dispatcher<'a> {
     to_refresh: Vec<Channel>,
     ticker: Interval,
     ticks: usize,
+    stepped_at: Instant,
     /// While slots are moving, the servers are asked about them more often.
     moved_at: Option<Instant>,
     is_catching_up: bool,
@@ -73,6 +78,7 @@ impl<'a> Dispatcher<'a> {
             errands,
             servers: seeds.map(|seed| Server::new(seed.addr().clone().into(), true)).collect(),
             last_heard: 0,
+            chosen_term: None,
             connecting: FuturesUnordered::new(),
             slots: vec![Slot::new()],
             busy: BTreeSet::new(),
@@ -83,6 +89,7 @@ impl<'a> Dispatcher<'a> {
             to_refresh: Vec::new(),
             ticker,
             ticks: 0,
+            stepped_at: Instant::now(),
             moved_at: None,
             is_catching_up: true,
             complained_at: None,
@@ -114,6 +121,9 @@ impl<'a> Dispatcher<'a> {
     /// Sends what can be sent, and handles the next thing that happens. Returns false once the
     /// commands have ended.
     async fn step(&mut self, commands: impl Future<Output = Option<Vec<Command>>>) -> bool {
+        if std::mem::replace(&mut self.stepped_at, Instant::now()).elapsed() > LONGEST_STEP {
+            self.cx.peers.borrow_mut().woke_at = Some(self.stepped_at);
+        }
         self.send();
         self.cx.shards.wake();
         tokio::select! {

@@ -206,6 +206,12 @@ impl Dispatcher<'_> {
         let Some(index) = self.finish(&expected) else { return };
         if let Expected::Answer(_, ask) = expected {
             return match self.read_answer(index, &ask, value) {
+                Ok(Ok(_))
+                    if ask.shares_roster
+                        && let Recipient::Shard(asker) = ask.recipient =>
+                {
+                    self.slots[index].await_roster(ask.work.channel(), asker)
+                }
                 Ok(answer) => ask.answer(&self.cx.shards, answer),
                 Err(error) => self.fail(index, Expected::Answer(index, ask), &error.to_string()),
             };
@@ -253,6 +259,10 @@ impl Dispatcher<'_> {
         let before = slot.evidence;
         if epoch != before.epoch {
             slot.evidence = Evidence { epoch, era, ..Evidence::none() };
+            // Which nodes hold a member is outside the sequence, so a whole history may have lost that.
+            let rooms =
+                slot.watches.iter().filter(|(_, watch)| watch.has_had_members && before.epoch != 0);
+            slot.chores.extend(rooms.map(|(channel, _)| Chore::Restore(channel.clone())));
         }
         slot.evidence.see(sequence);
         slot.evidence.attested_at = Some(sent_at);

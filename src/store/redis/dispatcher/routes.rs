@@ -1,5 +1,7 @@
 //! Which server has which slot, and the links to those servers.
 
+use std::collections::BTreeMap;
+use std::io;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
@@ -13,6 +15,7 @@ use crate::store::redis::link::{Expected, Link};
 use crate::store::redis::script::Script;
 use crate::store::redis::server::{Connected, Info, connect};
 use crate::store::redis::slot::{Slot, Watch};
+use crate::store::redis::socket::{NOT_ACCEPTING, SILENT};
 use crate::store::redis::topology::{Address, SlotMap};
 
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
@@ -58,10 +61,16 @@ impl Dispatcher<'_> {
     /// Connects to each master. Without any link, the URL's servers are asked where those are.
     pub(super) fn connect_where_due(&mut self) {
         let is_lost = self.servers.iter().all(|server| server.link.is_none());
+        let is_time = |server: &Server| server.retry_at <= Instant::now();
+        // A choice needs an answer from each server, so all are asked at once.
+        let is_round_due = self
+            .is_choosing()
+            .then(|| is_lost && self.connecting.is_empty() && self.servers.iter().any(is_time));
         for (index, server) in self.servers.iter_mut().enumerate() {
             let is_wanted = server.slot_count > 0 || (server.is_seed && is_lost);
-            let is_due =
-                server.link.is_none() && !server.is_connecting && server.retry_at <= Instant::now();
+            let is_due = server.link.is_none()
+                && !server.is_connecting
+                && is_round_due.unwrap_or(is_time(server));
             if is_wanted && is_due {
                 server.is_connecting = true;
                 let address = server.address.clone();
@@ -78,7 +87,15 @@ impl Dispatcher<'_> {
         if let Err(fault) = result.and_then(|connected| self.take_link(server, connected)) {
             self.note_fault(server, &fault);
         }
+        if self.is_choosing() && self.connecting.is_empty() {
+            self.choose_master();
+        }
         self.connect_where_due();
+    }
+
+    /// Whether the master is whichever of the URL's servers is one.
+    pub(super) fn is_choosing(&self) -> bool {
+        self.slots.len() == 1 && self.url.master.is_none()
     }
 
     fn take_link(&mut self, server: usize, connected: Connected) -> Result<(), Error> {
@@ -101,10 +118,43 @@ impl Dispatcher<'_> {
             self.servers[server].retry_at = Instant::now() + RECONNECT_PAUSE;
             return if is_only_a_guide { Ok(()) } else { Err("it is not a master".into()) };
         };
-        if slots.is_none() && self.url.master.is_none() && !self.has_link(0) {
-            self.route(0, &self.servers[server].address.clone());
-        }
+        let is_to_be_chosen = slots.is_none() && self.url.master.is_none();
         self.servers[server].link = Some(Link::new(socket, identity, identified_at, slots));
+        if !is_to_be_chosen {
+            self.resume(server);
+        }
+        Ok(())
+    }
+
+    /// Outside a cluster, the URL's servers are a master and its replicas. To pick one of two masters
+    /// would split the nodes between them.
+    fn choose_master(&mut self) {
+        let terms = self.servers.iter().enumerate().filter_map(|(index, server)| {
+            Some((server.link.as_ref()?.identity.term.clone(), index))
+        });
+        let mut masters: BTreeMap<_, _> = terms.rev().collect();
+        let names: Vec<_> =
+            masters.values().map(|&index| self.servers[index].address.to_string()).collect();
+        let fault = format!("{} are all masters; make all but one a replica", names.join(" and "));
+        let chosen = match self.chosen_term.as_ref().and_then(|term| masters.remove_entry(term)) {
+            Some(known) => Some(known),
+            None => masters.pop_first().filter(|_| names.len() == 1),
+        };
+        for index in 0..self.servers.len() {
+            if self.servers[index].link.is_some()
+                && chosen.as_ref().is_none_or(|(_, it)| *it != index)
+            {
+                self.disconnect(index, (names.len() > 1).then(|| fault.clone().into()));
+            }
+        }
+        if let Some((term, index)) = chosen {
+            self.chosen_term = Some(term);
+            self.route(0, &self.servers[index].address.clone());
+            self.resume(index);
+        }
+    }
+
+    fn resume(&mut self, server: usize) {
         if self.servers[server].fault.take().is_some() {
             tracing::info!("Redis at {} answers again", self.servers[server].address);
         }
@@ -114,7 +164,6 @@ impl Dispatcher<'_> {
             }
             self.schedule(index);
         }
-        Ok(())
     }
 
     /// A publish that was under way may or may not have happened.
@@ -132,8 +181,17 @@ impl Dispatcher<'_> {
     }
 
     fn note_fault(&mut self, server: usize, fault: &Error) {
-        let server = &mut self.servers[server];
         let text = fault.to_string();
+        // Only a server that has closed or refused a connection is known to be serving nobody.
+        let is_refused = fault
+            .downcast_ref::<io::Error>()
+            .is_some_and(|it| it.kind() == io::ErrorKind::ConnectionRefused);
+        if text == SILENT || text == NOT_ACCEPTING || (fault.is::<io::Error>() && !is_refused) {
+            for index in self.slots_of(server) {
+                self.slots[index].evidence.attested_at = None;
+            }
+        }
+        let server = &mut self.servers[server];
         let (last, since) = server.fault.take().unwrap_or((String::new(), Instant::now()));
         if text != last {
             tracing::error!("Redis at {} is not available: {text}", server.address);
@@ -147,7 +205,9 @@ impl Dispatcher<'_> {
     }
 
     pub(super) fn follow_sentinels(&mut self) {
-        let master = self.cx.sentinels.master();
+        let is_away =
+            self.slots[0].master.is_some_and(|master| self.servers[master].fault.is_some());
+        let master = self.cx.sentinels.master(is_away);
         if let Some(fault) = self.cx.sentinels.take_fault() {
             self.complain(format_args!("{fault}"));
             if master.is_none() {
@@ -275,10 +335,6 @@ impl Dispatcher<'_> {
                 link.send(&script.load(), Expected::Errand(oneshot::channel().0), 0);
             }
         }
-    }
-
-    pub(super) fn has_link(&self, index: usize) -> bool {
-        self.slots[index].master.is_some_and(|master| self.servers[master].link.is_some())
     }
 
     fn slots_of(&self, server: usize) -> Vec<usize> {

@@ -19,11 +19,16 @@ const FIRST_PAGE_BYTES: usize = 16 * 1024;
 /// What a join is taken to return besides its members: a retained event, and those who join meanwhile.
 const JOIN_BYTES: usize = 16 * 1024;
 
+/// Those who join a larger room together share one list of its members, which is asked for afterwards.
+const SHARED_ROSTER_BYTES: usize = 4096;
+
 impl Dispatcher<'_> {
     pub(super) fn send(&mut self) {
         let revision = self.cx.shards.revision();
-        let is_paused =
-            self.cx.sentinels.is_failing_over() || !self.cx.peers.borrow().has_tried_lease;
+        let is_undecided = self.is_choosing() && !self.connecting.is_empty();
+        let is_paused = is_undecided
+            || self.cx.sentinels.is_failing_over()
+            || !self.cx.peers.borrow().has_tried_lease;
         for (server, link) in self.servers.iter_mut().map(|server| &mut server.link).enumerate() {
             let Some(link) = link else { continue };
             let identity = link.identity.clone();
@@ -179,7 +184,14 @@ impl Turn<'_> {
             }
             let watch = self.slot.watches.get_mut(request.channel());
             reply_bytes = size_of_reply(request, watch.as_deref());
-            if let Request::Join { member, .. } = request {
+            if let Request::Join { member, wants_members, .. } = request {
+                if *wants_members
+                    && watch.as_ref().is_some_and(|watch| watch.roster_bytes > SHARED_ROSTER_BYTES)
+                {
+                    *wants_members = false;
+                    ask.shares_roster = true;
+                    reply_bytes = JOIN_BYTES;
+                }
                 // A member whose connection has gone while this waited would never leave.
                 let joined = watch
                     .zip(member.as_ref())

@@ -78,7 +78,9 @@ impl Dispatcher<'_> {
         for index in first..count.min(first + SLOTS_PROBED_AT_ONCE) {
             let slot = &mut self.slots[index];
             let is_old = slot.evidence.attested_at.is_none_or(|at| at.elapsed() > interval);
-            if is_old || self.cx.peers.borrow().departed_since(&slot.evidence).next().is_some() {
+            let peers = self.cx.peers.borrow();
+            let has_departures = peers.departed_since(&slot.evidence).next().is_some();
+            if is_old || has_departures || !peers.has_watched(&slot.evidence) {
                 slot.wants_attestation |= !slot.is_attesting;
                 self.schedule(index);
             }

@@ -43,9 +43,11 @@ if operation == 'publish' then
   log.ttl = usual_ttl
   local entry = append(content)
   if retain_for == NEVER then
-    local value = struct.pack('<d', NEVER) .. entry .. COUNTED
+    -- A node of format 1 would replace the value without taking it off the count.
+    local is_counted = not has_flag('1')
+    local value = struct.pack('<d', NEVER) .. entry .. (is_counted and COUNTED or '')
     redis.call('SET', retained_key, value)
-    count_retained(value)
+    count_retained(is_counted and value or '')
   elseif retain_for then
     redis.call('SET', retained_key, struct.pack('<d', log.head + retain_for) .. entry, 'PX', math.floor(retain_for / 1000) + 1)
     count_retained('')

@@ -29,7 +29,8 @@ if operation == 'renew' then
     redis.call('HSET', key, node, lease_end .. ' ' .. ARGV[3])
     redis.call('PERSIST', key)
   end
-  return { now, is_claimed and 0 or 1, entry and not claim_end and 1 or 0, redis.call('HGETALL', key) }
+  local is_unbroken = entry and not string.find(entry, '^0 ')
+  return { now, is_claimed and 0 or 1, is_unbroken and 1 or 0, redis.call('HGETALL', key) }
 elseif operation == 'resign' then
   redis.call('HSET', key, node, '0 {}')
   return 1
@@ -38,6 +39,8 @@ elseif operation == 'claim' then
   if not is_lapsed or (is_claimed and sweeper ~= ARGV[3]) then return 0 end
   redis.call('HSET', key, node, '0 swept ' .. lease_end .. ' ' .. ARGV[3])
   return 1
+elseif operation == 'release' then
+  return sweeper == ARGV[3] and redis.call('HSET', key, node, '0 {}') or 0
 elseif operation == 'remove' then
   return sweeper == ARGV[3] and redis.call('HDEL', key, node) or 0
 end
