@@ -2,12 +2,12 @@
 
 use std::io::Write;
 use std::net::TcpListener;
-use std::path::PathBuf;
 use std::{fs, io};
 
 use rustix::process::{Resource, getrlimit};
 
-use super::{Exit, source};
+use super::Exit;
+use super::source::Files;
 use crate::broker::DescriptorBudget;
 use crate::config::Settings;
 use crate::shard::{ShardThreads, StartError, host};
@@ -22,9 +22,8 @@ pub struct Arguments {
     /// The number of connections to plan for
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
     connections: u64,
-    /// TOML configuration file [env: PARKD_CONFIG]
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    #[command(flatten)]
+    files: Files,
 }
 
 /// Something that bounds the number of connections.
@@ -47,7 +46,7 @@ fn sysctl(name: &str) -> Option<u64> {
 }
 
 pub fn run(arguments: &Arguments) -> Exit {
-    let settings = source::load(arguments.config.as_ref())?.0;
+    let settings = arguments.files.load()?.0;
     let wanted = arguments.connections;
     let mut out = io::stdout();
     let shards = settings.shards.map_or_else(host::default_shard_count, |count| count.0);

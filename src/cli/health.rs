@@ -1,9 +1,9 @@
 //! `parkd health`, for a container that has no curl.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use super::client::body_of;
+use super::source::Files;
 use super::{Exit, source};
 use crate::outbound::agent;
 
@@ -17,13 +17,12 @@ pub struct Arguments {
     /// The broker [default: where the settings listen]
     #[arg(long)]
     url: Option<String>,
-    /// TOML configuration file [env: PARKD_CONFIG]
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    #[command(flatten)]
+    files: Files,
 }
 
 pub fn run(arguments: &Arguments) -> Exit {
-    let settings = source::load(arguments.config.as_ref())?.0;
+    let settings = arguments.files.load()?.0;
     let url = source::base_url(arguments.url.as_deref(), &settings);
     let route = if arguments.ready { "ready" } else { "health" };
     let response = agent(&url, TIMEOUT).get(format!("{url}/{route}")).call();

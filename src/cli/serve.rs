@@ -1,5 +1,6 @@
 //! `parkd serve`.
 
+use super::source::Files;
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -25,9 +26,8 @@ pub struct Arguments {
     /// What runs the shards [env: PARKD_IO] [default: auto]
     #[arg(long, value_enum, ignore_case = true)]
     io: Option<Io>,
-    /// TOML configuration file [env: PARKD_CONFIG]
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    #[command(flatten)]
+    files: Files,
     /// Keep history in this directory [env: PARKD_DATA_DIR] [default: in memory only]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
@@ -38,7 +38,7 @@ pub struct Arguments {
 
 impl Arguments {
     fn load(&self) -> Result<Config, ConfigError> {
-        let mut config = super::source::load(self.config.as_ref())?;
+        let mut config = self.files.load()?;
         config.0.data_dir = self.data_dir.clone().or(config.0.data_dir);
         // Parsed here, since clap would repeat the password in its error.
         let redis = self.redis.as_ref().map(|url| url.parse()).transpose();

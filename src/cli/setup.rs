@@ -17,11 +17,11 @@ pub struct Init {
 
 #[derive(clap::Args)]
 pub struct Check {
-    /// TOML configuration file [env: PARKD_CONFIG]
+    /// The same as --config
+    #[arg(conflicts_with = "config")]
     file: Option<PathBuf>,
-    /// The same, spelled as for `serve`
-    #[arg(long, value_name = "FILE", conflicts_with = "file")]
-    config: Option<PathBuf>,
+    #[command(flatten)]
+    files: source::Files,
 }
 
 impl Init {
@@ -41,8 +41,9 @@ impl Init {
 }
 
 impl Check {
-    pub fn run(self) -> Exit {
-        let settings = source::load(self.file.or(self.config).as_ref())?.0;
+    pub fn run(mut self) -> Exit {
+        self.files.config = self.file.or(self.files.config);
+        let settings = self.files.load()?.0;
         settings.check()?;
         settings.tls.load()?;
         settings.warn_of_risks();

@@ -1,20 +1,30 @@
 //! Where a command gets its settings.
 
+use crate::config::config_path;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use crate::broker::{App, Revision};
-use crate::config::{Config, ConfigError, Settings};
+use crate::config::{Config, ConfigError, Settings, Variables, add_env_file};
 use crate::outbound::AppList;
 use crate::time::wall_clock;
 
 pub const USUAL_FILE: &str = "parkd.toml";
 
 #[derive(clap::Args)]
-pub struct Source {
+pub struct Files {
     /// TOML configuration file [env: PARKD_CONFIG]
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
+    /// Take the variables that are not set from this .env file
+    #[arg(long, value_name = "FILE")]
+    env_file: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Source {
+    #[command(flatten)]
+    files: Files,
     /// The id of the app [default: the first one]
     #[arg(long, value_name = "ID")]
     app: Option<String>,
@@ -56,18 +66,25 @@ pub fn reachable(address: SocketAddr) -> SocketAddr {
     }
 }
 
-pub fn load(file: Option<&PathBuf>) -> Result<Config, ConfigError> {
-    let from_env = std::env::var_os("PARKD_CONFIG").filter(|path| !path.is_empty());
-    let path = file.cloned().or(from_env.map(PathBuf::from));
-    if path.is_none() && Path::new(USUAL_FILE).exists() {
-        tracing::warn!("./{USUAL_FILE} is not read without --config {USUAL_FILE} or PARKD_CONFIG");
+impl Files {
+    pub fn load(&self) -> Result<Config, ConfigError> {
+        let mut variables: Variables = std::env::vars_os().collect();
+        if let Some(path) = &self.env_file {
+            add_env_file(&mut variables, path)?;
+        }
+        let path = self.config.clone().or(config_path(&variables)?);
+        if path.is_none() && Path::new(USUAL_FILE).exists() {
+            tracing::warn!(
+                "./{USUAL_FILE} is not read without --config {USUAL_FILE} or PARKD_CONFIG"
+            );
+        }
+        path.map_or_else(|| Ok(Config::default()), Config::from_file)?.with_variables(&variables)
     }
-    path.map_or_else(|| Ok(Config::default()), Config::from_file)?.with_env()
 }
 
 impl Source {
     pub fn revision(&self) -> Result<Revision, ConfigError> {
-        let Config(mut settings) = super::with_text_log(|| load(self.config.as_ref()))?;
+        let Config(mut settings) = super::with_text_log(|| self.files.load())?;
         let is_in_file =
             settings.apps().iter().any(|app| self.app.as_ref().is_none_or(|id| id == app.id()));
         if self.key.is_some() || self.secret.is_some() {

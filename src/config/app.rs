@@ -2,7 +2,8 @@
 
 use serde::Deserialize;
 
-use super::values::{Count, EventCount, Identifier, Rate, Secret, Size, Span, switch};
+use super::lenient::{any_case, names, switch};
+use super::values::{Count, EventCount, Identifier, Rate, Secret, Size, Span};
 use super::webhook::WebhookSettings;
 
 const BUILT_IN_SECRET: &str = "app-secret";
@@ -21,8 +22,10 @@ pub struct AppSettings {
     pub previous_secret: Option<Secret>,
     #[serde(default = "yes", deserialize_with = "switch")]
     pub enabled: bool,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     pub protocol: Protocol,
+    #[serde(default, deserialize_with = "any_case")]
+    pub replaces: Option<FormerServer>,
     #[serde(default, deserialize_with = "switch")]
     pub client_events: bool,
     #[serde(default, deserialize_with = "switch")]
@@ -34,7 +37,7 @@ pub struct AppSettings {
     #[serde(default = "default_cache_ttl")]
     pub cache_ttl: Span,
     /// An empty list allows every origin.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "names")]
     pub allowed_origins: Vec<String>,
     #[serde(default, deserialize_with = "switch")]
     pub open_auth: bool,
@@ -57,6 +60,14 @@ pub enum Protocol {
     Relay,
 }
 
+/// The server whose own answers to queries an app's backend may rely on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FormerServer {
+    Soketi,
+    Reverb,
+}
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct HistoryOverride {
@@ -73,6 +84,8 @@ pub struct Quotas {
     /// The most members that one channel may have.
     pub members: Option<Quota>,
     pub data: Option<Size>,
+    /// It takes the place of `data` for events from clients.
+    pub client_data: Option<Size>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]

@@ -1,13 +1,15 @@
 //! `PARKD_*` variables.
 
+use std::path::Path;
 use std::str::FromStr;
 
 use serde::de::DeserializeOwned;
 
+use super::lenient::choice;
 use super::settings::Settings;
-use super::values::Switch;
-use super::variables::{Variables, read};
-use super::{ConfigError, foreign};
+use super::values::{Secret, Switch};
+use super::variables::{CONFIG_PATH, Variables, read, verbatim};
+use super::{ConfigError, foreign, unread};
 
 type Setter = fn(&mut Settings, &str) -> Result<(), String>;
 
@@ -51,16 +53,15 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_TIMEOUTS_IDLE", |s, text| set(&mut s.timeouts.idle, text)),
     ("PARKD_TIMEOUTS_PEER", |s, text| set(&mut s.timeouts.peer, text)),
     ("PARKD_TIMEOUTS_DRAIN", |s, text| set(&mut s.timeouts.drain, text)),
-    ("PARKD_APP_PREVIOUS_SECRET", |s, text| set_some(&mut s.default_app.previous_secret, text)),
-    ("PARKD_APP_ID", |s, text| set(&mut s.default_app.id, text)),
-    ("PARKD_APP_KEY", |s, text| set(&mut s.default_app.key, text)),
-    ("PARKD_APP_SECRET", |s, text| set(&mut s.default_app.secret, text)),
-    ("PARKD_APP_CLIENT_EVENTS", |s, text| switch(&mut s.default_app.client_events, text)),
-    ("PARKD_APP_SUBSCRIPTION_COUNT", |s, text| switch(&mut s.default_app.subscription_count, text)),
+    ("PARKD_APP_PREVIOUS_SECRET", |s, text| set_some(&mut s.default_app().previous_secret, text)),
+    ("PARKD_APP_ID", |s, text| set(&mut s.default_app().id, text)),
+    ("PARKD_APP_KEY", |s, text| set(&mut s.default_app().key, text)),
+    ("PARKD_APP_SECRET", |s, text| set(&mut s.default_app().secret, text)),
+    ("PARKD_APP_CLIENT_EVENTS", |s, text| switch(&mut s.default_app().client_events, text)),
+    ("PARKD_APP_SUBSCRIPTION_COUNT", |s, text| {
+        switch(&mut s.default_app().subscription_count, text)
+    }),
 ];
-
-/// The command line reads this one, since it has to find the file before the others can apply.
-const CONFIG_PATH: &str = "PARKD_CONFIG";
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
     foreign::apply(settings, variables)?;
@@ -69,6 +70,13 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
             setter(settings, &text).map_err(|problem| ConfigError::new(name, problem))?;
         }
     }
+    keep_misread_values(settings, variables)?;
+    settings.expand_paths();
+    let first = settings.default_app().clone();
+    let mut others = settings.default_apps.split_off(1);
+    others.retain(|other| other.id() != first.id() && other.key() != first.key());
+    settings.default_apps.append(&mut others);
+    unread::warn(variables, settings.redis.is_some());
     for (name, value) in variables {
         let name = name.to_string_lossy();
         let value = value.to_string_lossy();
@@ -90,6 +98,32 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
     Ok(())
 }
 
+/// Quotes and line ends used to count as part of a value, and something may depend on that.
+fn keep_misread_values(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
+    if let Some(written) = verbatim(variables, "PARKD_DATA_DIR")?.map(Path::new)
+        && settings.data_dir.as_deref() != Some(written)
+        && written.is_dir()
+    {
+        tracing::warn!(
+            "the data is in {written:?}, with those quotes or spaces in its name; move it"
+        );
+        settings.data_dir = Some(written.to_owned());
+    }
+    for prefix in
+        ["PARKD_APP_", "REVERB_APP_", "SOKETI_DEFAULT_APP_", "SOCKUDO_DEFAULT_APP_", "PUSHER_APP_"]
+    {
+        let name = format!("{prefix}SECRET");
+        let app = settings.default_app();
+        if read::<Secret>(variables, &name)?.as_ref() == Some(&app.secret)
+            && app.previous_secret.is_none()
+        {
+            let written = verbatim(variables, &name)?.and_then(|text| text.parse().ok());
+            app.previous_secret = written.filter(|written| *written != app.secret);
+        }
+    }
+    Ok(())
+}
+
 /// Kubernetes sets several variables for each service, also one named `parkd` or `parkd-redis`.
 fn is_from_kubernetes(name: &str, value: &str) -> bool {
     let is_about_port =
@@ -101,8 +135,7 @@ fn is_from_kubernetes(name: &str, value: &str) -> bool {
 }
 
 fn choose<T: DeserializeOwned>(setting: &mut T, text: &str) -> Result<(), String> {
-    let name = serde_json::Value::from(text.trim().to_ascii_lowercase());
-    *setting = T::deserialize(name).map_err(|error| error.to_string())?;
+    *setting = choice(text)?;
     Ok(())
 }
 

@@ -33,6 +33,11 @@ pub fn read(path: &Path) -> Result<Settings, ConfigError> {
 }
 
 pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
+    let text = text.trim_start_matches('\u{feff}');
+    if text.trim_start().starts_with('{') {
+        let problem = "it is JSON, and parkd reads TOML; for a file of soketi's, see \"Settings\" in docs/pusher.md";
+        return Err(ConfigError::new(name, problem));
+    }
     let error_at = |offset: usize, problem: &str| {
         let place = format!("{name}, line {}", text::line_at(text.as_bytes(), offset));
         match key_on_line(text, offset) {
@@ -50,6 +55,7 @@ pub fn parse(name: &str, text: &str) -> Result<Settings, ConfigError> {
         )
     })?;
 
+    settings.expand_paths();
     settings.has_file_content = DeTable::parse(text).is_ok_and(|table| !table.get_ref().is_empty());
     let mut seen = HashSet::new();
     let names: AppNames = toml::from_str(text).unwrap_or_default();

@@ -1,12 +1,13 @@
 //! The variables of Pusher, soketi, Reverb and Sockudo. They rank below everything of parkd's own.
 
+use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use serde::Deserialize;
 
 use super::ConfigError;
-use super::app::AppSettings;
+use super::app::{AppSettings, FormerServer};
 use super::network::Addresses;
 use super::settings::Settings;
 use super::values::{Count, Rate, Size, Span, Switch};
@@ -21,24 +22,60 @@ const REVERB_PORT: u16 = 8080;
 const REVERB_RATE_ATTEMPTS: usize = 60;
 const REVERB_RATE_SECONDS: usize = 60;
 
-const BYTES_PER_KIB: usize = 1024;
+const MAX_RATE: usize = 1_000_000_000;
+const BYTES_PER_KIB: f64 = 1024.0;
+const FOR_EVER: Span = Span::seconds(36_500 * 86_400);
 
 pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
-    let app = &mut settings.default_app;
-    Source { variables, prefix: "PUSHER_APP_" }.credentials(app)?;
+    let app = settings.default_app();
+    let has_pusher_app = Source { variables, prefix: "PUSHER_APP_" }.credentials(app)?;
     for prefix in ["SOCKUDO_DEFAULT_APP_", "SOKETI_DEFAULT_APP_"] {
         let source = Source { variables, prefix };
         source.credentials(app)?;
         source.soketi_app(app)?;
     }
+    let is_soketis = |name: &OsString| name.to_string_lossy().starts_with("SOKETI_DEFAULT_APP_");
+    if variables.keys().any(is_soketis) {
+        app.replaces = Some(FormerServer::Soketi);
+    }
+    let other = app.clone();
     let reverb = Source { variables, prefix: "REVERB_APP_" };
     if reverb.credentials(app)? {
         reverb.reverb_app(app)?;
+        reverb_sizes(settings, variables)?;
+        // A Laravel project often has both, and its broadcaster may use either.
+        if has_pusher_app && !other.has_public_secret() {
+            let laravel = Source { variables, prefix: "BROADCAST_" };
+            let connection = laravel.get::<String>("CONNECTION")?.or(laravel.get("DRIVER")?);
+            settings
+                .default_apps
+                .insert(usize::from(connection.as_deref() != Some("pusher")), other);
+        }
     }
     let soketi = Source { variables, prefix: "SOKETI_" };
     soketi.soketi_limits(settings)?;
     soketi.listener(settings, SOKETI_PORT, "PATH_PREFIX")?;
     Source { variables, prefix: "REVERB_SERVER_" }.listener(settings, REVERB_PORT, "PATH")
+}
+
+/// One size bounds what a socket sends, and the other what a backend publishes.
+fn reverb_sizes(settings: &mut Settings, variables: &Variables) -> Result<(), ConfigError> {
+    let size = |name| match read::<String>(variables, name)?.as_deref() {
+        Some("0" | "-1") => Ok(None),
+        _ => read::<Size>(variables, name),
+    };
+    let message = size("REVERB_APP_MAX_MESSAGE_SIZE")?;
+    let request = size("REVERB_MAX_REQUEST_SIZE")?;
+    let usual = Settings::default().limits.data;
+    if settings.limits.data == usual {
+        settings.limits.data = Size(
+            [message, request].into_iter().flatten().fold(usual.0, |most, size| most.max(size.0)),
+        );
+    }
+    let quotas = &mut settings.default_app().quotas;
+    quotas.client_data = message.or(request.map(|_| usual));
+    quotas.data = request;
+    Ok(())
 }
 
 struct Source<'a> {
@@ -67,11 +104,18 @@ impl Source<'_> {
 
     /// Reads a number, where a negative one means no limit.
     fn limit(&self, name: &str) -> Result<Option<usize>, ConfigError> {
-        Ok(self.get::<i32>(name)?.and_then(|number| number.try_into().ok()))
+        Ok(self.get::<i64>(name)?.and_then(|number| number.try_into().ok()))
     }
 
     fn rate(&self, name: &str) -> Result<Option<Rate>, ConfigError> {
-        Ok(self.limit(name)?.filter(|&count| count > 0).map(|count| Rate::new(count, 1)))
+        let count = self.limit(name)?;
+        if count == Some(0) {
+            tracing::warn!(
+                "{}{name}=0 refuses everything in soketi, and sets no limit here; write -1, or a rate",
+                self.prefix
+            );
+        }
+        Ok(count.filter(|&count| count > 0).map(|count| Rate::new(count.min(MAX_RATE), 1)))
     }
 
     /// Returns whether this source names an app.
@@ -100,7 +144,7 @@ impl Source<'_> {
 
     fn soketi_limits(&self, settings: &mut Settings) -> Result<(), ConfigError> {
         let millis = |count: Count<1, 86_400_000>| Span(Duration::from_millis(count.0 as u64));
-        let app = &mut settings.default_app;
+        let app = &mut settings.default_apps[0];
         let limits = &mut settings.limits;
         self.set("USER_AUTHENTICATION_TIMEOUT", |timeout| {
             app.authorize_within = app.authorize_within.map(|_| millis(timeout));
@@ -112,11 +156,15 @@ impl Source<'_> {
                 webhook.batch = Some(window);
             }
         }
-        self.set("CHANNEL_CACHE_TTL", |ttl| app.cache_ttl = ttl)?;
-        self.set("PRESENCE_MAX_MEMBERS", |members| app.quotas.members = Some(members))?;
+        match self.get::<String>("CHANNEL_CACHE_TTL")?.as_deref() {
+            Some("-1") => app.cache_ttl = FOR_EVER,
+            _ => self.set("CHANNEL_CACHE_TTL", |ttl| app.cache_ttl = ttl)?,
+        }
+        app.quotas.members = self.limit("PRESENCE_MAX_MEMBERS")?.map(Count).or(app.quotas.members);
         let defaults = Settings::default().limits;
         if limits.data == defaults.data {
-            let store = |kib: Count<1, 1_000_000>| limits.data = Size(kib.0 * BYTES_PER_KIB);
+            let store =
+                |kib: f64| limits.data = Size((kib.clamp(0.001, 1e6) * BYTES_PER_KIB) as usize);
             self.set("EVENT_MAX_SIZE_IN_KB", store)?;
         }
         if limits.batch == defaults.batch {
@@ -130,7 +178,7 @@ impl Source<'_> {
         app.client_events = matches!(senders.as_deref(), None | Some("members" | "all"));
         self.set("ACTIVITY_TIMEOUT", |timeout| app.activity_timeout = timeout)?;
         app.quotas.connections = self.limit("MAX_CONNECTIONS")?.map(Count);
-        self.set("MAX_MESSAGE_SIZE", |size| app.quotas.data = Some(size))?;
+        app.replaces = Some(FormerServer::Reverb);
         if let Some(Switch(true)) = self.get("RATE_LIMITING_ENABLED")? {
             let count = |name| self.get::<Count<1, 1_000_000>>(name);
             let seconds = count("RATE_LIMIT_DECAY_SECONDS")?.unwrap_or(Count(REVERB_RATE_SECONDS));
@@ -152,7 +200,7 @@ impl Source<'_> {
             return Ok(());
         }
         let ip = match host.as_deref() {
-            None if !settings.default_app.has_public_secret() => Ipv4Addr::UNSPECIFIED.into(),
+            None if !settings.default_app().has_public_secret() => Ipv4Addr::UNSPECIFIED.into(),
             None | Some("localhost") => Ipv4Addr::LOCALHOST.into(),
             Some(_) => self.get("HOST")?.unwrap_or(settings.listen.0[0].ip()),
         };

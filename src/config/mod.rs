@@ -5,12 +5,14 @@ mod apps_from;
 mod environment;
 mod file;
 mod foreign;
+mod lenient;
 mod mount;
 mod network;
 mod redis;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod unread;
 mod values;
 mod variables;
 mod webhook;
@@ -18,7 +20,7 @@ mod webhook;
 use std::net::SocketAddr;
 use std::path::Path;
 
-pub use app::{AppSettings, HistoryOverride, Protocol};
+pub use app::{AppSettings, FormerServer, HistoryOverride, Protocol};
 pub use apps_from::AppsFrom;
 pub use mount::{
     ChannelSettings, Claim, Escape, GolongpollSettings, MountSettings, Piece, Preset,
@@ -27,7 +29,8 @@ pub use mount::{
 pub use network::Addresses;
 pub use redis::RedisUrl;
 pub use settings::{Io, LogFormat, LogLevel, Settings, SyncMode};
-pub use values::{Address, Count, Rate, ShardCount, Span};
+pub use values::{Address, Count, Rate, ShardCount, Size, Span};
+pub use variables::{Variables, add_env_file, config_path};
 pub use webhook::{HookKind, WebhookSettings};
 
 /// What a [`Server`](crate::Server) is started with: the defaults, a TOML document, `PARKD_*`
@@ -72,8 +75,12 @@ impl Config {
     }
 
     /// Applies this process's `PARKD_*` variables, and those of the servers that parkd replaces.
-    pub fn with_env(mut self) -> Result<Self, ConfigError> {
-        environment::apply(&mut self.0, &std::env::vars_os().collect())?;
+    pub fn with_env(self) -> Result<Self, ConfigError> {
+        self.with_variables(&std::env::vars_os().collect())
+    }
+
+    pub(crate) fn with_variables(mut self, variables: &Variables) -> Result<Self, ConfigError> {
+        environment::apply(&mut self.0, variables)?;
         Ok(self)
     }
 

@@ -1,5 +1,7 @@
 //! Listeners, TLS and trusted proxies.
 
+use super::lenient::items;
+use super::lenient::switch;
 use rustls::server::ProducesTickets;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -24,7 +26,9 @@ impl FromStr for Addresses {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.split(',')
+        // Text without any address gets the complaint of one that is empty.
+        items(text)
+            .chain(items(text).next().is_none().then_some(""))
             .map(|part| part.parse().map(|Address(address)| address))
             .collect::<Result<_, _>>()
             .map(Self)
@@ -92,6 +96,7 @@ fn ticketer() -> Result<Arc<dyn ProducesTickets>, rustls::Error> {
 pub struct Proxy {
     pub trusted: Networks,
     /// Trusted proxies begin each connection with a PROXY header.
+    #[serde(deserialize_with = "switch")]
     pub protocol: bool,
 }
 
@@ -110,7 +115,7 @@ impl FromStr for Networks {
     fn from_str(text: &str) -> Result<Self, String> {
         let network =
             |part: &str| part.parse().ok().or_else(|| Some(part.parse::<IpAddr>().ok()?.into()));
-        let networks = text.split(',').map(str::trim).filter(|part| !part.is_empty()).map(network);
+        let networks = items(text).map(network);
         networks
             .collect::<Option<_>>()
             .map(Self)

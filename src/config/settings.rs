@@ -1,5 +1,7 @@
 //! The settings of the process, with their defaults. `docs/configuration.md` explains each.
 
+use super::lenient::any_case;
+use super::lenient::switch;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -21,9 +23,13 @@ pub struct Settings {
     pub listen: Addresses,
     pub tls: Tls,
     pub proxy: Proxy,
+    #[serde(deserialize_with = "switch")]
     pub compression: bool,
+    #[serde(deserialize_with = "any_case")]
     pub log: LogFormat,
+    #[serde(deserialize_with = "any_case")]
     pub log_level: LogLevel,
+    #[serde(deserialize_with = "any_case")]
     pub io: Io,
     pub shards: Option<ShardCount>,
     pub ring_capacity: Count<1, 1_048_576>,
@@ -54,9 +60,9 @@ pub struct Settings {
     apps: Vec<AppSettings>,
     #[serde(skip)]
     fetched_app_count: usize,
-    /// Serves when no app is configured.
+    /// These serve when no app is configured. There is one, unless the variables describe two.
     #[serde(skip)]
-    pub(super) default_app: AppSettings,
+    pub(super) default_apps: Vec<AppSettings>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -94,6 +100,7 @@ pub struct Timeouts {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Journal {
+    #[serde(deserialize_with = "any_case")]
     pub sync: SyncMode,
     pub interval: Span,
 }
@@ -167,7 +174,7 @@ impl Default for Settings {
             apps_from: AppsFrom::default(),
             apps: Vec::new(),
             fetched_app_count: 0,
-            default_app: AppSettings::default(),
+            default_apps: vec![AppSettings::default()],
         }
     }
 }
@@ -261,7 +268,7 @@ impl Settings {
         secret: Option<&str>,
     ) -> Result<(), String> {
         let known = self.apps().iter().find(|app| id.is_none_or(|id| id == app.id()));
-        let mut app = known.unwrap_or(&self.default_app).clone();
+        let mut app = known.unwrap_or(&self.default_apps[0]).clone();
         app.id = id.map_or(Ok(app.id), str::parse)?;
         app.key = key.map_or(Ok(app.key), str::parse)?;
         app.secret = secret.map_or(Ok(app.secret), str::parse)?;
@@ -271,7 +278,24 @@ impl Settings {
     }
 
     pub fn apps(&self) -> &[AppSettings] {
-        if self.lists_apps() { &self.apps } else { std::slice::from_ref(&self.default_app) }
+        if self.lists_apps() { &self.apps } else { &self.default_apps }
+    }
+
+    pub(super) fn default_app(&mut self) -> &mut AppSettings {
+        &mut self.default_apps[0]
+    }
+
+    /// Only a shell expands `~`. A path that exists as it is written stays, since data may be there.
+    pub(super) fn expand_paths(&mut self) {
+        for path in
+            [&mut self.data_dir, &mut self.tls.certificate, &mut self.tls.key].into_iter().flatten()
+        {
+            if let Some((home, rest)) = std::env::home_dir().zip(path.strip_prefix("~").ok())
+                && !path.exists()
+            {
+                *path = home.join(rest);
+            }
+        }
     }
 
     /// Settings that serve one mount and nothing else.
@@ -392,6 +416,13 @@ impl Settings {
     }
 
     pub fn warn_of_risks(&self) {
+        for mount in &self.mounts {
+            if let Preset::PushStream(settings) = &mount.preset
+                && let Some(risk) = settings.risk()
+            {
+                tracing::warn!("on a push-stream mount, {risk}");
+            }
+        }
         for app in self.apps().iter().filter(|app| app.open_auth) {
             tracing::warn!(
                 "app `{}` has open_auth on: anyone can get a signature for any private channel",

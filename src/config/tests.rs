@@ -162,3 +162,69 @@ fn a_mount_is_checked_as_a_whole() {
     }
     assert!(file::parse("", &mount("rts", "app = 'nobody'")).unwrap().check().is_err());
 }
+
+#[test]
+fn values_are_read_as_shells_kubernetes_and_nginx_write_them() {
+    for (clean, variants) in [
+        (
+            "listen = '0.0.0.0:6001'",
+            &[
+                "listen = ':6001'",
+                "listen = 6001",
+                "listen = '*:6001'",
+                "listen = 'http://0.0.0.0:6001/'",
+            ][..],
+        ),
+        ("listen = ['0.0.0.0:1', '[::]:1']", &["listen = '0.0.0.0:1 :::1,'"]),
+        (
+            "history.ttl = 5400",
+            &[
+                "history.ttl = '1h30m'",
+                "history.ttl = '1h 30m'",
+                "history.ttl = '90 Minutes'",
+                "history.ttl = 'PT1H30M'",
+                "history.ttl = 5400.0",
+            ],
+        ),
+        ("history.ttl = '14d'", &["history.ttl = '2w'"]),
+        (
+            "history.memory = '512MiB'",
+            &[
+                "history.memory = '512Mi'",
+                "history.memory = '512m'",
+                "history.memory = '536_870_912 bytes'",
+            ],
+        ),
+        ("compression = true\nlog = 'json'", &["compression = 'on'\nlog = 'JSON'"]),
+        (
+            &format!("{APP}rates.events = 10"),
+            &[
+                &format!("{APP}rates.events = '10r/s'"),
+                &format!("{APP}rates.events = '10 per second'"),
+            ],
+        ),
+        (
+            &format!("{APP}allowed_origins = ['a.test', 'b.test']"),
+            &[&format!("{APP}allowed_origins = 'a.test, B.test'")],
+        ),
+    ] {
+        let read = |text| format!("{:?}", file::parse("", text).unwrap());
+        variants.iter().for_each(|variant| assert_eq!(read(variant), read(clean), "{variant}"));
+    }
+    assert!(complaint(r#"{"appManager.driver": "array"}"#).contains("docs/pusher.md"));
+}
+
+#[test]
+fn an_env_file_is_read_as_laravel_reads_it() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let text = "\u{feff}# comment\r\nexport A=one # note\r\nB=\"${A} \\\"two\\\"\nlines\"\nC='${A}'\nD=pa$$word\nE=\nSET=file\n";
+    std::fs::write(&file, text).unwrap();
+    let mut variables = Variables::from([("SET".into(), "outside".into())]);
+    add_env_file(&mut variables, file.path()).unwrap();
+    let values: Vec<_> = variables.values().map(|value| value.to_str().unwrap()).collect();
+    assert_eq!(values, ["one", "one \"two\"\nlines", "${A}", "pa$$word", "", "outside"]);
+
+    std::fs::write(&file, "A=1\nB=\"hunter2").unwrap();
+    let error = add_env_file(&mut variables, file.path()).unwrap_err().to_string();
+    assert!(error.ends_with("line 2: the quote is not closed"), "{error}");
+}

@@ -20,7 +20,8 @@ impl<const MIN: usize, const MAX: usize> FromStr for Count<MIN, MAX> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let count = text.trim().parse().ok().filter(|count| (MIN..=MAX).contains(count));
+        let count =
+            text.trim().replace('_', "").parse().ok().filter(|count| (MIN..=MAX).contains(count));
         count.map(Self).ok_or(format!("expected a whole number from {MIN} to {MAX}, not `{text}`"))
     }
 }
@@ -34,13 +35,15 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         const UNITS: &[(&[&str], f64)] = &[
-            (&["", "b"], 1.0),
+            (&["", "b", "byte", "bytes"], 1.0),
             (&["kb"], 1e3),
             (&["mb"], 1e6),
             (&["gb"], 1e9),
-            (&["k", "kib"], 1024.0),
-            (&["m", "mib"], 1_048_576.0),
-            (&["g", "gib"], 1_073_741_824.0),
+            (&["tb"], 1e12),
+            (&["k", "ki", "kib"], 1024.0),
+            (&["m", "mi", "mib"], 1_048_576.0),
+            (&["g", "gi", "gib"], 1_073_741_824.0),
+            (&["t", "ti", "tib"], 1_099_511_627_776.0),
         ];
         const MAX_BYTES: f64 = 1e14;
         let bytes = scaled(text, UNITS).filter(|bytes| (1.0..=MAX_BYTES).contains(bytes));
@@ -69,7 +72,15 @@ impl Span {
             (&["d"], 86_400e3),
         ];
         const CENTURY_MS: f64 = 36_525.0 * 86_400e3;
-        scaled(text, UNITS).map(|ms| Duration::from_millis(ms.min(CENTURY_MS).round() as u64))
+        // jiff takes several units, their whole names, and ISO 8601.
+        let spelled_out = || {
+            let span: jiff::Span = text.trim().to_ascii_lowercase().parse().ok()?;
+            let duration = span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok()?;
+            (!duration.is_negative()).then(|| duration.as_millis_f64())
+        };
+        scaled(text, UNITS)
+            .or_else(spelled_out)
+            .map(|ms| Duration::from_millis(ms.min(CENTURY_MS).round() as u64))
     }
 }
 
@@ -78,15 +89,16 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, String> {
         Self::parse_duration(text).filter(|span| !span.is_zero()).map(Self).ok_or(format!(
-            "expected a time above zero, such as \"500ms\", \"30s\", \"5m\" or \"2h\", not `{text}`"
+            "expected a time above zero, such as \"500ms\", \"30s\", \"1h30m\" or \"7d\", not `{text}`"
         ))
     }
 }
 
 fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
     let text = text.trim();
-    let digits = text.bytes().take_while(|byte| byte.is_ascii_digit() || *byte == b'.').count();
-    let number = text[..digits].parse::<f64>().ok()?;
+    let digits =
+        text.bytes().take_while(|byte| byte.is_ascii_digit() || b"._".contains(byte)).count();
+    let number = text[..digits].replace('_', "").parse::<f64>().ok()?;
     let unit = text[digits..].trim_start();
     let is_unit = |name: &&str| name.eq_ignore_ascii_case(unit);
     units.iter().find(|(names, _)| names.iter().any(is_unit)).map(|(_, scale)| number * scale)
@@ -99,9 +111,17 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let numeric = text.trim().to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
+        let lower = text.trim().to_ascii_lowercase();
+        let bare = lower.split_once("://").map_or(&*lower, |(_, rest)| rest).trim_end_matches('/');
+        // A port alone means every IPv4 address, as it does for nginx.
+        let numeric = match bare.rsplit_once(':').unwrap_or(("", bare)) {
+            ("" | "*", port) => format!("0.0.0.0:{port}"),
+            ("localhost", port) => format!("127.0.0.1:{port}"),
+            ("::", port) => format!("[::]:{port}"),
+            _ => bare.to_owned(),
+        };
         numeric.parse().map(Self).map_err(|_| {
-            format!("expected an address such as \"0.0.0.0:6001\" or \"[::]:6001\", not `{text}`")
+            format!("expected an IP address and a port, such as \"0.0.0.0:6001\" or \"[::]:6001\", not `{text}`")
         })
     }
 }
@@ -127,7 +147,10 @@ impl FromStr for Rate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (count, period) = text.split_once('/').unwrap_or((text, "s"));
+        let lower = text.to_ascii_lowercase();
+        // nginx writes `10r/s`.
+        let parts = ["r/", "/", " per "].iter().find_map(|divider| lower.split_once(divider));
+        let (count, period) = parts.unwrap_or((text, "s"));
         let count = count.parse::<Count<1, 1_000_000_000>>().ok();
         let period = period.parse::<Span>().or_else(|_| format!("1{period}").parse()).ok();
         let rate = count
@@ -146,20 +169,11 @@ impl FromStr for Switch {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match &*text.trim().to_ascii_lowercase() {
-            "true" | "1" | "yes" | "on" => Ok(Self(true)),
-            "false" | "0" | "no" | "off" => Ok(Self(false)),
+            "true" | "(true)" | "1" | "yes" | "on" => Ok(Self(true)),
+            "false" | "(false)" | "0" | "no" | "off" => Ok(Self(false)),
             _ => Err(format!("expected true or false, not `{text}`")),
         }
     }
-}
-
-/// Reads a `bool` also as databases and templates write it, such as `1` or `"yes"`.
-pub fn switch<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
-    let text = match serde_json::Value::deserialize(deserializer)? {
-        serde_json::Value::String(text) => text,
-        other => other.to_string(),
-    };
-    text.parse().map(|Switch(is_on)| is_on).map_err(de::Error::custom)
 }
 
 /// A path with one slash at the front and none at the end. The root is empty.

@@ -1,5 +1,6 @@
 //! The settings of one webhook endpoint.
 
+use super::lenient::names;
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
@@ -13,7 +14,7 @@ use super::values::{Secret, Span};
 pub struct WebhookSettings {
     pub url: Url,
     /// Empty takes every kind.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "names")]
     pub events: Vec<HookKind>,
     #[serde(default)]
     pub channel_prefix: String,

@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::usage::Usage;
 use super::webhooks::{Hooks, WebhookOutbox, WebhookTarget};
 use crate::broker::ids::AppId;
-use crate::config::{AppSettings, HistoryOverride, Settings, WebhookSettings};
+use crate::config::{AppSettings, HistoryOverride, Settings, Size, WebhookSettings};
 
 /// An app that is only known from the journal keeps its history this long, in case it arrives.
 pub const DORMANT_RETENTION: Retention =
@@ -26,6 +26,8 @@ pub struct App {
     pub retention: Retention,
     /// The most bytes that an event's `data` may have.
     pub data_limit: usize,
+    /// The same for an event from a client.
+    pub client_data_limit: usize,
     pub usage: Arc<Usage>,
     pub hooks: Hooks,
     /// The channels that tell of other channels as they come and go.
@@ -61,16 +63,16 @@ impl App {
         hooks: Hooks,
     ) -> Self {
         let usual = Retention { events: settings.history.events.0, ttl: settings.history.ttl.0 };
+        let within_limit = |quota: Option<Size>| {
+            quota.map_or(usize::MAX, |size| size.0).min(settings.limits.data.0)
+        };
 
         Self {
             id,
             settings: app.clone(),
             retention: usual.overridden_by(&app.history),
-            data_limit: app
-                .quotas
-                .data
-                .map_or(usize::MAX, |size| size.0)
-                .min(settings.limits.data.0),
+            data_limit: within_limit(app.quotas.data),
+            client_data_limit: within_limit(app.quotas.client_data.or(app.quotas.data)),
             usage,
             hooks,
             lifecycle_channels: settings.lifecycle_channels_of(app.id()),

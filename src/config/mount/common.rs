@@ -1,5 +1,6 @@
 //! What the settings of all presets have in common.
 
+use super::directives::AllowedOrigin;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -44,5 +45,5 @@ pub trait ChannelSettings {
     fn publish_access(&self) -> PublishAccess;
     /// Returns how much history is kept of what is published through the mount.
     fn history(&self) -> HistoryOverride;
-    fn allowed_origins(&self) -> Option<&str>;
+    fn allowed_origins(&self) -> Option<&AllowedOrigin>;
 }

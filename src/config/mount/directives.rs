@@ -100,6 +100,30 @@ impl Variable {
     }
 }
 
+/// The value of `Access-Control-Allow-Origin`: fixed, or a part of the request.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(from = "String")]
+pub enum AllowedOrigin {
+    Fixed(String),
+    From(Variable),
+}
+
+impl From<String> for AllowedOrigin {
+    fn from(text: String) -> Self {
+        Variable::try_from(text.clone()).map_or(Self::Fixed(text), Self::From)
+    }
+}
+
+impl AllowedOrigin {
+    pub fn read<'a>(&'a self, head: &Head<'a>) -> Option<Cow<'a, str>> {
+        let origin = match self {
+            Self::Fixed(text) => Some(text.into()),
+            Self::From(variable) => variable.read(head),
+        };
+        origin.filter(|origin| !origin.is_empty())
+    }
+}
+
 /// The least sizes of the header and of each message, by user agent.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(try_from = "String")]

@@ -1,5 +1,6 @@
 //! The `probe` preset.
 
+use crate::config::lenient::switch;
 use serde::Deserialize;
 
 use super::common::{PresetSettings, PublishAccess, Route};
@@ -11,6 +12,7 @@ pub struct ProbeSettings {
     pub hold: Option<Span>,
     pub status: Option<Count<200, 599>>,
     pub payload: String,
+    #[serde(deserialize_with = "switch")]
     pub early_headers: bool,
     pub keepalive_interval: Option<Span>,
     pub keepalive_payload: Option<String>,

@@ -1,5 +1,6 @@
 //! One `[[mounts]]` table: where the mount is, and the settings of its preset.
 
+use crate::config::lenient::any_case;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -47,6 +48,7 @@ pub struct TableError {
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 enum PresetName {
+    #[serde(alias = "push_stream", alias = "pushstream")]
     PushStream,
     Rts,
     Golongpoll,
@@ -56,6 +58,7 @@ enum PresetName {
 /// The keys that every preset has.
 #[derive(Deserialize)]
 struct Placement {
+    #[serde(deserialize_with = "any_case")]
     preset: PresetName,
     app: Option<Identifier>,
     #[serde(default)]
