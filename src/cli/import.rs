@@ -1,8 +1,6 @@
 //! `parkd import`: a golongpoll persistor file becomes a journal.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -19,8 +17,7 @@ use crate::session::{Mount, content_of, is_valid_name};
 use crate::store::journal::{Directory, OsFiles};
 use crate::time::{MICROS_PER_MILLI, wall_clock};
 use crate::wire::text;
-
-const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+use crate::wire::text::EncodingError;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -29,6 +26,9 @@ pub struct Arguments {
     /// A new directory for the journal [env: PARKD_DATA_DIR]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Import the rest if some events cannot be read
+    #[arg(long)]
+    skip_unreadable: bool,
     #[command(flatten)]
     source: Source,
 }
@@ -57,45 +57,53 @@ pub fn run(arguments: Arguments) -> Exit {
     });
     let mount = Mount { settings: &settings.unwrap_or_default(), app };
 
-    let file = File::open(&arguments.file)
-        .map_err(|error| format!("cannot read {}: {error}", arguments.file.display()))?;
-    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}")?;
-    let progress = ProgressBar::new(file.metadata()?.len()).with_style(style);
+    let name = arguments.file.display();
+    let bytes =
+        std::fs::read(&arguments.file).map_err(|error| format!("cannot read {name}: {error}"))?;
+    let decoded = text::decode(&bytes);
+    let (unit, records) = match &decoded {
+        Ok(text) if text.trim_start().starts_with('[') => {
+            let items: Vec<&RawValue> =
+                serde_json::from_str(text).map_err(|error| format!("{name}: {error}"))?;
+            ("item", items.into_iter().map(|item| item.get().as_bytes()).collect())
+        }
+        Ok(text) => ("line", lines(text.as_bytes())),
+        // Only the lines in that encoding are unreadable.
+        Err(EncodingError::Legacy { .. }) => ("line", lines(&bytes)),
+        Err(error) => return Err(format!("cannot read {name}: {error}").into()),
+    };
+    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}")?;
+    let progress = ProgressBar::new(records.len() as u64).with_style(style);
     let mut per_millisecond = HashMap::new();
-    let mut imported = 0;
+    let mut facts = Vec::new();
     let mut skipped = 0;
-    let mut expired = 0;
-    let now = Stamp(wall_clock().unix_micros);
-    let lines = BufReader::new(progress.wrap_read(file)).split(b'\n');
-    let facts = lines.zip(1..).filter_map(|(line, number)| {
-        let line = match line {
-            Ok(line) if is_blank(&line) => return None,
-            Ok(line) => line,
-            Err(error) => return Some(Err(error)),
-        };
-        match convert(&line, mount, &mut per_millisecond) {
-            Ok(fact) => {
-                imported += 1;
-                if has_expired(&fact, now) {
-                    expired += 1;
-                }
-                Some(Ok(fact))
+    for (record, number) in progress.wrap_iter(records.into_iter()).zip(1..) {
+        match convert(record, mount, &mut per_millisecond) {
+            Ok(fact) => facts.push(fact),
+            Err(_) if record.trim_ascii().is_empty() => {}
+            Err(cause) if arguments.skip_unreadable => {
+                skipped += 1;
+                progress.suspend(|| eprintln!("skipped {unit} {number}: {cause}"));
             }
             Err(cause) => {
-                skipped += 1;
-                progress.suspend(|| eprintln!("skipped line {number}: {cause}"));
-                None
+                return Err(format!("nothing was imported, since {unit} {number} cannot be read: {cause}; mend it, or give --skip-unreadable").into());
             }
         }
-    });
+    }
+    progress.finish_and_clear();
+    if facts.is_empty() && skipped > 0 {
+        return Err(format!("nothing was imported, since no event in {name} can be read").into());
+    }
+    let now = Stamp(wall_clock().unix_micros);
+    let imported = facts.len();
+    let expired = facts.iter().filter(|fact| has_expired(fact, now)).count();
     Directory::import(
         Box::new(OsFiles::lock(&path)?),
-        facts,
+        facts.into_iter().map(Ok),
         &revision.apps,
-        Stamp(wall_clock().unix_micros),
+        now,
     )?;
-    progress.finish_and_clear();
-    println!("imported {imported} events into {}, and skipped {skipped} lines", path.display());
+    println!("imported {imported} events into {}, and skipped {skipped} {unit}s", path.display());
     if expired > 0 {
         println!(
             "{expired} are older than the history's ttl; \
@@ -105,8 +113,10 @@ pub fn run(arguments: Arguments) -> Exit {
     Ok(())
 }
 
-fn is_blank(line: &[u8]) -> bool {
-    line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line).trim_ascii().is_empty()
+/// A file without any line feed may have carriage returns for its line ends.
+fn lines(bytes: &[u8]) -> Vec<&[u8]> {
+    let end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
+    bytes.split(|&byte| byte == end).collect()
 }
 
 fn has_expired(fact: &Fact, now: Stamp) -> bool {

@@ -494,8 +494,11 @@ fn an_import_keeps_ids_and_reports_what_it_skips() {
     };
     fs::write(&file, format!("\u{feff}{}{}\n{{\"timestamp\":40{}", line(1), line(2), line(3)))
         .unwrap();
-    let import =
-        || command().arg("import").arg(&file).arg("--data-dir").arg(&data).output().unwrap();
+    let import = || {
+        let mut import = command();
+        import.args(["import", "--skip-unreadable"]).arg(&file).arg("--data-dir").arg(&data);
+        import.output().unwrap()
+    };
     let output = import();
     assert!(String::from_utf8_lossy(&output.stdout).starts_with("imported 3 events"), "{output:?}");
     assert!(String::from_utf8_lossy(&output.stderr).starts_with("skipped line 4: "), "{output:?}");
