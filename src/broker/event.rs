@@ -114,7 +114,19 @@ impl<T: Serialize + DeserializeOwned> Annotation<T> {
     }
 }
 
+const UNSTORED: Annotation<bool> = Annotation::new("unstored");
+
 impl Content {
+    /// Marks an event whose publisher wants no history of it. On a channel that has one, the event
+    /// joins it all the same, since a log has no holes, but leaves its limits as they are.
+    pub fn mark_unstored(&mut self) {
+        UNSTORED.set(self, &true);
+    }
+
+    pub fn is_unstored(&self) -> bool {
+        UNSTORED.get(self).is_some()
+    }
+
     /// `data` must be valid JSON, and `name` shorter than 64 KiB.
     pub fn new(name: &str, data: &str) -> Self {
         let text = [name, data].concat().into_boxed_str();

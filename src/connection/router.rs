@@ -33,6 +33,9 @@ pub fn route(cx: &mut Context, request: &Request, sole_handler: Option<Handler>)
 }
 
 fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {
+    if !request.has_valid_host {
+        return Err(Failure::bad_request("the request needs exactly one Host header"));
+    }
     let settings = &cx.settings;
     let path = without_prefix(request.path, &settings.path_prefix.0);
     // A mount at the root gets what parkd's own routes leave.
@@ -79,7 +82,8 @@ fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {
 }
 
 fn preflight(cx: &mut Context, request: &Request) -> Handled {
-    const HEADERS: &[u8] = b"Authorization, Content-Type, If-None-Match, Last-Event-ID, Prefer";
+    const HEADERS: &[u8] =
+        b"Authorization, Content-Type, Idempotency-Key, If-None-Match, Last-Event-ID, Prefer";
     let asked = request.header("access-control-request-headers");
     respond(cx, 204)
         .lines("Access-Control-Allow-Methods: GET, HEAD, POST, OPTIONS\r\n")

@@ -1,12 +1,10 @@
 //! The JSON body of a publish. `data` is never decoded: it is cut out of the body as text.
 
-use std::borrow::Cow;
-use std::collections::BTreeMap;
-use std::ops::Deref;
-
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use simd_json::{Buffers, Node, Tape};
+
+use super::scalars::{Names, Tags, Text};
 
 const MAX_DEPTH: usize = 128;
 const INITIAL_BUFFER_BYTES: usize = 1024;
@@ -18,38 +16,29 @@ const MAX_REUSED_BYTES: usize = 128 * 1024;
 pub enum BodyError {
     #[error("the body must be a JSON object")]
     NotAnObject,
+    #[error(r#"the body is a form; send JSON, such as {{"channel":"a","event":"e","data":1}}"#)]
+    Form,
     #[error("the body is nested more than {MAX_DEPTH} levels deep")]
     TooDeep,
     #[error("the body is not valid JSON: {0}")]
     Syntax(serde_json::Error),
     #[error("the body does not have the expected fields: {0}")]
-    Shape(serde_json::Error),
-}
-
-/// A string that borrows where it can. Serde will not do that for a `Cow` inside an `Option`.
-#[derive(Debug, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
-#[serde(transparent)]
-pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
-
-impl Deref for Text<'_> {
-    type Target = str;
-
-    fn deref(&self) -> &str {
-        &self.0
-    }
+    Shape(serde_path_to_error::Error<serde_json::Error>),
 }
 
 #[derive(Debug, Default, Deserialize, PartialEq)]
 #[serde(bound(deserialize = "'de: 'a, Data: Deserialize<'de>"), expecting = "an event")]
 pub struct Fields<'a, Data = &'a str> {
     pub channel: Option<Text<'a>>,
-    pub channels: Option<Vec<Text<'a>>>,
+    pub channels: Option<Names<'a>>,
     pub event: Option<Text<'a>>,
     pub name: Option<Text<'a>>,
     #[serde(default, deserialize_with = "present")]
     pub data: Option<Data>,
+    #[serde(alias = "socketId")]
     pub socket_id: Option<Text<'a>>,
-    pub tags: Option<BTreeMap<Text<'a>, Text<'a>>>,
+    pub tags: Option<Tags<'a>>,
+    #[serde(alias = "idempotencyKey")]
     pub idempotency_key: Option<Text<'a>>,
     pub info: Option<Text<'a>>,
 }
@@ -92,7 +81,10 @@ impl Default for BodyParser {
 impl BodyParser {
     pub fn parse<'a>(&'a mut self, json: &'a str) -> Result<Fields<'a>, BodyError> {
         if !json.trim_ascii_start().starts_with('{') {
-            return Err(BodyError::NotAnObject);
+            let name = json.split_once('=').map(|(name, _)| name);
+            let is_form =
+                json.starts_with("--") || name.is_some_and(|it| !it.contains(['"', ' ', '<']));
+            return Err(if is_form { BodyError::Form } else { BodyError::NotAnObject });
         }
         match self.parse_fast(json) {
             Some(fields) => Ok(fields),
@@ -193,7 +185,12 @@ fn parse_thoroughly<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, BodyErro
     match serde_json::from_str(json) {
         Ok(_) if depth(json) > MAX_DEPTH => Err(BodyError::TooDeep),
         Ok(parsed) => Ok(parsed),
-        Err(error) if error.is_data() => Err(BodyError::Shape(error)),
+        // Keeping track of the path costs time, so it is done only to name the field that is wrong.
+        Err(error) if error.is_data() => {
+            serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(json))
+                .map_err(BodyError::Shape)?;
+            Err(BodyError::Syntax(error))
+        }
         Err(error) => Err(BodyError::Syntax(error)),
     }
 }

@@ -33,7 +33,7 @@ impl<'a> Caller<'a> {
                      or sign the request as Pusher's SDKs do"
                 }
             };
-            return Err(Failure::new(401, cause));
+            return Err(Failure::needs_secret(request, cause));
         }
         Self::trusted(cx, request, app, is_pusher)
     }

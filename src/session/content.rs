@@ -6,8 +6,11 @@ use crate::broker::{Annotation, App, Content, Filter, FilterError, needs_authori
 
 /// `data` must be valid JSON.
 pub fn content_of(name: &str, data: &str, app: &App) -> Result<Content, Failure> {
+    content_within(name, data, app.data_limit)
+}
+
+pub fn content_within(name: &str, data: &str, limit: usize) -> Result<Content, Failure> {
     check_event_name(name).map_err(Failure::bad_request)?;
-    let limit = app.data_limit;
     // A string counts without its quotes and escapes, as it does at Pusher.
     let is_small_string =
         || serde_json::from_str::<String>(data).is_ok_and(|text| text.len() <= limit);

@@ -4,9 +4,10 @@ use crate::time::MICROS_PER_SECOND;
 use std::fmt::Display;
 
 use super::context::Context;
+use super::credentials::bearer;
 use crate::broker::{Allowance, Answer, Reply, RequestError};
 use crate::wire::Put;
-use crate::wire::http::Response;
+use crate::wire::http::{Request, Response};
 use crate::wire::json::PutJson;
 
 /// Credentials never come from cookies, so any page may read a response.
@@ -44,6 +45,19 @@ impl Failure {
     pub fn wrong_method(allow: &'static str) -> Self {
         let methods = allow.trim_start_matches("Allow: ").trim_end();
         Self { headers: allow, ..Self::new(405, format_args!("this route takes {methods}")) }
+    }
+
+    /// Tools such as wget send a password only once they are offered Basic. A browser that was offered
+    /// it would raise its login box over the page.
+    pub fn needs_secret(request: &Request, cause: impl Display) -> Self {
+        let is_browser =
+            request.header("sec-fetch-mode").is_some() || request.header("origin").is_some();
+        let failure = Self::new(401, cause);
+        if is_browser || bearer(request).is_some() {
+            return failure;
+        }
+        failure
+            .with_headers("WWW-Authenticate: Basic realm=\"parkd\"\r\nWWW-Authenticate: Bearer\r\n")
     }
 
     /// To call the app unknown would tell clients not to come back.

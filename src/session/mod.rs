@@ -15,37 +15,43 @@ mod content;
 mod context;
 mod credentials;
 mod effort;
+mod encoding;
 mod failure;
 mod handler;
+mod idempotency;
 mod mount;
 mod output;
 mod parcel;
 mod record;
 mod routing;
+mod scalars;
 pub mod signature;
 mod socket_id;
 mod transport;
 pub use admission::{admit, authorize, check_origin, defer_event_source, dismiss, verify_token};
 pub use admission_error::AdmissionError;
-pub use body::{Fields, Text};
+pub use body::Fields;
 pub use caller::{Caller, send};
 pub use catch_up::Pace;
 pub use content::{
-    SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels, read_filter,
+    SIBLING_CHANNELS, check_event_name, content_of, content_within, note_sibling_channels,
+    read_filter,
 };
 pub use context::{ClientState, Context, MAX_SCRATCH_BYTES, Recipient, Services, Shed, Wake};
 pub use credentials::shows_secret;
 pub use effort::Effort;
+pub use encoding::{body_bytes, body_text};
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
 pub use handler::{ANSWER_TIMEOUT, Ending, Flow, Outcome, Session};
+pub use idempotency::IdempotencyKey;
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};
 pub use output::{Buffers, Format, Output, ShareKey};
 pub use parcel::{Address, Parcel, Peer};
 pub use record::{put_members, put_open_event};
 pub use routing::{
-    Handled, Handler, body_text, expect_get, expect_post, expect_upgrade, no_such_route,
-    without_prefix,
+    Handled, Handler, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
 };
+pub use scalars::{Names, Text};
 pub use socket_id::SocketId;
 pub use transport::Transport;
 

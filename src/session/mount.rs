@@ -49,7 +49,10 @@ impl<S: ChannelSettings> Mount<'_, S> {
         if is_open || shows_secret(request, self.app) {
             return Ok(());
         }
-        Err(Failure::new(401, "send the app's secret, as a bearer token or a Basic password"))
+        Err(Failure::needs_secret(
+            request,
+            "send the app's secret, as a bearer token or a Basic password",
+        ))
     }
 
     pub fn draft(self, name: &str, content: Arc<Content>) -> Box<Draft> {
@@ -61,11 +64,7 @@ impl<S: ChannelSettings> Mount<'_, S> {
 
     /// Returns the value for `Access-Control-Allow-Origin`.
     pub fn allowed_origin(self, request: &Request) -> Option<Box<str>> {
-        match self.settings.allowed_origins()? {
-            "" => None,
-            "$http_origin" => request.header_text("origin").map(Box::from),
-            fixed => Some(fixed.into()),
-        }
+        self.settings.allowed_origins()?.read(request).map(Box::from)
     }
 }
 

@@ -1,12 +1,9 @@
 //! What handlers return, and the checks of method and path that they all make.
 
-use std::borrow::Cow;
-
 use super::context::Context;
 use super::failure::{Failure, excerpt};
 use super::handler::Outcome;
 use crate::wire::http::{Method, Request};
-use crate::wire::text;
 use crate::wire::ws::handshake;
 use crate::wire::ws::handshake::Handshake;
 
@@ -44,9 +41,4 @@ pub fn expect_upgrade<'a>(request: &Request<'a>) -> Result<Handshake<'a>, Failur
         handshake::Error::Key => Failure::bad_request(error),
         _ => Failure::new(426, error),
     })
-}
-
-pub fn body_text<'a>(request: &Request<'a>) -> Result<Cow<'a, str>, Failure> {
-    text::decode(request.body)
-        .map_err(|error| Failure::bad_request(format_args!("cannot read the body: {error}")))
 }

@@ -11,7 +11,7 @@ fn connect(parkd: &Parkd, offer: &str) -> (Http, Option<String>) {
     let mut socket = parkd.connect();
     let response = socket.call(
         upgrade("/app/app-key")
-            .replace("Host: test", &format!("Sec-WebSocket-Extensions: {offer}")),
+            .replace("Host: test", &format!("Host: test\r\nSec-WebSocket-Extensions: {offer}")),
     );
     next(&mut socket);
     (socket, response.header("sec-websocket-extensions").map(String::from))

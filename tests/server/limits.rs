@@ -12,9 +12,11 @@ fn each_size_limit_holds_at_its_edge_and_refuses_past_it() {
     let filled = |template: &str, length: usize| {
         template.replace('#', &"x".repeat(length + 1 - template.len()))
     };
-    let line = |length| filled("GET /health?# HTTP/1.1", length) + "\r\n\r\n";
-    let head = |length| filled("GET /health HTTP/1.1\r\nCookie: #\r\n\r\n", length);
-    let fields = |count| format!("GET /health HTTP/1.1\r\n{}\r\n", "A: b\r\n".repeat(count));
+    let line = |length| filled("GET /health?# HTTP/1.1", length) + "\r\nHost: a\r\n\r\n";
+    let head = |length| filled("GET /health HTTP/1.1\r\nHost: a\r\nCookie: #\r\n\r\n", length);
+    let fields = |count: usize| {
+        format!("GET /health HTTP/1.1\r\nHost: a\r\n{}\r\n", "A: b\r\n".repeat(count - 1))
+    };
     let body = |length| {
         publish(&filled(r##"{"channel":"a","event":"e","data":1,"ignored":"#"}"##, length))
     };

@@ -72,7 +72,7 @@ fn a_bad_body_names_its_fault_and_publishes_nothing() {
         (r#"{"channel":"c","data":1}"#.to_owned(), 400, "`event` is missing"),
         (r#"{"channel":"c","event":"e"}"#.to_owned(), 400, "`data` is missing"),
         (r#"{"channel":"c","event":"parkd:gap","data":1}"#.to_owned(), 400, "reserved"),
-        (with(r#""channel":5"#), 400, "expected a string"),
+        (with(r#""channel":true"#), 400, "expected a string"),
         (with(r#""channels":[]"#), 400, "1 to 100"),
         (with(&format!(r#""channels":{}"#, json!(too_many))), 400, "1 to 100"),
         (with(r#""channels":["c","no way"]"#), 400, "spaces"),

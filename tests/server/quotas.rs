@@ -79,7 +79,7 @@ fn client_events_over_the_rate_are_refused_and_the_socket_stays() {
 fn origins_are_checked_on_every_transport() {
     let parkd = Parkd::start(1, &app("allowed_origins = ['good.test']"));
     let from = |origin: &str, request: String| {
-        request.replace("Host: test", &format!("Origin: https://{origin}"))
+        request.replace("Host: test", &format!("Host: test\r\nOrigin: https://{origin}"))
     };
     let poll = request("GET", "/app/app-key/poll?channel=a&wait=0", &[], "");
     parkd.call(from("good.test", poll.clone())).ok();

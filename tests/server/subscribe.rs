@@ -167,7 +167,7 @@ fn bad_parameters_are_named() {
 fn responses_tell_proxies_not_to_cache_or_buffer() {
     let parkd = Parkd::start(1, "");
     for (transport, content_type) in
-        [("sse", "text/event-stream"), ("stream", "application/x-ndjson")]
+        [("sse", "text/event-stream; charset=utf-8"), ("stream", "application/x-ndjson")]
     {
         let response = parkd.get(&format!("/app/app-key/{transport}?channel=a"));
         assert_eq!(response.header("content-type"), Some(content_type));

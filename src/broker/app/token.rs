@@ -57,8 +57,10 @@ impl Token {
             return Err(TokenError::Signature);
         }
 
-        let token: Self =
+        let mut token: Self =
             serde_json::from_slice(&decode(claims)?).map_err(|_| TokenError::Claims)?;
+        token.exp = in_seconds(token.exp);
+        token.nbf = token.nbf.map(in_seconds);
         let seconds = now.unix_micros as f64 / MICROS_PER_SECOND;
         match token.nbf {
             _ if token.exp <= seconds => Err(TokenError::Expired),
@@ -93,6 +95,11 @@ pub fn sign(app: &App, claims: &serde_json::Value) -> String {
         .join(".");
     let signature = app.mac().chain_update(&signed).finalize().into_bytes();
     format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature))
+}
+
+/// `Date.now()` gives milliseconds. As seconds, such a time would be 30,000 years away.
+fn in_seconds(time: f64) -> f64 {
+    if time >= 1e12 { time / 1e3 } else { time }
 }
 
 fn decode(part: &str) -> Result<Vec<u8>, TokenError> {

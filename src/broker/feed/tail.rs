@@ -97,7 +97,8 @@ impl Tail {
     /// Returns the position before the last `count` messages, if that many are held.
     pub fn position_before_last(&self, count: NonZeroU32) -> Option<Stamp> {
         let held = self.events().rev().take_while(|event| event.stamp > self.dropped);
-        let mut messages = held.filter(|event| event.content.kind.is_message());
+        let mut messages =
+            held.filter(|event| event.content.kind.is_message() && !event.content.is_unstored());
         messages.nth(count.get() as usize - 1).map(|event| event.stamp.previous())
     }
 

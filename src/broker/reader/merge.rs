@@ -101,6 +101,11 @@ impl<T> Reader<T> {
         is_ready
     }
 
+    /// Gives each subscription a gap, and leaves its position as it is.
+    pub fn doubt_positions(&mut self) {
+        self.0.iter_mut().for_each(|subscription| subscription.place.doubt());
+    }
+
     /// Returns a subscription that has missed events. It continues with the oldest one still held.
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<usize> {
         feeds.add_work(self.0.len() * SCAN_COST);

@@ -7,10 +7,11 @@
 use super::merge::Reader;
 use super::run::Run;
 use super::subscription::Subscription;
+use crate::broker::app::App;
 use crate::broker::budget::Budget;
 use crate::broker::channel::Channel;
 use crate::broker::event::Event;
-use crate::broker::feed::Feeds;
+
 use crate::broker::frontend::Frontend;
 use crate::broker::ids::ConnectionId;
 use crate::broker::stamp::Stamp;
@@ -92,9 +93,11 @@ impl OrderedReader {
     /// Returns whether any was found.
     pub fn start_after_event(
         &mut self,
-        feeds: &Feeds,
+        broker: &Frontend,
+        app: &App,
         has_id: impl Fn(&Channel, &Event) -> bool,
     ) -> bool {
+        let feeds = &broker.feeds;
         let find = |subscription: &Subscription<()>| {
             let feed = &feeds[subscription.feed];
             let mut unread = feed.tail.events_after(subscription.place.position()?);
@@ -103,16 +106,18 @@ impl OrderedReader {
         let found: Vec<_> = self.reader.subscriptions().iter().map(find).collect();
         let Some(&earliest) = found.iter().flatten().min() else { return false };
         for (subscription, stamp) in self.reader.subscriptions_mut().iter_mut().zip(found) {
-            subscription.place.advance_at_least(stamp.unwrap_or(earliest));
+            let tail = &feeds[subscription.feed].tail;
+            subscription.place.begin_after(stamp.unwrap_or(earliest), tail, app, broker);
         }
         true
     }
 
-    /// Finishes a start whose event was not found: at `position`, or without one at the present.
-    pub fn start_after_position(&mut self, broker: &Frontend, position: Option<Stamp>) {
+    /// Finishes a start whose event was not found, at the position that came with it.
+    pub fn start_after_position(&mut self, broker: &Frontend, app: &App, position: Stamp) {
         for subscription in self.reader.subscriptions_mut() {
-            let present = broker.feeds[subscription.feed].tail.head().max(broker.watermark.settled);
-            subscription.place.advance_at_least(position.map_or(present, |at| at.min(present)));
+            let tail = &broker.feeds[subscription.feed].tail;
+            let present = tail.head().max(broker.watermark.settled);
+            subscription.place.begin_after(position.min(present), tail, app, broker);
         }
     }
 

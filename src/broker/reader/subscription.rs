@@ -146,6 +146,21 @@ impl Place {
         }
     }
 
+    /// Ends a search for the start. Only a loss after the place that was found is a hole.
+    pub fn begin_after(&mut self, found: Stamp, tail: &Tail, app: &App, broker: &Frontend) {
+        self.advance_at_least(found);
+        self.has_hole =
+            found < tail.generation_start() || broker.node.timeline.has_loss_after(app, found);
+        if !self.has_hole {
+            self.generation = tail.generation();
+        }
+    }
+
+    /// For a start that may not be the one that the client meant.
+    pub fn doubt(&mut self) {
+        self.has_hole = true;
+    }
+
     /// Corrects a start that lies in the future. Nothing can have been read from there.
     pub fn pull_back_to(&mut self, present: Stamp) {
         if let State::At(position) = &mut self.state {

@@ -8,6 +8,7 @@ use crate::broker::{
     Answer, App, Aspect, Channel, Detail, Request, Retained, Subject, Summary, cache_ttl,
     is_presence, needs_authorization,
 };
+use crate::config::FormerServer;
 use crate::session::{Caller, Context, Failure, Handled, Outcome, excerpt, replies};
 use crate::wire::Put;
 use crate::wire::json::PutJson;
@@ -18,6 +19,8 @@ pub struct Attributes {
     user_count: bool,
     subscription_count: bool,
     cache: bool,
+    /// Says also in a list whether a channel is occupied.
+    occupied: bool,
 }
 
 impl Attributes {
@@ -28,6 +31,7 @@ impl Attributes {
                 "user_count" => wanted.user_count = true,
                 "subscription_count" => wanted.subscription_count = true,
                 "cache" => wanted.cache = true,
+                "occupied" => wanted.occupied = true,
                 _ => {
                     return Err(Failure::bad_request(format_args!(
                         "`info` takes user_count, subscription_count and cache, not `{}`",
@@ -41,8 +45,14 @@ impl Attributes {
 
     /// `name` is a channel's name, or a prefix.
     fn read(caller: &Caller, name: &str) -> Result<Self, Failure> {
-        let wanted = Self::parse(&caller.request.query.get("info").unwrap_or_default())?;
-        if wanted.user_count && !is_presence(name) {
+        let list = caller.request.query.get("info").unwrap_or_default();
+        let former = caller.app.settings.replaces;
+        let mut wanted = Self::parse(&list)?;
+        if former == Some(FormerServer::Soketi) {
+            wanted.subscription_count = true;
+            wanted.occupied = true;
+        }
+        if wanted.user_count && !is_presence(name) && former.is_none() {
             return Err(Failure::bad_request("`user_count` is only for presence channels"));
         }
         if wanted.cache && cache_ttl(caller.app, name).is_none() {
@@ -91,6 +101,9 @@ pub fn list(cx: &mut Context, caller: Caller) -> Handled {
             body.put(r#"{"channels":{"#);
             for summary in &summaries {
                 body.put_comma().put_string(&summary.name).put(":{");
+                if wanted.occupied {
+                    body.put_field("occupied", &true);
+                }
                 wanted.put_counts(body, &summary.name, summary).put("}");
             }
             body.put("}}");
@@ -106,7 +119,8 @@ pub fn list(cx: &mut Context, caller: Caller) -> Handled {
 }
 
 pub fn show(cx: &mut Context, caller: Caller, name: &str) -> Handled {
-    let wanted = Attributes::read(&caller, name)?;
+    let mut wanted = Attributes::read(&caller, name)?;
+    wanted.user_count |= caller.app.settings.replaces == Some(FormerServer::Soketi);
     let is_pusher = caller.is_pusher;
     let channel = inspect(cx, &caller, name, Aspect::Summary);
     Ok(caller.after_answers(200, move |cx, answers, body| {

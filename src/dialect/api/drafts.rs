@@ -4,23 +4,28 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
 use crate::broker::channel::is_encrypted;
-use crate::broker::{App, Draft, check_name};
+use crate::broker::{Draft, check_name};
 use crate::session::signature::check_signable_name;
-use crate::session::{Caller, Failure, Fields, SocketId, Text, content_of, note_sibling_channels};
+use crate::session::{
+    Caller, Failure, Fields, IdempotencyKey, Names, SocketId, Text, content_of,
+    note_sibling_channels,
+};
 
 const MAX_CHANNELS: usize = 100;
 const MAX_TAGS: usize = 32;
 const MAX_TAG_BYTES: usize = 256;
-const MAX_IDEMPOTENCY_KEY_BYTES: usize = 256;
 
 pub type Drafts = SmallVec<[Box<Draft>; 1]>;
 
-/// Makes one draft for each distinct channel.
-pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
+/// Makes one draft for each distinct channel. The event's own key beats the request's.
+pub fn drafts(
+    fields: &Fields,
+    caller: &Caller,
+    request_key: Option<IdempotencyKey>,
+) -> Result<Drafts, Failure> {
     let names = channel_names(fields)?;
     let app = caller.app;
     let name = fields.event.as_deref().or(fields.name.as_deref());
@@ -28,18 +33,17 @@ pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
     let data = fields.data.ok_or_else(|| Failure::bad_request("`data` is missing"))?;
     let mut content = content_of(name, data, app)?;
     content.except = excepted(fields)?.map(|SocketId(id)| id);
-    if let Some(tags) = fields.tags.as_ref().filter(|tags| !tags.is_empty()) {
+    if let Some(tags) = fields.tags.as_ref().map(|tags| &tags.0).filter(|tags| !tags.is_empty()) {
         content.extras_mut().tags = checked_tags(tags)?;
     }
     note_sibling_channels(&mut content, app, names.iter().map(|name| &**name));
     let content = Arc::new(content);
 
-    let key = fields.idempotency_key.as_deref();
-    if key.is_some_and(|key| !(1..=MAX_IDEMPOTENCY_KEY_BYTES).contains(&key.len())) {
-        return Err(Failure::bad_request(format_args!(
-            "`idempotency_key` must be 1 to {MAX_IDEMPOTENCY_KEY_BYTES} bytes long"
-        )));
-    }
+    let own_key = fields
+        .idempotency_key
+        .as_deref()
+        .map(|key| IdempotencyKey::new(key.into(), "idempotency_key"));
+    let key = own_key.transpose()?.or(request_key);
     let mut drafts = Drafts::new();
     for (index, name) in names.iter().enumerate() {
         check_name(name).map_err(Failure::bad_request)?;
@@ -48,7 +52,7 @@ pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
         }
         if !names[..index].contains(name) {
             let mut draft = Draft::new(app, name, content.clone());
-            draft.idempotency = key.map(|key| idempotency_digest(app, name, key));
+            draft.idempotency = key.as_ref().map(|key| key.digest(app, name));
             drafts.push(draft);
         }
     }
@@ -62,7 +66,9 @@ pub fn drafts(fields: &Fields, caller: &Caller) -> Result<Drafts, Failure> {
 fn channel_names<'a, 'b>(fields: &'a Fields<'b>) -> Result<&'a [Text<'b>], Failure> {
     match (&fields.channel, &fields.channels) {
         (Some(channel), None) => Ok(std::slice::from_ref(channel)),
-        (None, Some(channels)) if (1..=MAX_CHANNELS).contains(&channels.len()) => Ok(channels),
+        (None, Some(Names(channels))) if (1..=MAX_CHANNELS).contains(&channels.len()) => {
+            Ok(channels)
+        }
         (None, Some(_)) => Err(Failure::bad_request(format_args!(
             "`channels` must hold 1 to {MAX_CHANNELS} names"
         ))),
@@ -87,14 +93,4 @@ fn checked_tags(tags: &BTreeMap<Text, Text>) -> Result<BTreeMap<String, String>,
         )));
     }
     Ok(tags.iter().map(|(key, value)| ((**key).into(), (**value).into())).collect())
-}
-
-/// A collision would swallow an event, so this is a cryptographic hash.
-fn idempotency_digest(app: &App, channel: &str, key: &str) -> u128 {
-    let mut hasher = Sha256::new();
-    for part in [app.settings.id(), channel, key] {
-        hasher.update((part.len() as u64).to_le_bytes());
-        hasher.update(part);
-    }
-    u128::from_le_bytes(*hasher.finalize().first_chunk().expect("SHA-256 gives 32 bytes"))
 }

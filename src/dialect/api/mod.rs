@@ -24,7 +24,7 @@ pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) 
     };
     match *segments {
         ["events" | "event"] => publish::events(cx, writer(cx)?),
-        ["batch_events"] => publish::batch(cx, writer(cx)?, cx.settings.limits.batch.0),
+        ["batch_events"] => publish::batch(cx, writer(cx)?, publish::pusher_batch_limit(cx, app)),
         ["events", "batch"] => publish::batch(cx, writer(cx)?, publish::MAX_BATCH),
         ["events", "log"] => history::recent(cx, reader(cx)?),
         ["channels"] => channels::list(cx, reader(cx)?),

@@ -24,7 +24,7 @@ pub fn sign(cx: &mut Context, request: &Request, app: &App) -> Handled {
         ));
     }
     let caller = Caller::trusted(cx, request, app, false)?;
-    let AuthRequest { socket_id, channel_name, channel_data } = read(&body_text(request)?)?;
+    let AuthRequest { socket_id, channel_name, channel_data } = read(&body_text(cx, request)?)?;
     // These two checks keep the signature from passing for a sign-in or an API request.
     if !SocketId::is_well_formed(&socket_id) {
         return Err(Failure::bad_request("`socket_id` must look like 1234.5678"));

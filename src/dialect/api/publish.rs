@@ -7,8 +7,10 @@ use super::drafts::{Drafts, drafts};
 use crate::broker;
 use crate::broker::channel::USER_PREFIX;
 use crate::broker::{Answer, App, Aspect, Content, Draft, Kind};
+use crate::config::FormerServer;
 use crate::session::{
-    Caller, Context, Failure, Fields, Handled, Text, body_text, expect_post, replies,
+    Caller, Context, Failure, Fields, Handled, IdempotencyKey, Names, Text, body_text, expect_post,
+    replies,
 };
 use crate::wire::Put;
 use crate::wire::http::Request;
@@ -31,7 +33,7 @@ enum Receipt {
 }
 
 pub fn events(cx: &mut Context, caller: Caller) -> Handled {
-    let json = body_text(caller.request)?;
+    let json = body_text(cx, caller.request)?;
     if json.trim_ascii_start().starts_with('[') {
         return batch(cx, caller, MAX_BATCH);
     }
@@ -43,7 +45,7 @@ pub fn events(cx: &mut Context, caller: Caller) -> Handled {
     } else {
         cx.scratch.parser.parse(&json).map_err(Failure::bad_request)?
     };
-    let drafts = drafts(&fields, &caller)?;
+    let drafts = drafts(&fields, &caller, IdempotencyKey::in_header(caller.request)?)?;
     let receipt = match &fields.info {
         Some(info) if caller.is_pusher => {
             Receipt::AttributesByChannel(names(&drafts), Attributes::parse(info)?)
@@ -55,16 +57,24 @@ pub fn events(cx: &mut Context, caller: Caller) -> Handled {
     send(cx, caller, drafts, 200, receipt)
 }
 
+/// Reverb has no limit on a batch.
+pub fn pusher_batch_limit(cx: &Context, app: &App) -> usize {
+    let limit = cx.settings.limits.batch.0;
+    if app.settings.replaces == Some(FormerServer::Reverb) { limit.max(MAX_BATCH) } else { limit }
+}
+
 pub fn batch(cx: &mut Context, caller: Caller, limit: usize) -> Handled {
-    let json = body_text(caller.request)?;
+    let json = body_text(cx, caller.request)?;
     let events = cx.scratch.parser.parse_batch(&json).map_err(Failure::bad_request)?;
     if !(1..=limit).contains(&events.len()) {
         return Err(Failure::bad_request(format_args!("a batch must hold 1 to {limit} events")));
     }
+    let key = IdempotencyKey::in_header(caller.request)?;
     let mut all = Drafts::new();
     let mut attributes = Vec::new();
     for (index, fields) in events.iter().enumerate() {
-        let drafts = drafts(fields, &caller).map_err(|failure| {
+        let key = key.as_ref().map(|key| key.for_event_of_batch(index));
+        let drafts = drafts(fields, &caller, key).map_err(|failure| {
             Failure::new(
                 failure.status,
                 format_args!("event {index} of the batch: {}", failure.cause),
@@ -86,11 +96,11 @@ pub fn batch(cx: &mut Context, caller: Caller, limit: usize) -> Handled {
 
 /// Serves Pusher's oldest route, on which the body is the data.
 pub fn raw(cx: &mut Context, caller: Caller, channel: &str) -> Handled {
-    let data = quote(&body_text(caller.request)?);
+    let data = quote(&body_text(cx, caller.request)?);
     let channel = Some(Text(channel.into()));
     let data = Some(&*data);
     let fields = Fields { channel, channels: None, data, ..fields_in_query(caller.request) };
-    let drafts = drafts(&fields, &caller)?;
+    let drafts = drafts(&fields, &caller, IdempotencyKey::in_header(caller.request)?)?;
     send(cx, caller, drafts, 202, Receipt::Empty)
 }
 
@@ -98,10 +108,10 @@ pub fn raw(cx: &mut Context, caller: Caller, channel: &str) -> Handled {
 pub fn publish_by_key(cx: &mut Context, request: &Request, app: &App) -> Handled {
     expect_post(request)?;
     let caller = Caller::identify(cx, request, app)?;
-    let json = body_text(request)?;
+    let json = body_text(cx, request)?;
     let mut fields = cx.scratch.parser.parse(&json).map_err(Failure::bad_request)?;
     fields.data.get_or_insert("null");
-    let drafts = drafts(&fields, &caller)?;
+    let drafts = drafts(&fields, &caller, IdempotencyKey::in_header(caller.request)?)?;
     send(cx, caller, drafts, 200, Receipt::DeliveredTo)
 }
 
@@ -200,7 +210,7 @@ fn fields_in_query<'a>(request: &Request<'a>) -> Fields<'a> {
     let channels: Vec<_> = channels.map(|(_, value)| Text(value)).collect();
     Fields {
         channel: get("channel"),
-        channels: (!channels.is_empty()).then_some(channels),
+        channels: (!channels.is_empty()).then_some(Names(channels)),
         name: get("name"),
         socket_id: get("socket_id"),
         info: get("info"),

@@ -13,8 +13,8 @@ use serde_json::value::RawValue;
 use crate::broker::Request as Ask;
 use crate::config::{GolongpollSettings, Route};
 use crate::session::{
-    Caller, Context, Failure, Handled, Mount, Outcome, Transport, admit, authorize, check_origin,
-    content_of, is_valid_name, replies,
+    Caller, Context, Failure, Handled, IdempotencyKey, Mount, Outcome, Transport, admit, authorize,
+    body_bytes, check_origin, content_of, is_valid_name, replies,
 };
 use crate::wire::http::{Method, Request};
 use crate::wire::text;
@@ -96,7 +96,9 @@ fn publish(
     }
     mount.check_publisher(request, [].into_iter())?;
     let malformed = || Failure::bad_request("Invalid POST body json.");
-    let json = text::decode(request.body)
+    let key = IdempotencyKey::in_header(request)?;
+    let body = body_bytes(cx, request)?;
+    let json = text::decode(&body)
         .map_err(|error| Failure::bad_request(format_args!("Invalid POST body json: {error}")))?;
     let fields =
         serde_json::Deserializer::from_str(&json).into_iter::<BTreeMap<String, &RawValue>>().next();
@@ -119,7 +121,9 @@ fn publish(
     mount.check_publisher(request, [&*category].into_iter())?;
     let content = content_of("message", field("data"), mount.app)?;
     Caller::trusted(cx, request, mount.app, false)?.publishing(cx, 1)?;
-    cx.ask(Ask::Publish(mount.draft(&category, Arc::new(content))));
+    let mut draft = mount.draft(&category, Arc::new(content));
+    draft.idempotency = key.map(|key| key.digest(mount.app, &category));
+    cx.ask(Ask::Publish(draft));
     Ok(Outcome::after_answers(move |cx, answers| match replies(answers) {
         Ok(_) => with_headers(cx.out.respond(200), origin.as_deref()).json(r#"{"success": true}"#),
         Err(failure) => refuse(cx, &failure, origin.as_deref()),

@@ -93,10 +93,14 @@ impl Poll {
 
     fn pass_foreign_id(&mut self, cx: &Context) {
         let Some(Resume { millis, last_id }) = self.foreign.take() else { return };
-        self.ordered.start_after_event(cx.broker.feeds(), |channel, event| {
-            event.stamp.0 / MICROS_PER_MILLI == millis
-                && Some(event_id::of(event, channel)) == last_id
-        });
+        self.ordered.start_after_event(
+            cx.broker,
+            &cx.apps[self.channel(cx).app],
+            |channel, event| {
+                event.stamp.0 / MICROS_PER_MILLI == millis
+                    && Some(event_id::of(event, channel)) == last_id
+            },
+        );
     }
 
     fn respond(&self, cx: &mut Context, body: &[u8]) -> Flow {

@@ -83,7 +83,12 @@ fn add_channel<'a>(
     name: Cow<'a, str>,
     app: &App,
 ) -> Result<(), Failure> {
-    check_name(&name).map_err(Failure::bad_request)?;
+    check_name(&name).map_err(|error| match name.contains(' ') {
+        true => Failure::bad_request(format_args!(
+            "{error}. In a URL `+` means a space: write %2B for a plus, and channel=a&channel=b for two channels"
+        )),
+        false => Failure::bad_request(error),
+    })?;
     if !channels.contains(&name) {
         channels.push(name);
     }

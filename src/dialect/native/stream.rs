@@ -62,7 +62,8 @@ impl Encoding {
 impl Stream {
     pub(super) fn over_http(cx: &mut Context, app: &App, params: Params, is_sse: bool) -> Outcome {
         cx.out.style.keep_alive = false;
-        let content_type = if is_sse { "text/event-stream" } else { "application/x-ndjson" };
+        let content_type =
+            if is_sse { "text/event-stream; charset=utf-8" } else { "application/x-ndjson" };
         let framing = respond(cx, 200)
             .header("Content-Type", content_type)
             .lines("X-Accel-Buffering: no\r\nX-Content-Type-Options: nosniff\r\n")

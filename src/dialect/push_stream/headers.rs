@@ -8,7 +8,7 @@ const NOT_CACHED: &str = "Expires: Thu, 01 Jan 1970 00:00:01 GMT\r\n\
 
 const CROSS_ORIGIN: &str = "Access-Control-Allow-Headers: \
     If-Modified-Since,If-None-Match,Etag,Event-Id,Event-Type,Last-Event-Id,\
-    Authorization,X-Nginx-PushStream-Mode\r\n\
+    Authorization,X-Nginx-PushStream-Mode,Cache-Control,Pragma,Idempotency-Key\r\n\
     Access-Control-Expose-Headers: Etag, Last-Modified, X-Parkd-Gap\r\n";
 
 /// What every response of one request carries.

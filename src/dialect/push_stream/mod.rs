@@ -2,6 +2,7 @@
 
 mod annotations;
 mod channels;
+mod date;
 mod document;
 mod headers;
 mod lifecycle;

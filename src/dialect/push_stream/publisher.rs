@@ -11,8 +11,8 @@ use crate::broker;
 use crate::broker::{Answer, Content, Kind, RequestError};
 use crate::config::{PublishAccess, PushStreamSettings};
 use crate::session::{
-    Caller, Context, Failure, Handled, Mount, Outcome, check_event_name, note_sibling_channels,
-    replies,
+    Caller, Context, Failure, Handled, IdempotencyKey, Mount, Outcome, body_bytes,
+    check_event_name, note_sibling_channels, replies,
 };
 use crate::wire::http::{Method, Request};
 
@@ -41,7 +41,9 @@ pub fn handle(
         return Err(Failure::new(403, "Only internal routines can change events channel."));
     }
     mount.check_publisher(request, names.iter().copied())?;
-    let text = str::from_utf8(request.body).map_err(|_| {
+    let key = IdempotencyKey::in_header(request)?;
+    let body = body_bytes(cx, request)?;
+    let text = str::from_utf8(&body).map_err(|_| {
         Failure::bad_request("The message is not UTF-8; send other encodings as base64.")
     })?;
     let is_deletion = request.method == Method::Delete;
@@ -63,7 +65,9 @@ pub fn handle(
     let report = (mount.settings.channel_info_on_publish != Some(false))
         .then(|| Report::new(request, mount));
     for name in &names {
-        cx.ask(broker::Request::Publish(mount.draft(name, content.clone())));
+        let mut draft = mount.draft(name, content.clone());
+        draft.idempotency = key.as_ref().map(|key| key.digest(mount.app, name));
+        cx.ask(broker::Request::Publish(draft));
         if report.is_some() {
             report::ask_about(cx, mount, name);
         }
@@ -120,6 +124,9 @@ pub fn message(
         if let Some(value) = value {
             annotation.set(&mut content, &value.to_owned());
         }
+    }
+    if mount.settings.store_messages == Some(false) {
+        content.mark_unstored();
     }
     note_sibling_channels(&mut content, mount.app, names.iter().copied());
     Ok(content)

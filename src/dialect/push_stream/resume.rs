@@ -2,8 +2,8 @@
 
 use crate::time::MICROS_PER_SECOND;
 use std::borrow::Cow;
-use std::time::UNIX_EPOCH;
 
+use super::date;
 use crate::broker::Stamp;
 use crate::config::{PushStreamSettings, Variable};
 use crate::wire::http::{Date, Request};
@@ -12,9 +12,11 @@ pub fn time_and_tag(position: Stamp) -> (Date, u64) {
     (Date::from_unix(position.0 / MICROS_PER_SECOND), position.0 % MICROS_PER_SECOND + 1)
 }
 
-/// Where a request wants to go on. What cannot be read counts as absent.
+/// Where a request wants to go on.
 pub struct Resume {
     pub position: Option<Stamp>,
+    /// A part of the position cannot be read, so it was taken as the earliest that it could mean.
+    pub is_in_doubt: bool,
     pub event_id: Option<Box<str>>,
     /// Other clients take their position from messages only, so an empty response cannot move it.
     pub follows_headers: bool,
@@ -23,10 +25,14 @@ pub struct Resume {
 impl Resume {
     pub fn read(request: &Request, settings: &PushStreamSettings) -> Self {
         let argument = |name| request.query.get_verbatim(name);
-        let header =
-            |name| request.header_text(name).filter(|text| !text.is_empty()).map(Cow::from);
+        let header = |name| {
+            request.header(name).filter(|text| !text.is_empty()).map(String::from_utf8_lossy)
+        };
         let read = |variable: &Option<Variable>, usual| {
-            variable.as_ref().map_or(usual, |variable| variable.read(request))
+            // A script that has no position yet sends one of these words.
+            let text: Option<Cow<str>> =
+                variable.as_ref().map_or(usual, |variable| variable.read(request));
+            text.filter(|text| !matches!(&**text, "" | "null" | "undefined"))
         };
         let time = read(
             &settings.last_received_message_time,
@@ -38,16 +44,16 @@ impl Resume {
         let event_id =
             read(&settings.last_event_id, header("last-event-id").or(argument("eventid")));
 
-        let time = time.and_then(|text| {
-            httpdate::parse_http_date(&text.replace('+', " ")).ok()?.duration_since(UNIX_EPOCH).ok()
+        let seconds = time.map(|text| date::unix_seconds(&text));
+        let tag =
+            tag.map(|text| text.trim_start_matches("W/").trim_matches('"').parse::<u64>().ok());
+        let position = seconds.map(|seconds| {
+            let tag = tag.map_or(MICROS_PER_SECOND, |tag| tag.unwrap_or(0).min(MICROS_PER_SECOND));
+            seconds
+                .map_or(Stamp::ZERO, |seconds| Stamp(seconds * MICROS_PER_SECOND + tag).previous())
         });
-        let tag = tag
-            .and_then(|text| text.trim_start_matches("W/").trim_matches('"').parse::<u64>().ok());
-        let position = time.map(|time| {
-            let tag = tag.map_or(MICROS_PER_SECOND, |tag| tag.min(MICROS_PER_SECOND));
-            Stamp(time.as_secs() * MICROS_PER_SECOND + tag).previous()
-        });
+        let is_in_doubt = seconds.is_some_and(|seconds| seconds.is_none() || tag == Some(None));
         let follows_headers = header("if-modified-since").is_some();
-        Self { position, event_id: event_id.map(Into::into), follows_headers }
+        Self { position, is_in_doubt, event_id: event_id.map(Into::into), follows_headers }
     }
 }

@@ -6,8 +6,10 @@ use serde_json::value::RawValue;
 
 use super::client::{Awaiting, Client};
 use super::protocol::{CLIENT_EVENT_REFUSED, Incoming};
-use crate::broker::{Answer, Channel, Content, Draft, Hook, Kind, Request, is_presence};
-use crate::session::{Context, content_of};
+use crate::broker::{
+    Answer, Channel, Content, Draft, Hook, Kind, Request, check_name, is_presence,
+};
+use crate::session::{Context, content_within};
 
 impl Client {
     pub(super) fn trigger(&mut self, cx: &mut Context, message: &Incoming) {
@@ -17,7 +19,7 @@ impl Client {
                     Awaiting::ClientEvent(Box::new((draft.channel.clone(), draft.content.clone())));
                 cx.ask(Request::Publish(draft));
             }
-            Err(cause) => self.refuse_trigger(cx, &cause),
+            Err(cause) => self.refuse_trigger(cx, message.channel.as_deref(), &cause),
         }
     }
 
@@ -33,13 +35,17 @@ impl Client {
                 channel,
                 &Hook::ClientEvent { content: content.clone(), sender: self.socket_id.to_string() },
             ),
-            Err(error) => self.refuse_trigger(cx, &error.to_string()),
+            Err(error) => self.refuse_trigger(cx, Some(&channel.name), &error.to_string()),
         }
     }
 
-    fn refuse_trigger(&self, cx: &mut Context, cause: &str) {
-        self.writer(cx)
-            .error(Some(CLIENT_EVENT_REFUSED), &format!("client event rejected: {cause}"));
+    fn refuse_trigger(&self, cx: &mut Context, channel: Option<&str>, cause: &str) {
+        let channel = channel.filter(|name| check_name(name).is_ok());
+        self.writer(cx).error_about(
+            channel,
+            Some(CLIENT_EVENT_REFUSED),
+            &format!("client event rejected: {cause}"),
+        );
     }
 
     fn draft(&self, cx: &Context, message: &Incoming) -> Result<Box<Draft>, String> {
@@ -53,7 +59,8 @@ impl Client {
         }
         let index = self.find(cx, name).ok_or("subscribe to the channel first")?;
         let data = message.data.map_or("{}", RawValue::get);
-        let mut content = content_of(&message.event, data, app).map_err(|failure| failure.cause)?;
+        let mut content = content_within(&message.event, data, app.client_data_limit)
+            .map_err(|failure| failure.cause)?;
         if let Some(rate) = app.settings.rates.client_events
             && self.client_events.take(rate, 1, cx.now.moment).retry_in.is_some()
         {

@@ -127,7 +127,11 @@ impl<'a> Writer<'a> {
     }
 
     pub fn error(&mut self, code: Option<u16>, message: &str) {
-        self.control("pusher:", "error", None, |out| {
+        self.error_about(None, code, message);
+    }
+
+    pub fn error_about(&mut self, channel: Option<&str>, code: Option<u16>, message: &str) {
+        self.control("pusher:", "error", channel, |out| {
             out.put("{").put_field("code", &code).put_field("message", message).put("}");
         });
     }

@@ -172,6 +172,7 @@ impl Calls<'_> {
             ('c', is_counted(app, name)),
             ('m', cache_ttl(app, name).is_some()),
             ('s', self.is_steady),
+            ('u', draft.is_some_and(|draft| draft.content.is_unstored())),
             ('1', draft.is_some() && self.cx.peers.borrow().has_node_of_format_1()),
         ];
         let script = if may_grow { &GROWING } else { &NOT_GROWING };

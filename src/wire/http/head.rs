@@ -35,6 +35,8 @@ pub struct Head<'a> {
     pub query: Query<'a>,
     /// What the request implies for the shape of its response.
     pub style: Style,
+    /// RFC 9112 demands one `Host`, which only HTTP/1.0 may leave out.
+    pub has_valid_host: bool,
     pub(super) body_length: BodyLength,
     pub(super) expects_continue: bool,
     fields: &'a [u8],
@@ -132,6 +134,7 @@ impl<'a> Head<'a> {
             path: origin_form(path).ok_or(Error::RequestLine)?,
             query: Query(query),
             style: Style { http_1_0, keep_alive: !http_1_0, head_only: method == Method::Head },
+            has_valid_host: false,
             body_length: BodyLength::Known(0),
             expects_continue: false,
             fields: &[],
@@ -144,6 +147,7 @@ impl<'a> Head<'a> {
 #[derive(Default)]
 struct FramingFields {
     body_length: Option<BodyLength>,
+    hosts: usize,
     close: bool,
     keep_alive: bool,
     expects_continue: bool,
@@ -159,7 +163,9 @@ impl FramingFields {
             }
             BodyLength::Chunked
         } else {
-            if name.eq_ignore_ascii_case(b"connection") {
+            if name.eq_ignore_ascii_case(b"host") {
+                self.hosts += 1;
+            } else if name.eq_ignore_ascii_case(b"connection") {
                 for option in list_items(value) {
                     self.close |= option.eq_ignore_ascii_case(b"close");
                     self.keep_alive |= option.eq_ignore_ascii_case(b"keep-alive");
@@ -185,6 +191,7 @@ impl FramingFields {
         if http_1_0 && self.body_length == Some(BodyLength::Chunked) {
             return Err(Error::AmbiguousLength);
         }
+        head.has_valid_host = self.hosts == 1 || (self.hosts == 0 && http_1_0);
         head.body_length = self.body_length.unwrap_or(BodyLength::Known(0));
         head.expects_continue = self.expects_continue && !http_1_0;
         head.style.keep_alive = !self.close && (self.keep_alive || !http_1_0);

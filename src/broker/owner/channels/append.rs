@@ -18,7 +18,10 @@ impl Channels {
         stamp: Stamp,
         mailbox: &mut Mailbox,
     ) -> Event {
-        if self.table[id].retention != draft.retention {
+        let owned = &self.table[id];
+        if owned.retention != draft.retention
+            && !(owned.log.len() > 0 && draft.content.is_unstored())
+        {
             self.table[id].retention = draft.retention;
             self.reindex(id);
         }

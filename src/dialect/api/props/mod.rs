@@ -44,7 +44,7 @@ pub fn read(cx: &mut Context, caller: Caller, user: &str) -> Handled {
 
 pub fn write(cx: &mut Context, caller: Caller, user: &str) -> Handled {
     let operations =
-        operations::parse(&body_text(caller.request)?).map_err(Failure::bad_request)?;
+        operations::parse(&body_text(cx, caller.request)?).map_err(Failure::bad_request)?;
     start(cx, caller.publishing(cx, 1)?, user, operations)
 }
 

@@ -23,7 +23,7 @@ impl Subscriber {
         let mut last = None;
         self.ordered.reader.skip(feeds, |_, event| !Message::is_shown(event));
         while let Some(run) = self.ordered.next_run(cx.broker, &mut budget) {
-            for event in run.events().filter(|event| Message::is_shown(event)) {
+            for event in run.events().filter(|event| self.shows(event)) {
                 if last.is_some() {
                     messages.put(separator);
                 }

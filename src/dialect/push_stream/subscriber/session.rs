@@ -16,7 +16,7 @@ impl Session for Subscriber {
         if (self.pace.is_none() && cx.awaits_answers()) || !self.ordered.prepare(cx.broker, cx.id) {
             return Flow::Continue;
         }
-        self.seek_event_id(cx);
+        self.settle_start(cx);
         self.gaps.take_from(&mut self.ordered.reader, cx.broker.feeds());
         match &self.mode {
             Mode::Poll { callback } => self.poll(cx, callback.clone().as_deref()),

@@ -7,7 +7,7 @@ use crate::config::{PushStreamSettings, Route};
 use crate::dialect::push_stream::annotations::EVENT_ID;
 use crate::dialect::push_stream::channels::{Item, is_wildcard};
 use crate::dialect::push_stream::headers::Headers;
-use crate::dialect::push_stream::message::Wrapping;
+use crate::dialect::push_stream::message::{Message, Wrapping};
 use crate::dialect::push_stream::resume::Resume;
 use crate::dialect::push_stream::{lifecycle, report};
 use crate::session::{ANSWER_TIMEOUT, Context, Failure, Gaps, Mount, Pace, Wake, replies};
@@ -35,6 +35,8 @@ pub struct Subscriber {
     pub(super) headers: Headers,
     pub(super) resume: Resume,
     pub(super) gaps: Gaps,
+    /// The events up to here are from before it came. It is at its most until that is known.
+    pub(super) backtrack_end: Stamp,
     pub(super) until: Moment,
     /// The request fails if it has not begun to stream or to wait by this time.
     pub(super) open_by: Moment,
@@ -68,7 +70,10 @@ impl Subscriber {
             }
         }
         *cx.wake = Wake::Soon;
+        let is_resuming = resume.position.is_some() || resume.event_id.is_some();
+        let backtracks = !is_resuming && items.iter().any(|item| item.backtrack > 0);
         Self {
+            backtrack_end: if backtracks { Stamp::MAX } else { Stamp::ZERO },
             ordered: OrderedReader::new(reader, cx.broker),
             settings: settings.clone(),
             app: mount.app.id,
@@ -118,21 +123,37 @@ impl Subscriber {
         Ok(())
     }
 
-    /// An id that is not found gives way to the time, or else is a gap.
-    pub(super) fn seek_event_id(&mut self, cx: &Context) {
-        let Some(id) = self.resume.event_id.take() else { return };
-        let has_id =
-            |_: &Channel, event: &Event| EVENT_ID.get(&event.content).as_deref() == Some(&id);
-        if self.ordered.start_after_event(cx.broker.feeds(), has_id) {
-            self.resume.position = None;
-            return;
-        }
-        self.ordered.start_after_position(cx.broker, self.resume.position);
-        if self.resume.position.is_none() {
-            for name in self.names(cx).cloned().collect::<Vec<_>>() {
-                self.gaps.add(&name);
+    /// Finishes the start, once the feeds are there. An id that is not found gives way to the time.
+    /// Without one it is a gap, which is followed by all that is held.
+    pub(super) fn settle_start(&mut self, cx: &Context) {
+        let mut is_lost = std::mem::take(&mut self.resume.is_in_doubt);
+        if let Some(id) = self.resume.event_id.take() {
+            let app = &cx.apps[self.app];
+            let has_id =
+                |_: &Channel, event: &Event| EVENT_ID.get(&event.content).as_deref() == Some(&id);
+            if self.ordered.start_after_event(cx.broker, app, has_id) {
+                self.resume.position = None;
+                is_lost = false;
+            } else if let Some(position) = self.resume.position {
+                self.ordered.start_after_position(cx.broker, app, position);
+            } else {
+                is_lost = true;
             }
+        } else if self.backtrack_end == Stamp::MAX {
+            let feeds = cx.broker.feeds();
+            let heads =
+                self.ordered.reader.subscriptions().iter().map(|it| feeds[it.feed].tail.head());
+            self.backtrack_end = self.backtrack_end.min(heads.max().unwrap_or_default());
         }
+        if is_lost {
+            self.ordered.reader.doubt_positions();
+        }
+    }
+
+    /// Whether the client gets this event. A backtrack leaves out what was published unstored.
+    pub(super) fn shows(&self, event: &Event) -> bool {
+        Message::is_shown(event)
+            && (event.stamp > self.backtrack_end || !event.content.is_unstored())
     }
 
     pub(super) fn announce(&mut self, cx: &mut Context, is_subscribed: bool) {

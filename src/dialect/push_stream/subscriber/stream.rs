@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::state::{Mode, Subscriber};
 use crate::broker::{Budget, Kind};
 use crate::config::Route;
+use crate::dialect::push_stream::lifecycle;
 use crate::dialect::push_stream::message::{Message, Wrapping};
 use crate::session::{Context, Failure, Flow, Format, Pace, ShareKey};
 use crate::wire::Put;
@@ -53,15 +54,26 @@ impl Subscriber {
         let is_deleted = run.end_at(|event| event.content.kind == Kind::Deleted);
         // The address of the settings stands for them, since they outlive any flush.
         let format = Format::of(&(wrapping, Arc::as_ptr(&self.settings).addr()));
-        cx.out.put(Some(ShareKey::of(&run, format)), |out| {
-            for event in run.events().filter(|event| Message::is_shown(event)) {
+        let key = (run.first() > self.backtrack_end).then(|| ShareKey::of(&run, format));
+        cx.out.put(key, |out| {
+            for event in run.events().filter(|event| self.shows(event)) {
                 let message = Message::of(event, &run.feed.channel.name);
                 wrapping.put_message(out, &message, &self.settings);
             }
         });
         if is_deleted {
             let index = run.index;
+            let name = run.feed.channel.name.clone();
             self.ordered.reader.unsubscribe(cx.broker, index);
+            if let Some(events_channel) = self.settings.events_channel() {
+                lifecycle::announce(
+                    cx.broker,
+                    &cx.apps[self.app],
+                    events_channel,
+                    "client_unsubscribed",
+                    &name,
+                );
+            }
         }
         true
     }

@@ -8,18 +8,17 @@ mod inbox;
 mod messages;
 mod tunnel;
 
-use crate::session::Effort;
 use std::sync::Arc;
 
 use super::connect::check_request;
 use super::protocol::CloseReason;
 use crate::session::{
-    Context, Ending, Failure, Flow, Handled, Outcome, Parcel, Session, Wake, expect_post,
-    no_such_route, respond,
+    Context, Effort, Ending, Failure, Flow, Handled, Outcome, Parcel, Session, Wake, body_text,
+    expect_post, no_such_route, respond,
 };
+use crate::wire::Put;
 use crate::wire::framing::Framing;
 use crate::wire::http::Request;
-use crate::wire::{Put, text};
 use messages::{Frames, Receipt, ToTunnel};
 
 const MAX_NAME_BYTES: usize = 256;
@@ -35,7 +34,7 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
     expect_post(request)?;
     let serial = request.query.get("n").and_then(|text| text.parse().ok());
     if action == "xhr_send" {
-        let json = text::decode(request.body).map_err(Failure::bad_request)?;
+        let json = body_text(cx, request)?;
         let messages: Vec<String> = serde_json::from_str(&json).map_err(|error| {
             Failure::bad_request(format_args!("expected an array of strings: {error}"))
         })?;

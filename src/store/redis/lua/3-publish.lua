@@ -39,8 +39,11 @@ if operation == 'publish' then
   end
 
   open()
-  log.events = usual_events
-  log.ttl = usual_ttl
+  -- An event that is not to be stored leaves the limits of a history as they are.
+  if not (has_flag('u') and log.first < log.next) then
+    log.events = usual_events
+    log.ttl = usual_ttl
+  end
   local entry = append(content)
   if retain_for == NEVER then
     -- A node of format 1 would replace the value without taking it off the count.
