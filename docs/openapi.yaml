@@ -10,7 +10,9 @@ paths:
   /apps/{id}/events:
     post:
       summary: Publish an event
-      parameters: [&id { $ref: "#/components/parameters/id" }]
+      parameters:
+        - &id { $ref: "#/components/parameters/id" }
+        - &idempotency { name: Idempotency-Key, in: header, schema: { type: string } }
       requestBody:
         required: true
         content:
@@ -34,7 +36,7 @@ paths:
   /apps/{id}/events/batch:
     post:
       summary: Publish several events
-      parameters: [*id]
+      parameters: [*id, *idempotency]
       requestBody:
         required: true
         content:
@@ -60,9 +62,10 @@ paths:
         - &last { name: last, in: query, description: "Without a cursor, begin with the last N events", schema: { type: integer, minimum: 0 }, example: 5 }
         - &token { name: auth_token, in: query, description: For private and presence channels, schema: { type: string } }
         - &filter { name: filter, in: query, description: A tag filter as JSON, schema: { type: string } }
+        - &client { name: client_id, in: query, description: Leaves out the client events with this id, schema: { type: string } }
         - { name: wait, in: query, description: "Seconds to stay parked, up to 110", schema: { type: string, default: "25" }, example: "0" }
         - { name: If-None-Match, in: header, description: A cursor, schema: { type: string } }
-      responses:
+      responses: &page
         "200":
           description: Events, or none after the wait
           headers: { ETag: { description: The cursor, schema: { type: string } } }
@@ -76,30 +79,62 @@ paths:
                   events: &events { type: array, items: { $ref: "#/components/schemas/Event" } }
                   cursor: { type: string }
                   gaps: { type: array, items: { type: string } }
+                  truncated: { type: array, items: { type: string } }
+                  closed: { $ref: "#/components/schemas/Record" }
                   members: { type: object, additionalProperties: { type: array, items: { type: object, required: [id, info] } } }
         "304": { description: "No events, and the cursor came in If-None-Match" }
         default: *refusal
+    post:
+      summary: The same, with the parameters in a body
+      security: *optional
+      parameters: [*key]
+      requestBody: &subscription
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Subscription" }
+            example: { channels: [chat, { name: news, last: 5 }], wait: 0 }
+      responses: *page
   /app/{key}/sse:
     get:
       summary: Server-sent events, a record in each
       security: *optional
-      parameters: [*key, *channels, *cursor, *last, *token, *filter, { name: Last-Event-ID, in: header, schema: { type: string } }]
-      responses:
+      parameters: [*key, *channels, *cursor, *last, *token, *filter, *client, { name: Last-Event-ID, in: header, schema: { type: string } }]
+      responses: &sse
         "200": { description: A stream, content: { text/event-stream: { schema: { $ref: "#/components/schemas/Record" } } } }
         default: *refusal
+    post: { summary: "The same, with a body", security: *optional, parameters: [*key], requestBody: *subscription, responses: *sse }
   /app/{key}/stream:
     get:
       summary: A record on each line
       security: *optional
-      parameters: [*key, *channels, *cursor, *last, *token, *filter]
-      responses:
+      parameters: [*key, *channels, *cursor, *last, *token, *filter, *client]
+      responses: &stream
         "200": { description: A stream, content: { application/x-ndjson: { schema: { $ref: "#/components/schemas/Record" } } } }
+        default: *refusal
+    post: { summary: "The same, with a body", security: *optional, parameters: [*key], requestBody: *subscription, responses: *stream }
+  /app/{key}/publish:
+    post:
+      summary: Send a client event
+      security: [{ token: [] }]
+      parameters: [*key]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [channel, event]
+              properties: { channel: { type: string }, event: { type: string, pattern: "^client-" }, data: {}, auth_token: { type: string }, client_id: { type: string } }
+            example: { channel: presence-room, event: client-typing, data: {} }
+      responses: &ok
+        "200": { description: Done, content: { application/json: { schema: { type: object, required: [ok], properties: { ok: { const: true } } } } } }
         default: *refusal
   /app/{key}/ws:
     get:
       summary: A WebSocket, with a record in each text frame
+      description: It may open without channels, and name them in commands, which api.md describes.
       security: *optional
-      parameters: [*key, *channels, *cursor, *last, *token, *filter]
+      parameters: [*key, *channels, *cursor, *last, *token, *filter, *client]
       responses:
         "101": { description: Upgraded }
         default: *refusal
@@ -154,6 +189,7 @@ paths:
                   meta: { type: object, properties: { next_before_position: &position { type: [array, "null"] }, next_after_position: *position } }
                   data: *events
         default: *refusal
+    delete: { summary: Clear a channel's history, parameters: [*id, *name], responses: *ok }
   /apps/{id}/events/log:
     get:
       summary: The app's latest 20 events
@@ -195,11 +231,9 @@ paths:
       responses: *props
   /apps/{id}/users/{user}/terminate_connections:
     post:
-      summary: Close a user's signed-in Pusher connections
+      summary: End a user's subscriptions
       parameters: [*id, *user]
-      responses: &ok
-        "200": { description: Done, content: { application/json: { schema: { type: object, required: [ok], properties: { ok: { const: true } } } } } }
-        default: *refusal
+      responses: *ok
   /health:
     get: { summary: Whether the process serves, security: [], responses: *ok }
   /ready:
@@ -245,6 +279,23 @@ components:
         socket_id: { type: string }
         tags: &tags { type: object, maxProperties: 32, additionalProperties: { type: string } }
         idempotency_key: { type: string }
+    Subscription:
+      type: object
+      required: [channels]
+      properties:
+        channels:
+          type: array
+          maxItems: 100
+          items:
+            type: [string, object]
+            required: [name]
+            properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: string }, members: { type: boolean } }
+        cursor: { type: string }
+        last: { type: integer, minimum: 0 }
+        wait: { type: [number, string] }
+        filter: { type: object }
+        auth_token: { type: string }
+        client_id: { type: string }
     Event:
       type: object
       required: [id, channel, event, data]
@@ -254,7 +305,7 @@ components:
       description: An event with its cursor, or a control record whose event begins with "parkd:"
       type: object
       required: [event]
-      properties: { event: { type: string }, cursor: { type: string }, channel: { type: string }, id: { $ref: "#/components/schemas/Id" }, data: {}, reason: { type: string } }
+      properties: { event: { type: string }, cursor: { type: string }, channel: { type: string }, id: { $ref: "#/components/schemas/Id" }, data: {}, reason: { type: string }, code: { type: integer }, truncated: { type: array } }
     Channel:
       type: object
       required: [name, type, subscriber_count, occupied, app_id]

@@ -115,8 +115,24 @@ impl<T: Serialize + DeserializeOwned> Annotation<T> {
 }
 
 const UNSTORED: Annotation<bool> = Annotation::new("unstored");
+const CLEARED: Annotation<bool> = Annotation::new("cleared");
 
 impl Content {
+    /// Makes a deletion that only takes the channel's history, and that no subscriber is told of.
+    pub fn clearing() -> Arc<Self> {
+        let mut content = Self { kind: Kind::Deleted, ..Self::new("", "null") };
+        CLEARED.set(&mut content, &true);
+        Arc::new(content)
+    }
+
+    pub fn is_clearing(&self) -> bool {
+        self.kind == Kind::Deleted && CLEARED.get(self).is_some()
+    }
+
+    pub fn ends_channel(&self) -> bool {
+        self.kind == Kind::Deleted && !self.is_clearing()
+    }
+
     /// Marks an event whose publisher wants no history of it. On a channel that has one, the event
     /// joins it all the same, since a log has no holes, but leaves its limits as they are.
     pub fn mark_unstored(&mut self) {

@@ -96,6 +96,8 @@ pub struct Backlog {
     /// Only a backend's log has one.
     pub generation: Option<GenerationStart>,
     pub dropped: Stamp,
+    /// Once `dropped` is beyond this, the channel is known to have dropped events of its own.
+    pub origin: Stamp,
 }
 
 /// An owner's answer to [`Message::Sync`].

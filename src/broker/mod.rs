@@ -37,10 +37,11 @@ mod tap;
 mod timeline;
 mod watermark;
 
-pub use app::token::{Token, sign};
+pub use app::token::{Token, TokenError, sign};
 pub use app::{
-    Allowance, App, Apps, Bucket, Hook, HookEvent, Lane, Retention, Share, WebhookCounters,
-    WebhookQueue, WebhookTarget, cache_ttl, is_counted, needs_authorization, retention_of,
+    Allowance, App, Apps, Bucket, Hook, HookEvent, KeySet, Lane, Retention, Share, SignatureCache,
+    WebhookCounters, WebhookQueue, WebhookTarget, allows_client_events, announces_members,
+    cache_ttl, is_counted, needs_authorization, retention_of,
 };
 pub use backend::{Asker, Command, Extent, Report};
 pub use budget::Budget;

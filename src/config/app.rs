@@ -2,9 +2,11 @@
 
 use serde::Deserialize;
 
+use super::channel_rules::ChannelRules;
 use super::lenient::{any_case, names, switch};
+use super::public_key::PublicKey;
 use super::values::{Count, EventCount, Identifier, Rate, Secret, Size, Span};
-use super::webhook::WebhookSettings;
+use super::webhook::{Url, WebhookSettings};
 
 const BUILT_IN_SECRET: &str = "app-secret";
 /// The manual's placeholder, which is just as public.
@@ -20,6 +22,12 @@ pub struct AppSettings {
     pub secret: Secret,
     /// This secret is still accepted while it is being rotated out.
     pub previous_secret: Option<Secret>,
+    /// This signs tokens too, and is good for nothing else.
+    pub token_secret: Option<Secret>,
+    pub token_key: Option<PublicKey>,
+    pub token_jwks: Option<Url>,
+    pub token_audience: Option<String>,
+    pub token_issuer: Option<String>,
     #[serde(default = "yes", deserialize_with = "switch")]
     pub enabled: bool,
     #[serde(default, deserialize_with = "any_case")]
@@ -43,6 +51,8 @@ pub struct AppSettings {
     pub open_auth: bool,
     #[serde(default)]
     pub history: HistoryOverride,
+    #[serde(default)]
+    pub channels: ChannelRules,
     #[serde(default)]
     pub quotas: Quotas,
     #[serde(default)]
@@ -133,12 +143,17 @@ impl AppSettings {
     }
 
     pub fn has_public_secret(&self) -> bool {
-        self.secrets().any(|secret| [BUILT_IN_SECRET, EXAMPLE_SECRET].contains(&secret))
+        self.token_secrets().any(|secret| [BUILT_IN_SECRET, EXAMPLE_SECRET].contains(&secret))
     }
 
     /// Returns the accepted secrets, with the current one first.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
         [&self.secret].into_iter().chain(&self.previous_secret).map(|secret| &*secret.0)
+    }
+
+    /// Returns the secrets that may sign a token.
+    pub fn token_secrets(&self) -> impl Iterator<Item = &str> {
+        self.token_secret.iter().map(|secret| &*secret.0).chain(self.secrets())
     }
 
     /// Returns whether nodes have to tell each other what they use.

@@ -2,12 +2,14 @@
 
 mod app;
 mod apps_from;
+mod channel_rules;
 mod environment;
 mod file;
 mod foreign;
 mod lenient;
 mod mount;
 mod network;
+mod public_key;
 mod redis;
 mod settings;
 #[cfg(test)]
@@ -27,11 +29,12 @@ pub use mount::{
     ProbeSettings, PublishAccess, PushStreamSettings, Route, Variable,
 };
 pub use network::Addresses;
+pub use public_key::PublicKey;
 pub use redis::RedisUrl;
 pub use settings::{Io, LogFormat, LogLevel, Settings, SyncMode};
 pub use values::{Address, Count, Rate, ShardCount, Size, Span};
 pub use variables::{Variables, add_env_file, config_path};
-pub use webhook::{HookKind, WebhookSettings};
+pub use webhook::{HookKind, Url, WebhookSettings};
 
 /// What a [`Server`](crate::Server) is started with: the defaults, a TOML document, `PARKD_*`
 /// variables and single overrides, applied in the order of the calls.

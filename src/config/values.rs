@@ -299,6 +299,7 @@ deserialize_by_parsing!(
     [] Span,
     [] super::Addresses,
     [] super::network::Networks,
+    [] super::PublicKey,
     [] Identifier,
     [] Rate,
     [] super::RedisUrl,

@@ -10,8 +10,8 @@ use crate::config::{Claim, Preset};
 use crate::dialect::push_stream::announce_channel;
 use crate::dialect::{admin, api, golongpoll, native, probe, push_stream, pusher};
 use crate::session::{
-    Context, Failure, Handled, Handler, Mount, Outcome, Services, dismiss, expect_get,
-    no_such_route, respond, without_prefix,
+    Context, Failure, Handled, Handler, Mount, Outcome, Services, dismiss, no_such_route, respond,
+    without_prefix,
 };
 use crate::wire::http::{Method, Request, decode_path};
 
@@ -58,11 +58,10 @@ fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {
         ["apps", id, ref rest @ ..] => api::route(cx, request, app_by_id(cx, id)?, rest),
         ["app", key] => pusher::connect(cx, request, key),
         ["app", key, "poll"] => {
-            expect_get(request)?;
             return native::poll(cx, request, app_by_key(cx, key)?).map(Work::Poll);
         }
+        ["app", key, "publish"] => native::publish(cx, request, app_by_key(cx, key)?),
         ["app", key, transport] if let Some(transport) = native::stream_named(transport) => {
-            expect_get(request)?;
             native::stream(cx, request, app_by_key(cx, key)?, transport)
         }
         ["app", key, server, id, action] | ["pusher", "app", key, server, id, action] => {

@@ -2,8 +2,10 @@
 
 mod app_list;
 mod client;
+mod key_sets;
 mod pool;
 pub mod webhook;
 
 pub use app_list::AppList;
 pub use client::agent;
+pub use key_sets::KeySets;

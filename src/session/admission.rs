@@ -4,11 +4,9 @@ use std::sync::atomic::Ordering;
 
 use super::admission_error::AdmissionError;
 use super::context::Context;
-use super::credentials::bearer;
-use super::failure::{COMMON_HEADERS, Failure, excerpt};
+use super::failure::{COMMON_HEADERS, Failure};
 use super::transport::Transport;
-use crate::broker::{App, Token, needs_authorization};
-use crate::time::Now;
+use crate::broker::App;
 use crate::wire::http::Request;
 
 const MIN_RETRY_MILLIS: u64 = 1000;
@@ -35,33 +33,6 @@ pub fn check_origin(request: &Request, app: &App) -> Result<(), AdmissionError> 
     } else {
         Err(AdmissionError::Origin)
     }
-}
-
-/// Returns the token, if any of the channels needs one.
-pub fn authorize<'a>(
-    request: &Request,
-    app: &App,
-    channels: impl Iterator<Item = &'a str>,
-    now: Now,
-) -> Result<Option<Token>, Failure> {
-    let mut guarded = channels.filter(|name| needs_authorization(app, name)).peekable();
-    if guarded.peek().is_none() {
-        return Ok(None);
-    }
-    let token = verify_token(request, app, now)?;
-    match guarded.find(|name| !token.allows(name)) {
-        Some(name) => {
-            Err(Failure::new(403, format_args!("the token does not allow `{}`", excerpt(name))))
-        }
-        None => Ok(Some(token)),
-    }
-}
-
-pub fn verify_token(request: &Request, app: &App, now: Now) -> Result<Token, Failure> {
-    let text = request.query.get("auth_token").or(bearer(request).map(Into::into));
-    let text =
-        text.ok_or_else(|| Failure::new(401, "this subscription needs a token in `auth_token`"))?;
-    Token::verify(&text, app, now).map_err(|error| Failure::new(401, error))
 }
 
 /// Counts the connection against the app until its session ends.

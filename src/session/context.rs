@@ -17,7 +17,7 @@ use super::transport::Transport;
 use crate::broker::meter::Meter;
 use crate::broker::{
     AppId, Apps, Broker, ConnectionId, Frontend, Health, Payload, Request, Revision, ShardId,
-    Subject, Survey, Ticket,
+    SignatureCache, Subject, Survey, Ticket,
 };
 use crate::config::Settings;
 use crate::time::{Moment, Now};
@@ -66,6 +66,7 @@ pub const MAX_SCRATCH_BYTES: usize = 1 << 20;
 pub struct Scratch {
     pub body: Vec<u8>,
     pub parser: BodyParser,
+    pub signatures: SignatureCache,
 }
 
 impl Scratch {

@@ -8,9 +8,11 @@
 
 mod admission;
 mod admission_error;
+mod authorization;
 mod body;
 mod caller;
 mod catch_up;
+mod client_events;
 mod content;
 mod context;
 mod credentials;
@@ -28,17 +30,18 @@ mod scalars;
 pub mod signature;
 mod socket_id;
 mod transport;
-pub use admission::{admit, authorize, check_origin, defer_event_source, dismiss, verify_token};
+pub use admission::{admit, check_origin, defer_event_source, dismiss};
 pub use admission_error::AdmissionError;
+pub use authorization::{authorize, check_grant, token_in, verify_token};
 pub use body::Fields;
 pub use caller::{Caller, send};
 pub use catch_up::Pace;
+pub use client_events::{CLIENT_EVENT_PREFIX, ClientEvent, SentEvent, check_client_channel};
 pub use content::{
-    SIBLING_CHANNELS, check_event_name, content_of, content_within, note_sibling_channels,
-    read_filter,
+    SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels, read_filter,
 };
 pub use context::{ClientState, Context, MAX_SCRATCH_BYTES, Recipient, Services, Shed, Wake};
-pub use credentials::shows_secret;
+pub use credentials::{bearer, shows_secret};
 pub use effort::Effort;
 pub use encoding::{body_bytes, body_text};
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};

@@ -1,4 +1,4 @@
-//! Threads that notice what no signal tells of: renewed certificates, a new list of apps, shedding.
+//! Threads that notice what no signal tells of: renewed certificates, new apps and keys, shedding.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -10,13 +10,13 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::reloader::Reloader;
 use crate::abort::AbortOnPanic;
 use crate::broker::Revision;
-use crate::outbound::AppList;
+use crate::outbound::{AppList, KeySets};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Shedding has ended when nobody was turned away for this long.
 const CALM: Duration = Duration::from_secs(5);
-/// A start waits this long for the first list of apps, so that a quick backend causes no refusals.
-const FIRST_LIST_PATIENCE: Duration = Duration::from_secs(1);
+/// A start waits this long for the first apps and keys, so that a quick backend causes no refusals.
+const FIRST_STEP_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The threads end soon after the reloader has been dropped.
 pub fn start(reloader: &Arc<Reloader>) -> io::Result<()> {
@@ -30,34 +30,38 @@ pub fn start(reloader: &Arc<Reloader>) -> io::Result<()> {
         }
         INTERVAL
     })?;
-    if reloader.revision().settings.apps_from.url.is_none() {
-        return Ok(());
+    if reloader.revision().settings.apps_from.url.is_some() {
+        let mut apps = AppsWatch::default();
+        repeat("apps", reloader, move |reloader| apps.check(reloader).unwrap_or_default())?;
     }
-    let mut apps = AppsWatch::default();
-    let (tried, first_try) = crossbeam_channel::bounded(1);
-    repeat("apps", reloader, move |reloader| {
-        let pause = apps.check(reloader);
-        _ = tried.try_send(());
-        pause.unwrap_or_default()
-    })?;
-    _ = first_try.recv_timeout(FIRST_LIST_PATIENCE);
-    Ok(())
+    let mut key_sets = KeySets::default();
+    repeat("keys", reloader, move |reloader| {
+        if let Some(revision) = reloader.upgrade().map(|reloader| reloader.revision()) {
+            key_sets.refresh(&revision.apps);
+        }
+        INTERVAL
+    })
 }
 
-/// `step` returns the pause before the next one.
+/// `step` returns the pause before the next one. This waits a little for the first.
 fn repeat(
     name: &str,
     reloader: &Arc<Reloader>,
     mut step: impl FnMut(&Weak<Reloader>) -> Duration + Send + 'static,
 ) -> io::Result<()> {
     let reloader = Arc::downgrade(reloader);
+    let (tried, first_try) = crossbeam_channel::bounded(1);
     let run = move || {
         let _guard = AbortOnPanic;
         while reloader.strong_count() > 0 {
-            thread::sleep(step(&reloader));
+            let pause = step(&reloader);
+            _ = tried.try_send(());
+            thread::sleep(pause);
         }
     };
-    thread::Builder::new().name(name.into()).spawn(run).map(drop)
+    thread::Builder::new().name(name.into()).spawn(run)?;
+    _ = first_try.recv_timeout(FIRST_STEP_PATIENCE);
+    Ok(())
 }
 
 /// Compares contents and not times, which also sees through swapped symbolic links.

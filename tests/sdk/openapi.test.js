@@ -5,7 +5,7 @@ import { test } from "node:test";
 import Ajv from "ajv/dist/2020.js";
 import { parse } from "yaml";
 
-import { inRepository, startParkd, subscribed } from "./support.js";
+import { app, inRepository, startParkd, subscribed, token } from "./support.js";
 
 const description = parse(readFileSync(inRepository("docs/openapi.yaml"), "utf8"));
 const ajv = new Ajv({ strict: false });
@@ -30,7 +30,7 @@ async function assertDescribed(operation, response) {
 }
 
 test("every operation answers its example, and a refusal, as described", async (t) => {
-  const parkd = await startParkd(t);
+  const parkd = await startParkd(t, app("client_events = true"));
   await subscribed(await parkd.connect({ user: { id: "7", user_info: {} } }), "presence-room");
   for (const [path, operations] of Object.entries(description.paths)) {
     for (const [method, operation] of Object.entries(operations)) {
@@ -42,11 +42,12 @@ test("every operation answers its example, and a refusal, as described", async (
         if (example) assertFits(schema, example);
         const send = (headers) => fetch(url, { method: method.toUpperCase(), headers, body: JSON.stringify(example) });
 
-        const response = await send({ Authorization: "Bearer app-secret" });
+        const needsToken = operation.security?.[0]?.token !== undefined;
+        const response = await send({ Authorization: `Bearer ${needsToken ? token("presence-*") : "app-secret"}` });
         assert.equal(response.status, path.endsWith("/ws") ? 426 : 200);
         await assertDescribed(operation, response);
         const anonymous = await send({});
-        assert.equal(anonymous.status === 401, operation.security === undefined);
+        assert.equal(anonymous.status === 401, needsToken || operation.security === undefined);
         await assertDescribed(operation, anonymous);
       });
     }

@@ -554,3 +554,27 @@ fn expired_events_do_not_push_live_ones_out_at_a_restart() {
     let parkd = start(data.path(), 1, &config("16KiB"));
     assert_eq!(data_of(&parkd.short_poll("channel=a&last=1")), [1]);
 }
+
+#[test]
+fn a_cleared_history_leaves_the_disk_and_stays_gone() {
+    let data = tempfile::tempdir().unwrap();
+    let is_on_disk = || {
+        let files = fs::read_dir(data.path()).unwrap();
+        let mut contents = files.filter_map(|file| fs::read(file.ok()?.path()).ok());
+        contents.any(|bytes| memchr::memmem::find(&bytes, b"regretted").is_some())
+    };
+    let parkd = start(data.path(), 2, FOR_EVER);
+    // So much is live that the journal has no other reason for a checkpoint.
+    (0..40).for_each(|n| _ = parkd.publish(&format!("kept-{n}"), "x".repeat(50_000)));
+    let cursor = parkd.cursor("channel=a");
+    parkd.publish("a", "regretted");
+    assert!(is_on_disk());
+    parkd.api("DELETE", "/channels/a/events", "").ok();
+    eventually(|| {
+        thread::sleep(Duration::from_millis(200));
+        !is_on_disk()
+    });
+    drop(parkd);
+    let page = start(data.path(), 2, FOR_EVER).short_poll(&format!("channel=a&cursor={cursor}"));
+    assert_eq!((&page["gaps"], data_of(&page).len()), (&json!(["a"]), 0));
+}

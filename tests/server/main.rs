@@ -7,6 +7,7 @@ mod access;
 mod api;
 mod apps_from;
 mod cli;
+mod commands;
 mod compression;
 mod embedding;
 mod golongpoll;

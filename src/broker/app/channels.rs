@@ -37,7 +37,21 @@ pub fn cache_ttl(app: &App, name: &str) -> Option<Duration> {
 }
 
 pub fn retention_of(app: &App, name: &str) -> Retention {
-    if is_internal(name) { INTERNAL_RETENTION } else { app.retention }
+    if is_internal(name) {
+        return INTERNAL_RETENTION;
+    }
+    let rule = app.settings.channels.find(name);
+    rule.map_or(app.retention, |rule| app.retention.overridden_by(&rule.history))
+}
+
+pub fn allows_client_events(app: &App, name: &str) -> bool {
+    let of_rule = app.settings.channels.find(name).and_then(|rule| rule.client_events);
+    of_rule.unwrap_or(app.settings.client_events)
+}
+
+/// Returns whether native subscribers are sent the joins and leaves.
+pub fn announces_members(app: &App, name: &str) -> bool {
+    app.settings.channels.find(name).is_none_or(|rule| rule.announce_members)
 }
 
 impl Channel {

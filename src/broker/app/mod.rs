@@ -2,12 +2,19 @@
 
 mod channels;
 mod hook;
+mod key_set;
 mod registry;
 pub mod token;
+mod token_signature;
 mod usage;
 mod webhooks;
-pub use channels::{cache_ttl, is_counted, needs_authorization, retention_of};
+pub use channels::{
+    allows_client_events, announces_members, cache_ttl, is_counted, needs_authorization,
+    retention_of,
+};
 pub use hook::{Hook, HookEvent};
+pub use key_set::KeySet;
 pub use registry::{App, Apps, DORMANT_RETENTION, Retention};
+pub use token_signature::SignatureCache;
 pub use usage::{Allowance, Bucket, Share};
 pub use webhooks::{Lane, WebhookCounters, WebhookQueue, WebhookTarget};

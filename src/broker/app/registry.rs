@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::key_set::KeySet;
 use super::usage::Usage;
 use super::webhooks::{Hooks, WebhookOutbox, WebhookTarget};
 use crate::broker::ids::AppId;
@@ -30,6 +31,7 @@ pub struct App {
     pub client_data_limit: usize,
     pub usage: Arc<Usage>,
     pub hooks: Hooks,
+    pub key_set: Option<Arc<KeySet>>,
     /// The channels that tell of other channels as they come and go.
     pub lifecycle_channels: Vec<String>,
     /// Seeds the hashes that have to be the same in every run: see a channel's digest.
@@ -75,6 +77,7 @@ impl App {
             client_data_limit: within_limit(app.quotas.client_data.or(app.quotas.data)),
             usage,
             hooks,
+            key_set: app.token_jwks.clone().map(|url| Arc::new(KeySet::new(url))),
             lifecycle_channels: settings.lifecycle_channels_of(app.id()),
             seed: xxh3_64(app.id().as_bytes()),
             secrets: app
@@ -154,7 +157,10 @@ impl Apps {
             let usage =
                 old.map_or_else(|| Arc::new(Usage::new(shard_count)), |old| old.usage.clone());
             let hooks = Hooks::new(webhook_targets(app), old.map(|old| &old.hooks), &outbox);
-            let new = App::new(id, app, settings, usage, hooks);
+            let mut new = App::new(id, app, settings, usage, hooks);
+            if let Some(old) = old.filter(|old| old.settings.token_jwks == app.token_jwks) {
+                new.key_set = old.key_set.clone();
+            }
             match apps.get_mut(id.0 as usize) {
                 Some(place) => *place = new,
                 None => apps.push(new),

@@ -1,5 +1,6 @@
 //! What an app uses of its quotas and rates, over all shards.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
@@ -13,6 +14,7 @@ use crate::time::Moment;
 
 const NANOS_PER_MILLI: u64 = 1_000_000;
 const BUCKET_COUNT: usize = 4;
+const SENDER_BUCKETS: usize = 1 << 16;
 
 #[derive(Default)]
 pub struct Usage {
@@ -24,6 +26,7 @@ pub struct Usage {
     pub events: Bucket,
     pub reads: Bucket,
     pub subscribes: Bucket,
+    senders: OnceLock<Box<[Bucket]>>,
 }
 
 #[derive(Default)]
@@ -85,6 +88,13 @@ impl Usage {
 
     fn buckets(&self) -> [&Bucket; BUCKET_COUNT] {
         [&self.requests, &self.events, &self.reads, &self.subscribes]
+    }
+
+    /// Returns the bucket for the client events of a sender that has no connection to count them
+    /// on. The table has a fixed size, so two senders may have to share one.
+    pub fn bucket_of_sender(&self, digest: u64) -> &Bucket {
+        let make = || (0..SENDER_BUCKETS).map(|_| Bucket::default()).collect();
+        &self.senders.get_or_init(make)[digest as usize % SENDER_BUCKETS]
     }
 
     pub fn new(shard_count: usize) -> Self {

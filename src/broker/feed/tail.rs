@@ -21,6 +21,7 @@ pub struct Tail {
     floor: Option<Stamp>,
     head: Stamp,
     dropped: Stamp,
+    origin: Stamp,
     /// The version rises with every change, by the weight of what was added.
     version: u64,
     generation: Option<GenerationStart>,
@@ -55,6 +56,11 @@ impl Tail {
     /// Returns the newest stamp that the owner no longer holds.
     pub fn dropped(&self) -> Stamp {
         self.dropped
+    }
+
+    /// Returns whether a complete tail is known to lack the channel's oldest events.
+    pub fn is_truncated(&self) -> bool {
+        self.dropped > self.origin || self.events().next().is_some_and(|event| event.serial > 1)
     }
 
     pub fn generation(&self) -> Option<Generation> {
@@ -128,6 +134,7 @@ impl Tail {
         self.head = backlog.head;
         self.generation = backlog.generation;
         self.dropped = backlog.dropped;
+        self.origin = backlog.origin;
         self.version += 1;
     }
 

@@ -136,7 +136,21 @@ impl<'a> CursorWriter<'a> {
         reader: &Reader<T>,
         inside_run: Option<(usize, Stamp)>,
     ) {
-        let entries = reader.subscriptions().iter().enumerate().map(|(index, subscription)| {
+        put(out, self.app, self.layout, self.entries(reader, inside_run));
+    }
+
+    /// Writes one cursor that resumes both readers.
+    pub fn put_joint<T, U>(&self, out: &mut Vec<u8>, first: &Reader<T>, second: &Reader<U>) {
+        let entries = self.entries(first, None).chain(self.entries(second, None));
+        put(out, self.app, self.layout, entries);
+    }
+
+    fn entries<T>(
+        &self,
+        reader: &Reader<T>,
+        inside_run: Option<(usize, Stamp)>,
+    ) -> impl Iterator<Item = (u64, Stamp, u32)> {
+        reader.subscriptions().iter().enumerate().map(move |(index, subscription)| {
             let position = match inside_run {
                 Some((moved, position)) if moved == index => position,
                 // A position that is not known yet must resume with a gap.
@@ -147,8 +161,7 @@ impl<'a> CursorWriter<'a> {
                 position,
                 subscription.place.generation().map_or(0, Generation::to_bits),
             )
-        });
-        put(out, self.app, self.layout, entries);
+        })
     }
 }
 

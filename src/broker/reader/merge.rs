@@ -118,15 +118,22 @@ impl<T> Reader<T> {
         None
     }
 
+    /// Continues with the oldest events still held, for channels on which a loss is nobody's gap.
+    pub fn pass_gaps(&mut self, feeds: &Feeds) {
+        for subscription in &mut self.0 {
+            subscription.place.take_gap(&feeds[subscription.feed].tail);
+        }
+    }
+
     /// Passes over the events at each position for as long as they are hidden. Returns false if it
     /// has stopped early to let others have their turn.
-    pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(usize, &Event) -> bool) -> bool {
+    pub fn skip(&mut self, feeds: &Feeds, is_hidden: impl Fn(&T, &Event) -> bool) -> bool {
         let limit = feeds.work.get() + SKIP_COST;
-        for (index, subscription) in self.0.iter_mut().enumerate() {
-            let tail = &feeds[subscription.feed].tail;
-            let Some(position) = subscription.place.readable_position(tail) else { continue };
-            for event in tail.events_after(position).take_while(|event| is_hidden(index, event)) {
-                subscription.place.advance(event.stamp);
+        for Subscription { feed, extra, place, .. } in &mut self.0 {
+            let tail = &feeds[*feed].tail;
+            let Some(position) = place.readable_position(tail) else { continue };
+            for event in tail.events_after(position).take_while(|event| is_hidden(extra, event)) {
+                place.advance(event.stamp);
                 if feeds.work.get() > limit {
                     return false;
                 }

@@ -39,6 +39,8 @@ pub struct Place {
     generation: Option<Generation>,
     /// Events after the position may be missing, although older ones are held.
     has_hole: bool,
+    /// It has begun with fewer events than it asked for, because older ones were dropped.
+    is_truncated: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +72,11 @@ impl<T> Subscription<T> {
         self.place.position().is_some() && generations.is_some_and(|(own, feed)| own != feed)
     }
 
+    /// Returns true, once, if a start with the last events has fallen short.
+    pub fn take_truncated(&mut self) -> bool {
+        std::mem::take(&mut self.place.is_truncated)
+    }
+
     pub fn has_gap(&self, feeds: &Feeds) -> bool {
         self.place.has_gap(&feeds[self.feed].tail)
     }
@@ -94,7 +101,7 @@ impl Place {
         let generation = if let Start::After(_, generation) = start { generation } else { None };
         let has_hole =
             matches!(state, State::At(position) if timeline.has_loss_after(app, position));
-        Self { state, generation, has_hole }
+        Self { state, generation, has_hole, is_truncated: false }
     }
 
     /// A feed that is opened for this subscription needs the events after this.
@@ -196,7 +203,10 @@ impl Place {
             State::Fresh(position) if tail.reaches(position) => position,
             State::Fresh(_) if tail.is_complete() => floor,
             State::Last(count) if let Some(position) = tail.position_before_last(count) => position,
-            State::Last(_) if tail.is_complete() => tail.dropped(),
+            State::Last(_) if tail.is_complete() => {
+                self.is_truncated = tail.is_truncated();
+                tail.dropped()
+            }
             State::Fresh(_) | State::Last(_) => return false,
         };
         self.state = State::At(position);

@@ -1,10 +1,11 @@
-//! Reading past events.
+//! Reading and clearing past events.
 
 use super::channels::{inspect, only_detail};
 use super::pagination::{DEFAULT_COUNT, Pagination};
-use crate::broker::{Aspect, Stamp, Subject};
+use crate::broker::channel::PROPS_PREFIX;
+use crate::broker::{Aspect, Content, Draft, Request, RequestError, Stamp, Subject};
 use crate::config::Protocol;
-use crate::session::{Caller, Context, Handled, put_open_event, replies};
+use crate::session::{Caller, Context, Failure, Handled, is_valid_name, put_open_event, replies};
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 
@@ -28,6 +29,27 @@ pub fn page(cx: &mut Context, caller: Caller, name: &str) -> Handled {
                 put_open_event(body, channel, event, false).put("}");
             },
         );
+        Ok(())
+    }))
+}
+
+pub fn clear(cx: &mut Context, caller: Caller, name: &str) -> Handled {
+    if !is_valid_name(name) {
+        return Err(Failure::bad_request("no channel can have this name"));
+    }
+    if name.starts_with(PROPS_PREFIX) {
+        return Err(Failure::bad_request(
+            "this channel holds a user's properties, which would be lost",
+        ));
+    }
+    cx.ask(Request::Publish(Draft::new(caller.app, name, Content::clearing())));
+    Ok(caller.after_answers(200, |_, answers, body| {
+        if let [Err(error)] = answers
+            && *error != RequestError::NoSuchChannel
+        {
+            return Err(error.clone().into());
+        }
+        body.put(r#"{"ok":true}"#);
         Ok(())
     }))
 }

@@ -35,6 +35,9 @@ pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) 
         ["channels", name, "events"] if request.method == Method::Post => {
             publish::raw(cx, writer(cx)?, name)
         }
+        ["channels", name, "events"] if request.method == Method::Delete => {
+            history::clear(cx, Caller::identify(cx, request, app)?, name)
+        }
         ["channels", name, "events"] => history::page(cx, reader(cx)?, name),
         ["connections"] => channels::connections(cx, reader(cx)?),
         ["users", user, "terminate_connections"] => publish::terminate(cx, writer(cx)?, user),

@@ -76,7 +76,7 @@ fn subscribe(
         ),
         None => None,
     };
-    let token = authorize(request, mount.app, [&*category].into_iter(), cx.now)?;
+    let token = authorize(cx, request, mount.app, [&*category].into_iter())?;
     check_origin(request, mount.app)?;
     admit(cx, mount.app, Transport::Poll)?;
     let until = cx.now.moment + Duration::from_secs(seconds as u64);

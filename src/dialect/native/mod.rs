@@ -1,18 +1,24 @@
-//! parkd's own way to subscribe: `GET /app/{key}/{poll|sse|stream|ws}`.
+//! parkd's own way to subscribe: `/app/{key}/{poll|sse|stream|ws}`.
 
+mod body;
+mod commands;
+mod identity;
 mod params;
 mod poll;
+mod publish;
 mod stream;
 mod subscriber;
+mod view;
 
 pub use poll::Poll;
+pub use publish::publish;
 
 use crate::broker::App;
 use crate::session::{
     Context, Failure, Handled, Outcome, Transport, Wake, admit, check_origin, defer_event_source,
     expect_upgrade,
 };
-use crate::wire::http::Request;
+use crate::wire::http::{Method, Request};
 use crate::wire::ws;
 use params::Params;
 use stream::Stream;
@@ -27,7 +33,7 @@ pub fn stream_named(name: &str) -> Option<Transport> {
 }
 
 pub fn poll(cx: &mut Context, request: &Request, app: &App) -> Result<Poll, Failure> {
-    let params = Params::read(request, app, cx.now, cx.effort)?;
+    let params = read_params(cx, request, app, Transport::Poll)?;
     check_origin(request, app)?;
     admit(cx, app, Transport::Poll)?;
     let poll = Poll::open(cx, request, app, params)?;
@@ -36,7 +42,7 @@ pub fn poll(cx: &mut Context, request: &Request, app: &App) -> Result<Poll, Fail
 }
 
 pub fn stream(cx: &mut Context, request: &Request, app: &App, transport: Transport) -> Handled {
-    let params = Params::read(request, app, cx.now, cx.effort)?;
+    let params = read_params(cx, request, app, transport)?;
     check_origin(request, app)?;
     if let Err(failure) = admit(cx, app, transport).map_err(Failure::from) {
         return match transport {
@@ -58,4 +64,25 @@ pub fn stream(cx: &mut Context, request: &Request, app: &App, transport: Transpo
     };
     *cx.wake = Wake::Soon;
     Ok(outcome)
+}
+
+fn read_params<'a>(
+    cx: &mut Context,
+    request: &Request<'a>,
+    app: &App,
+    transport: Transport,
+) -> Result<Params<'a>, Failure> {
+    let is_websocket = transport == Transport::WebSocket;
+    match request.method {
+        Method::Get | Method::Head => {}
+        _ if is_websocket => return Err(Failure::wrong_method("Allow: GET, HEAD\r\n")),
+        Method::Post => {}
+        _ => return Err(Failure::wrong_method("Allow: GET, HEAD, POST\r\n")),
+    }
+    let params = Params::read(cx, request, app)?;
+    // A WebSocket may name its channels later, in a command.
+    if !is_websocket {
+        params.expect_channels()?;
+    }
+    Ok(params)
 }

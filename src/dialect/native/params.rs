@@ -1,103 +1,208 @@
 //! The checked parameters of a subscribe request.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::broker::{App, Filter, Member, Token, check_name, is_presence};
-use crate::session::{Effort, Failure, authorize, read_filter};
+use super::body::{self, Body, Entry, Filters, parse_last, text_of};
+use crate::broker::{App, Filter, Member, Token, check_name, is_presence, needs_authorization};
+use crate::session::{Context, Effort, Failure, bearer, body_text, check_grant, verify_token};
 use crate::time::{Moment, Now};
-use crate::wire::http::Request;
+use crate::wire::http::{Method, Request};
 
-const MAX_CHANNELS: usize = 100;
+pub const MAX_CHANNELS: usize = 100;
 
-type ChannelNames<'a> = SmallVec<[Cow<'a, str>; 8]>;
-
+#[derive(Default)]
 pub struct Params<'a> {
-    pub channels: ChannelNames<'a>,
+    pub channels: SmallVec<[Choice<'a>; 4]>,
     pub cursor: Option<Cow<'a, [u8]>>,
     pub last: u32,
-    pub filter: Option<Filter>,
+    pub filter: Option<Arc<Filter>>,
+    pub token: Option<Token>,
     /// Who the subscriber is in its presence channels.
     pub member: Option<Member>,
+    pub client_id: Option<Cow<'a, str>>,
     pub wait: Option<Cow<'a, str>>,
     /// The cursor came in `If-None-Match`.
     pub is_conditional: bool,
-    /// When the token runs out, if any of the channels needs it.
-    pub expiry: Moment,
+}
+
+/// A channel that is asked for.
+pub struct Choice<'a> {
+    pub name: Cow<'a, str>,
+    pub options: Option<Box<ChannelOptions>>,
+}
+
+/// Each of these takes the place of the request's parameter, for one channel.
+#[derive(Default)]
+pub struct ChannelOptions {
+    /// An empty one has the channel begin as if the request had none.
+    pub cursor: Option<String>,
+    /// It applies whenever the cursor does not name the channel.
+    pub last: Option<u32>,
+    pub filter: Option<Arc<Filter>>,
+    pub wants_members: bool,
+}
+
+impl Choice<'_> {
+    pub fn read(entry: Entry, filters: &mut Filters, effort: &mut Effort) -> Result<Self, Failure> {
+        check_name(&entry.name).map_err(Failure::bad_request)?;
+        let options = ChannelOptions {
+            cursor: entry.cursor,
+            last: entry.last.map(|last| parse_last(&text_of(last))).transpose()?,
+            filter: entry.filter.map(|json| filters.read(&text_of(json), effort)).transpose()?,
+            wants_members: entry.members,
+        };
+        Ok(Self { name: entry.name.into(), options: Some(Box::new(options)) })
+    }
 }
 
 impl<'a> Params<'a> {
-    pub fn read(
+    /// What a body gives takes the place of what the URL gives.
+    pub fn read(cx: &mut Context, request: &Request<'a>, app: &App) -> Result<Self, Failure> {
+        let mut params = Self::default();
+        let mut filters = Filters::new();
+        let mut token = params.take_query(request, app, &mut filters, cx.effort)?;
+        if request.method == Method::Post && !request.body.is_empty() {
+            let mut body: Body = body::parse(&body_text(cx, request)?, cx.effort)?;
+            for entry in body.take_entries(MAX_CHANNELS)? {
+                params.add(Choice::read(entry, &mut filters, cx.effort)?, app)?;
+            }
+            token = body.auth_token.take().filter(|text| !text.is_empty()).map(Cow::from).or(token);
+            params.take_body(body, &mut filters, cx.effort)?;
+        }
+
+        let header = |name| request.header(name).filter(|value| !value.is_empty());
+        let explicit = header("last-event-id").map(Cow::from).or(params.cursor.take());
+        let validator = header("if-none-match").filter(|_| explicit.is_none()).map(entity_tag);
+        params.cursor = explicit.or(validator.map(Cow::from));
+        params.is_conditional = validator.is_some();
+        params.authorize(cx, token.as_deref().or_else(|| bearer(request)), app)?;
+        Ok(params)
+    }
+
+    /// Takes all but the channels and the token.
+    pub fn take_body(
+        &mut self,
+        body: Body,
+        filters: &mut Filters,
+        effort: &mut Effort,
+    ) -> Result<(), Failure> {
+        if let Some(cursor) = body.cursor.filter(|text| !text.is_empty()) {
+            self.cursor = Some(cursor.into_bytes().into());
+        }
+        if let Some(last) = body.last {
+            self.last = parse_last(&text_of(last))?;
+        }
+        if let Some(filter) = body.filter {
+            self.filter = Some(filters.read(&text_of(filter), effort)?);
+        }
+        self.wait = body.wait.map(|wait| text_of(wait).into()).or(self.wait.take());
+        self.client_id = body.client_id.map(Cow::from).or(self.client_id.take());
+        Ok(())
+    }
+
+    pub fn expect_channels(&self) -> Result<(), Failure> {
+        if self.channels.is_empty() {
+            return Err(Failure::bad_request("name at least one channel, as in ?channel=chat"));
+        }
+        Ok(())
+    }
+
+    /// Returns when the token runs out, if the channel needs it.
+    pub fn expiry_of(&self, channel: &str, app: &App, now: Now) -> Moment {
+        let token = self.token.as_ref().filter(|_| needs_authorization(app, channel));
+        token.map_or(Moment::NEVER, |token| token.expiry(now))
+    }
+
+    /// Checks that the token allows a channel, and reads the member from it if that needs one.
+    pub fn admit(&mut self, channel: &str, app: &App) -> Result<(), Failure> {
+        check_grant(self.token.as_ref(), app, channel)?;
+        if is_presence(channel) && self.member.is_none() {
+            let member = self.token.as_ref().map_or(Ok(None), Token::member);
+            self.member = member
+                .map_err(|error| Failure::bad_request(format_args!("in the token, {error}")))?;
+        }
+        Ok(())
+    }
+
+    /// Returns the token's text.
+    fn take_query(
+        &mut self,
         request: &Request<'a>,
         app: &App,
-        now: Now,
+        filters: &mut Filters,
         effort: &mut Effort,
-    ) -> Result<Self, Failure> {
-        let mut channels = ChannelNames::new();
-        let mut cursor = None;
-        let mut last = None;
-        let mut wait = None;
-        let mut filter = None;
+    ) -> Result<Option<Cow<'a, str>>, Failure> {
+        let mut token = None;
         for (name, value) in request.query.pairs() {
             match &*name {
-                "channel" | "channel[]" => add_channel(&mut channels, value, app)?,
-                _ if value.is_empty() => {}
-                "cursor" => cursor = Some(value),
-                "last" => last = Some(value),
-                "wait" => wait = Some(value),
-                "filter" | "tags_filter" => {
-                    filter = Some(read_filter(&value, effort).map_err(Failure::bad_request)?)
+                "channel" | "channel[]" => {
+                    check_name_in_url(&value)?;
+                    self.add(Choice { name: value, options: None }, app)?;
                 }
+                _ if value.is_empty() => {}
+                "cursor" => self.cursor = Some(into_bytes(value)),
+                "last" => self.last = parse_last(&value)?,
+                "wait" => self.wait = Some(value),
+                "filter" | "tags_filter" => self.filter = Some(filters.read(&value, effort)?),
+                "auth_token" => token = token.or(Some(value)),
+                "client_id" => self.client_id = Some(value),
                 _ => {}
             }
         }
-        if channels.is_empty() {
-            return Err(Failure::bad_request("name at least one channel, as in ?channel=chat"));
-        }
-        let last = last.map_or(Ok(0), |text| text.parse::<u64>());
-        let last = last.map_err(|_| Failure::bad_request("`last` must be a whole number"))?;
+        Ok(token)
+    }
 
-        let header = |name| request.header(name).filter(|value| !value.is_empty());
-        let explicit = header("last-event-id").map(Cow::from).or(cursor.map(into_bytes));
-        let validator = header("if-none-match").filter(|_| explicit.is_none()).map(entity_tag);
-        let token = authorize(request, app, channels.iter().map(|name| &**name), now)?;
-        let for_presence = token.as_ref().filter(|_| channels.iter().any(|name| is_presence(name)));
-        let member = for_presence.map_or(Ok(None), Token::member);
-        Ok(Self {
-            member: member
-                .map_err(|error| Failure::bad_request(format_args!("in the token, {error}")))?,
-            expiry: token.map_or(Moment::NEVER, |token| token.expiry(now)),
-            filter,
-            channels,
-            cursor: explicit.or(validator.map(Cow::from)),
-            last: last.try_into().unwrap_or(u32::MAX),
-            wait,
-            is_conditional: validator.is_some(),
-        })
+    fn add(&mut self, choice: Choice<'a>, app: &App) -> Result<(), Failure> {
+        if self.channels.iter().all(|known| known.name != choice.name) {
+            check_room(self.channels.len(), app)?;
+            self.channels.push(choice);
+        }
+        Ok(())
+    }
+
+    /// Public channels need no token, so a bad one is no reason to refuse them.
+    fn authorize(
+        &mut self,
+        cx: &mut Context,
+        text: Option<&str>,
+        app: &App,
+    ) -> Result<(), Failure> {
+        if text.is_some() {
+            let is_needed = self.channels.is_empty()
+                || self.channels.iter().any(|choice| needs_authorization(app, &choice.name));
+            self.token = match verify_token(cx, text, app) {
+                Err(failure) if is_needed => return Err(failure),
+                verified => verified.ok(),
+            };
+        }
+        let channels = std::mem::take(&mut self.channels);
+        channels.iter().try_for_each(|choice| self.admit(&choice.name, app))?;
+        self.channels = channels;
+        Ok(())
     }
 }
 
-fn add_channel<'a>(
-    channels: &mut ChannelNames<'a>,
-    name: Cow<'a, str>,
-    app: &App,
-) -> Result<(), Failure> {
-    check_name(&name).map_err(|error| match name.contains(' ') {
-        true => Failure::bad_request(format_args!(
-            "{error}. In a URL `+` means a space: write %2B for a plus, and channel=a&channel=b for two channels"
-        )),
-        false => Failure::bad_request(error),
-    })?;
-    if !channels.contains(&name) {
-        channels.push(name);
-    }
+/// Checks that a subscriber with `count` channels may have another.
+pub fn check_room(count: usize, app: &App) -> Result<(), Failure> {
     let limit =
         app.settings.quotas.channels.map_or(MAX_CHANNELS, |quota| quota.0.min(MAX_CHANNELS));
-    if channels.len() > limit {
+    if count >= limit {
         return Err(Failure::bad_request(format_args!("name at most {limit} channels")));
     }
     Ok(())
+}
+
+fn check_name_in_url(name: &str) -> Result<(), Failure> {
+    check_name(name).map_err(|error| match name.contains(' ') {
+        true => Failure::bad_request(format_args!(
+            "{error}. In a URL `+` means a space: write %2B for a plus, \
+             and channel=a&channel=b for two channels"
+        )),
+        false => Failure::bad_request(error),
+    })
 }
 
 /// A proxy that compresses makes the tag weak, and people leave out the quotes.

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision};
 use crate::config::Span;
 use crate::session::{
     ANSWER_TIMEOUT, COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, Session,
-    ShareKey, Wake, put_members, put_open_event,
+    ShareKey, Wake, put_members, put_open_event, respond,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -18,6 +19,7 @@ use crate::wire::json::PutJson;
 const DEFAULT_WAIT: Duration = Duration::from_secs(25);
 /// This stays under the two minutes after which many proxies give up.
 const MAX_WAIT_SECONDS: u8 = 110;
+const EXPOSED_HEADERS: &str = "Access-Control-Expose-Headers: ETag, Preference-Applied\r\n";
 
 pub struct Poll {
     subscriber: Subscriber,
@@ -54,13 +56,15 @@ impl Poll {
             }
         };
         let wait = wait.min(Duration::from_secs(MAX_WAIT_SECONDS.into()));
+        let mut subscriber = Subscriber::default();
+        subscriber.subscribe(cx, app, &params, false);
         Ok(Self {
             app: app.id,
-            until: params.expiry.min(cx.now.moment + wait),
+            until: subscriber.expiry().min(cx.now.moment + wait),
             applied_wait,
             is_conditional: params.is_conditional,
             is_parked: false,
-            subscriber: Subscriber::open(cx, app, params, false),
+            subscriber,
         })
     }
 
@@ -69,6 +73,9 @@ impl Poll {
         self.is_parked = self.subscriber.prepare(cx);
         if !self.is_parked {
             return Flow::Continue;
+        }
+        if self.subscriber.take_termination(cx) {
+            return self.respond_terminated(cx);
         }
         if !self.subscriber.skip_hidden(cx.broker.feeds()) {
             self.is_parked = false;
@@ -80,9 +87,10 @@ impl Poll {
         let feeds = broker.feeds();
         let gaps: Vec<_> = std::iter::from_fn(|| subscriber.take_gap(feeds)).collect();
         let lists = subscriber.take_lists(feeds);
+        let truncated = subscriber.take_truncated(feeds);
         let mut budget = Budget::PAGE;
         let mut run = subscriber.reader.next_run(feeds, &mut budget);
-        let is_plain = gaps.is_empty() && lists.is_empty();
+        let is_plain = gaps.is_empty() && lists.is_empty() && truncated.is_empty();
         let has_news = run.is_some() || !is_plain;
         if !has_news && cx.now.moment < self.until {
             return Flow::Continue;
@@ -90,7 +98,8 @@ impl Poll {
 
         let style = *cx.out.style;
         let applied_wait = self.applied_wait;
-        let is_common = |run: &&_| is_plain && subscriber.is_like_others(run);
+        let is_common =
+            |run: &&_| is_plain && subscriber.user().is_none() && subscriber.is_like_others(run);
         let format = Format::of(&Encoding { style, applied_wait });
         let key = run.as_ref().filter(is_common).map(|run| ShareKey::of(run, format));
         let status = if self.is_conditional && !has_news { 304 } else { 200 };
@@ -109,9 +118,12 @@ impl Poll {
             }
             subscriber.reader.skip_to_present(broker);
             let tag_start = body.put(r#"],"cursor":"#).len();
-            cursors.put(body.put("\""), &subscriber.reader, None);
+            put_cursor(body.put("\""), &cursors, subscriber);
             let tag_end = body.put("\"").len();
             body.put_field("gaps", &gaps);
+            if !truncated.is_empty() {
+                body.put_field("truncated", &truncated);
+            }
             if !lists.is_empty() {
                 body.put(r#","members":{"#);
                 for (channel, members) in &lists {
@@ -123,7 +135,7 @@ impl Poll {
 
             let mut response = Response::start(buffer, status, style, date)
                 .lines(COMMON_HEADERS)
-                .lines("Access-Control-Expose-Headers: ETag, Preference-Applied\r\n")
+                .lines(EXPOSED_HEADERS)
                 .header("ETag", &body[tag_start..tag_end]);
             if let Some(seconds) = applied_wait {
                 response = response.header("Preference-Applied", format!("wait={seconds}"));
@@ -131,6 +143,28 @@ impl Poll {
             response.json(body);
         });
         Flow::Finished
+    }
+
+    /// The cursor stays where it is in the channels, so that the client can go on with a new token.
+    fn respond_terminated(&mut self, cx: &mut Context) -> Flow {
+        let cursors = CursorWriter::new(&cx.apps[self.app], cx.broker);
+        let mut tag = Vec::new();
+        put_cursor(tag.put("\""), &cursors, &self.subscriber);
+        tag.put("\"");
+        let mut body = Vec::new();
+        body.put(r#"{"events":[],"cursor":"#).put(&tag);
+        body.put(r#","gaps":[],"closed":{"event":"parkd:closed""#);
+        body.put_field("reason", TERMINATED).put_field("code", &401).put("}}");
+        respond(cx, 200).lines(EXPOSED_HEADERS).header("ETag", tag).json(&body);
+        self.subscriber.close(cx, false);
+        Flow::Finished
+    }
+}
+
+fn put_cursor(out: &mut Vec<u8>, cursors: &CursorWriter, subscriber: &Subscriber) {
+    match &subscriber.identity {
+        Some(identity) => cursors.put_joint(out, &subscriber.reader, &identity.terminations),
+        None => cursors.put(out, &subscriber.reader, None),
     }
 }
 
@@ -140,7 +174,7 @@ impl Session for Poll {
     }
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
-        if let Err(error) = self.subscriber.take_answers(answers) {
+        if let Some((_, error)) = self.subscriber.take_answers(answers).into_iter().next() {
             Failure::from(error).respond(cx);
             return Flow::Finished;
         }

@@ -1,8 +1,10 @@
 //! The transports that stay open: SSE, JSON lines and WebSocket.
 
+use super::commands::{Command, Commands};
+use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
-use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision};
+use crate::broker::{Answer, App, AppId, Budget, CursorWriter, RequestError, Revision};
 use crate::session::{
     ClientState, Context, Ending, Flow, Format, Outcome, Pace, Session, ShareKey, Wake,
     put_members, put_open_event, respond,
@@ -20,7 +22,18 @@ pub struct Stream {
     encoding: Encoding,
     /// It is absent until the subscriptions are ready.
     pace: Option<Pace>,
+    /// A command has added a channel whose position may not be known yet.
+    is_changing: bool,
     expiry: Moment,
+    commands: Option<Box<Commands>>,
+}
+
+/// Why a stream ends, as far as its client has to tell the causes apart.
+#[derive(Clone, Copy)]
+enum Closure {
+    /// The client may come back as it is. A WebSocket closes with this code.
+    Resumable(u16),
+    NeedsToken,
 }
 
 #[derive(Clone, Copy, Hash)]
@@ -86,9 +99,18 @@ impl Stream {
     }
 
     fn new(cx: &mut Context, app: &App, params: Params, encoding: Encoding) -> Box<Self> {
-        let expiry = params.expiry;
-        let subscriber = Subscriber::open(cx, app, params, true);
-        Box::new(Self { subscriber, app: app.id, encoding, pace: None, expiry })
+        let mut subscriber = Subscriber::default();
+        subscriber.subscribe(cx, app, &params, true);
+        let token = params.token.filter(|_| encoding.framing == Framing::WebSocket);
+        Box::new(Self {
+            app: app.id,
+            encoding,
+            pace: None,
+            is_changing: false,
+            expiry: subscriber.expiry(),
+            commands: token.map(|token| Box::new(Commands::with_token(token))),
+            subscriber,
+        })
     }
 
     /// Returns whether there was a run to write.
@@ -120,16 +142,32 @@ impl Stream {
         let cursors = CursorWriter::new(&cx.apps[self.app], cx.broker);
         let put_cursor = |out: &mut _| cursors.put(out, &self.subscriber.reader, None);
         // Before it is ready, a subscriber has no position that a cursor could name.
-        let put_cursor = self.pace.is_some().then_some(put_cursor);
+        let put_cursor = (self.pace.is_some() && !self.is_changing).then_some(put_cursor);
         self.encoding.put(cx.out.buffer(), put_cursor, |out| {
             put_fields(out.put("{").put_field("event", name))
         });
     }
 
-    fn finish(&self, cx: &mut Context, code: u16, reason: &str) -> Flow {
+    fn put_replies(&mut self, cx: &mut Context) {
+        let Some(commands) = &mut self.commands else { return };
+        for mut reply in commands.take_replies(cx, &mut self.subscriber) {
+            let is_limited = self.expiry != Moment::NEVER;
+            reply.expires_in = is_limited.then(|| self.expiry.since(cx.now.moment).as_secs_f64());
+            self.put_control(cx, "parkd:reply", |out| reply.put_fields(out));
+        }
+    }
+
+    fn finish(&self, cx: &mut Context, closure: Closure, reason: &str) -> Flow {
         self.put_control(cx, "parkd:closed", |out| {
             out.put_field("reason", reason);
+            if let Closure::NeedsToken = closure {
+                out.put_field("code", &401);
+            }
         });
+        let code = match closure {
+            Closure::Resumable(code) => code,
+            Closure::NeedsToken => close::POLICY,
+        };
         self.encoding.framing.finish(cx.out.buffer(), code, reason);
         Flow::Finished
     }
@@ -140,10 +178,20 @@ impl Session for Stream {
         if !self.subscriber.prepare(cx) {
             return Flow::Continue;
         }
+        self.is_changing = false;
+        if self.subscriber.take_termination(cx) {
+            return self.finish(cx, Closure::NeedsToken, TERMINATED);
+        }
         if self.pace.is_none() {
             self.pace = Some(Pace::Starting);
-            self.put_control(cx, "parkd:ready", |_| {});
+            let truncated = self.subscriber.take_truncated(cx.broker.feeds());
+            self.put_control(cx, "parkd:ready", |out| {
+                if !truncated.is_empty() {
+                    out.put_field("truncated", &truncated);
+                }
+            });
         }
+        self.put_replies(cx);
         let Some(pace) = self.pace.filter(|pace| !pace.must_wait(cx)) else {
             return Flow::Continue;
         };
@@ -164,9 +212,41 @@ impl Session for Stream {
     }
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
-        if let Err(error) = self.subscriber.take_answers(answers) {
-            return self.finish(cx, close::TRY_AGAIN, &error.to_string());
+        *cx.wake = Wake::Soon;
+        let app = &cx.apps[self.app];
+        if self.commands.as_mut().is_some_and(|commands| commands.confirm_publish(app, answers)) {
+            return Flow::Continue;
         }
+        for (index, error) in self.subscriber.take_answers(answers).into_iter().rev() {
+            let name = self.subscriber.name_of(cx.broker.feeds(), index);
+            let is_final = matches!(error, RequestError::Members(_));
+            let commands = self.commands.as_mut().filter(|_| is_final);
+            if !commands.is_some_and(|commands| commands.refuse(&name, error.clone())) {
+                return self.finish(cx, Closure::Resumable(close::TRY_AGAIN), &error.to_string());
+            }
+            self.subscriber.unsubscribe(cx, index, false);
+            self.expiry = self.subscriber.expiry();
+        }
+        Flow::Continue
+    }
+
+    fn on_text(&mut self, cx: &mut Context, text: &str) -> Flow {
+        let Some(command) = Command::recognize(text) else { return Flow::Continue };
+        let commands = self.commands.get_or_insert_default();
+        let count_before = self.subscriber.reader.subscriptions().len();
+        let apps = cx.apps;
+        commands.run(cx, &apps[self.app], &mut self.subscriber, command, text);
+        let is_overloaded = commands.is_overloaded();
+        if self.subscriber.reader.subscriptions().len() > count_before {
+            self.is_changing = true;
+            // The new channels may have a long backlog.
+            self.pace = self.pace.map(|_| Pace::CatchingUp);
+        }
+        if is_overloaded {
+            let reason = "too many commands are waiting for their replies";
+            return self.finish(cx, Closure::Resumable(close::TRY_AGAIN), reason);
+        }
+        self.expiry = self.subscriber.expiry();
         *cx.wake = Wake::Soon;
         Flow::Continue
     }
@@ -181,7 +261,7 @@ impl Session for Stream {
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         if self.expiry <= cx.now.moment {
-            return self.finish(cx, close::POLICY, "the token has expired");
+            return self.finish(cx, Closure::NeedsToken, "the token has expired");
         }
         self.subscriber.reader.skip_to_present(cx.broker);
         self.put_control(cx, "parkd:heartbeat", |_| {});
@@ -194,11 +274,11 @@ impl Session for Stream {
             Ending::SlowConsumer => close::TRY_AGAIN,
             Ending::AppRemoved => close::POLICY,
         };
-        self.finish(cx, code, &ending.to_string())
+        self.finish(cx, Closure::Resumable(code), &ending.to_string())
     }
 
     fn held_bytes(&self) -> usize {
-        self.subscriber.held_bytes()
+        self.subscriber.held_bytes() + self.commands.as_ref().map_or(0, |it| it.held_bytes())
     }
 
     fn release(&mut self, cx: &mut Context) {

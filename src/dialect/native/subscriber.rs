@@ -2,171 +2,255 @@
 
 use std::sync::Arc;
 
-use super::params::Params;
+use super::identity::{Identity, sender_of};
+use super::params::{ChannelOptions, Choice, Params};
+use super::view::{List, Presence, View};
 use crate::broker::{
-    Answer, App, Cursor, Event, Feeds, Filter, Kind, Members, Membership, Reader, Request,
-    RequestError, Run, Stamp, Start, is_presence,
+    Answer, App, Cursor, Event, Feeds, Members, Reader, Request, RequestError, Run, Stamp, Start,
+    Token, announces_members, is_presence,
 };
 use crate::session::Context;
-
-pub struct Subscriber {
-    pub reader: Reader,
-    /// A subscriber without a filter or a presence channel has none, which saves memory.
-    view: Option<Box<View>>,
-}
+use crate::time::Moment;
 
 #[derive(Default)]
-struct View {
-    filter: Option<Filter>,
-    presences: Vec<Presence>,
-}
-
-/// The state of one subscription to a presence channel.
-struct Presence {
-    /// The subscription's place in the reader.
-    index: usize,
-    membership: Option<Membership>,
-    is_asked: bool,
-    /// A list that the client has yet to be given.
-    members: Option<Members>,
-    /// The list makes the joins and leaves up to here needless.
-    listed_at: Stamp,
+pub struct Subscriber {
+    pub reader: Reader<Option<Box<View>>>,
+    /// An anonymous subscriber has none, which saves memory.
+    pub identity: Option<Box<Identity>>,
 }
 
 impl Subscriber {
     /// A poller that resumes has followed the joins and leaves, and is not sent the list again.
-    pub fn open(cx: &mut Context, app: &App, params: Params, always_lists: bool) -> Self {
+    pub fn subscribe(&mut self, cx: &mut Context, app: &App, params: &Params, always_lists: bool) {
         let cursor = params.cursor.as_ref().map(|text| Cursor::read(text, app, cx.broker));
-        let mut view = params
-            .filter
-            .map(|filter| Box::new(View { filter: Some(filter), presences: Vec::new() }));
-        let mut reader = Reader::default();
-        for (index, name) in params.channels.iter().enumerate() {
-            let start = match &cursor {
-                Some(cursor) => cursor.start(app, name),
-                None => Start::Last(params.last),
-            };
-            let feed = reader.subscribe(cx.broker, cx.id, app, name, start, ());
+        for choice in &params.channels {
+            self.add(cx, app, choice, params, cursor.as_ref(), always_lists);
+        }
+        if let Some(id) = &params.client_id {
+            self.identity.get_or_insert_default().sender = Some(sender_of(id));
+        }
+        if self.user().is_none()
+            && let Some(user) = params.token.as_ref().and_then(Token::user)
+        {
+            self.identity.get_or_insert_default().set_user(cx, app, user, cursor.as_ref());
+        }
+    }
 
-            if is_presence(name) {
-                let channel = cx.broker.feeds()[feed].channel.clone();
-                let member = params.member.clone();
-                let membership =
-                    member.as_ref().map(|member| cx.broker.hold_member(&channel, member));
-                let has_followed =
-                    matches!(start, Start::After(at, _) if cx.broker.has_members_since(at));
-                cx.ask(Request::Join {
-                    channel,
-                    member,
-                    wants_members: always_lists || !has_followed,
-                });
-                let presence = Presence {
-                    index,
-                    membership,
-                    is_asked: true,
-                    members: None,
-                    listed_at: Stamp::ZERO,
-                };
-                view.get_or_insert_default().presences.push(presence);
+    fn add(
+        &mut self,
+        cx: &mut Context,
+        app: &App,
+        Choice { name, options }: &Choice,
+        params: &Params,
+        cursor: Option<&Cursor>,
+        always_lists: bool,
+    ) {
+        let no_options = ChannelOptions::default();
+        let options = options.as_deref().unwrap_or(&no_options);
+        let resumed = match options.cursor.as_deref() {
+            None => cursor.map(|cursor| cursor.start(app, name)),
+            Some("") => None,
+            Some(own) => Some(Cursor::read(own.as_bytes(), app, cx.broker).start(app, name)),
+        };
+        let start = match resumed {
+            None => Start::Last(options.last.unwrap_or(params.last)),
+            Some(Start::Now) => Start::Last(options.last.unwrap_or(0)),
+            Some(start) => start,
+        };
+        let feed = self.reader.subscribe(cx.broker, cx.id, app, name, start, None);
+
+        let presence = is_presence(name).then(|| {
+            let channel = cx.broker.feeds()[feed].channel.clone();
+            let member = params.member.clone();
+            let membership = member.as_ref().map(|member| cx.broker.hold_member(&channel, member));
+            let has_followed =
+                matches!(start, Start::After(at, _) if cx.broker.has_members_since(at));
+            let wants_members = always_lists || options.wants_members || !has_followed;
+            cx.ask(Request::Join { channel, member, wants_members });
+            let is_announced = announces_members(app, name);
+            Presence { membership, list: List::Asked, listed_at: Stamp::ZERO, is_announced }
+        });
+        let filter = options.filter.as_ref().or(params.filter.as_ref()).cloned();
+        let expiry = params.expiry_of(name, app, cx.now);
+        if (filter.is_some() || presence.is_some() || expiry != Moment::NEVER)
+            && let Some(added) = self.reader.subscriptions_mut().last_mut()
+        {
+            added.extra = Some(Box::new(View { filter, expiry, presence }));
+        }
+    }
+
+    /// A poller is expected back, so its members stay for a moment.
+    pub fn unsubscribe(&mut self, cx: &mut Context, index: usize, is_expected_back: bool) {
+        let view = self.reader.unsubscribe(cx.broker, index);
+        match view.and_then(|view| view.presence?.membership) {
+            Some(membership) if is_expected_back => cx.broker.release_member_after_poll(membership),
+            Some(membership) => cx.broker.release_member(membership),
+            None => {}
+        }
+    }
+
+    pub fn close(&mut self, cx: &mut Context, is_expected_back: bool) {
+        while let Some(last) = self.reader.subscriptions().len().checked_sub(1) {
+            self.unsubscribe(cx, last, is_expected_back);
+        }
+        if let Some(identity) = &mut self.identity {
+            identity.terminations.close(cx.broker);
+        }
+    }
+
+    pub fn user(&self) -> Option<&Arc<str>> {
+        self.identity.as_ref()?.user.as_ref()
+    }
+
+    /// Returns when the first of its channels is no longer allowed.
+    pub fn expiry(&self) -> Moment {
+        self.views().map(|view| view.expiry).min().unwrap_or(Moment::NEVER)
+    }
+
+    /// Lets the channels that a new token allows last as long as that does.
+    pub fn extend(&mut self, cx: &Context, token: &Token) {
+        for subscription in self.reader.subscriptions_mut() {
+            if let Some(view) = &mut subscription.extra
+                && view.expiry != Moment::NEVER
+                && token.allows(&cx.broker.feeds()[subscription.feed].channel.name)
+            {
+                view.expiry = token.expiry(cx.now);
             }
         }
-        Self { reader, view }
     }
 
     /// Returns whether all that reading needs has arrived. If not, the session is called later.
     pub fn prepare(&mut self, cx: &mut Context) -> bool {
-        let is_placed = self.reader.prepare(cx.broker, cx.id);
-        let Some(view) = &mut self.view else { return is_placed };
-        if !is_placed || cx.awaits_answers() {
-            return false;
+        let mut is_placed = self.reader.prepare(cx.broker, cx.id);
+        if let Some(identity) = &mut self.identity {
+            is_placed &= identity.terminations.prepare(cx.broker, cx.id);
         }
-        // A gap may have swallowed joins and leaves.
-        for presence in view.presences.iter_mut().filter(|presence| presence.members.is_none()) {
-            let subscription = &self.reader.subscriptions()[presence.index];
-            if subscription.has_gap(cx.broker.feeds()) {
-                let channel = cx.broker.feeds()[subscription.feed].channel.clone();
-                cx.ask(Request::Join { channel, member: None, wants_members: true });
-                presence.is_asked = true;
-            }
-        }
-        !cx.awaits_answers()
+        is_placed && self.prepare_lists(cx)
     }
 
-    pub fn take_answers(&mut self, answers: &mut [Answer]) -> Result<(), RequestError> {
-        let presences = self.view.iter_mut().flat_map(|view| &mut view.presences);
-        for (presence, answer) in presences.filter(|presence| presence.is_asked).zip(answers) {
-            let reply = answer.as_mut().map_err(|error| error.clone())?;
-            presence.is_asked = false;
-            if let Some(members) = reply.take_detail().members {
-                presence.members = Some(members);
-                presence.listed_at = reply.stamp;
+    fn prepare_lists(&mut self, cx: &mut Context) -> bool {
+        let may_ask = !cx.awaits_answers();
+        let mut is_ready = true;
+        for subscription in self.reader.subscriptions_mut() {
+            let has_gap = subscription.extra.is_some() && subscription.has_gap(cx.broker.feeds());
+            let Some(presence) = presence_of(&mut subscription.extra) else { continue };
+            let channel = &cx.broker.feeds()[subscription.feed].channel;
+            let was_announced = presence.is_announced;
+            presence.is_announced = announces_members(&cx.apps[channel.app], &channel.name);
+            // A gap may have swallowed joins and leaves, and so has a rule that was reloaded away.
+            let is_stale = has_gap || (presence.is_announced && !was_announced);
+            if is_stale && matches!(presence.list, List::NotDue) {
+                presence.list = List::Wanted;
+            }
+            if may_ask && matches!(presence.list, List::Wanted) {
+                let channel = channel.clone();
+                cx.ask(Request::Join { channel, member: None, wants_members: true });
+                presence.list = List::Asked;
+            }
+            is_ready &= !matches!(presence.list, List::Wanted | List::Asked);
+        }
+        is_ready
+    }
+
+    /// Returns the subscriptions that their channels have refused, by index.
+    pub fn take_answers(&mut self, answers: &mut [Answer]) -> Vec<(usize, RequestError)> {
+        let subscriptions = self.reader.subscriptions_mut().iter_mut().enumerate();
+        let asked = subscriptions
+            .filter_map(|(index, subscription)| {
+                Some((index, presence_of(&mut subscription.extra)?))
+            })
+            .filter(|(_, presence)| matches!(presence.list, List::Asked));
+        let mut refused = Vec::new();
+        for ((index, presence), answer) in asked.zip(answers) {
+            presence.list = List::NotDue;
+            match answer {
+                Ok(reply) => {
+                    if let Some(members) = reply.take_detail().members {
+                        presence.list = List::Due(members);
+                        presence.listed_at = reply.stamp;
+                    }
+                }
+                Err(error) => refused.push((index, error.clone())),
             }
         }
-        Ok(())
+        refused
+    }
+
+    pub fn take_termination(&mut self, cx: &Context) -> bool {
+        self.identity.as_mut().is_some_and(|identity| identity.take_termination(cx))
     }
 
     /// Takes the member lists that are due, by channel.
     pub fn take_lists(&mut self, feeds: &Feeds) -> Vec<(Arc<str>, Members)> {
-        let presences = self.view.iter_mut().flat_map(|view| &mut view.presences);
-        let name =
-            |index: usize| feeds[self.reader.subscriptions()[index].feed].channel.name.clone();
-        presences
-            .filter_map(|presence| Some((name(presence.index), presence.members.take()?)))
+        let mut lists = Vec::new();
+        for subscription in self.reader.subscriptions_mut() {
+            if let Some(presence) = presence_of(&mut subscription.extra)
+                && let List::Due(members) = std::mem::replace(&mut presence.list, List::NotDue)
+            {
+                lists.push((feeds[subscription.feed].channel.name.clone(), members));
+            }
+        }
+        lists
+    }
+
+    /// Takes the names of the channels whose `last` has fallen short.
+    pub fn take_truncated(&mut self, feeds: &Feeds) -> Vec<Arc<str>> {
+        let subscriptions = self.reader.subscriptions_mut().iter_mut();
+        subscriptions
+            .filter_map(|it| it.take_truncated().then(|| feeds[it.feed].channel.name.clone()))
             .collect()
     }
 
     /// Returns the name of a channel on which events were missed.
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<Arc<str>> {
         let index = self.reader.take_gap(feeds)?;
-        Some(feeds[self.reader.subscriptions()[index].feed].channel.name.clone())
+        Some(self.name_of(feeds, index))
+    }
+
+    pub fn name_of(&self, feeds: &Feeds, index: usize) -> Arc<str> {
+        feeds[self.reader.subscriptions()[index].feed].channel.name.clone()
+    }
+
+    pub fn view(&self, index: usize) -> Option<&View> {
+        self.reader.subscriptions()[index].extra.as_deref()
     }
 
     /// Returns whether it has got to the end of what is hidden.
     pub fn skip_hidden(&mut self, feeds: &Feeds) -> bool {
-        self.reader.skip(feeds, |index, event| !shows(self.view.as_deref(), feeds, index, event))
+        let identity = self.identity.as_deref();
+        self.reader.skip(feeds, |view, event| {
+            is_own(identity, event) || !View::shows(view.as_deref(), feeds, event)
+        })
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.view.as_ref().and_then(|view| view.filter.as_ref()).map_or(0, Filter::weight)
+        self.views().map(View::held_bytes).sum()
     }
 
     pub fn shown<'a>(&self, run: &Run<'a>) -> impl Iterator<Item = &'a Event> {
-        run.events().filter(|event| shows(self.view.as_deref(), run.feeds, run.index, event))
+        let view = self.view(run.index);
+        let identity = self.identity.as_deref();
+        run.events()
+            .filter(move |event| !is_own(identity, event) && View::shows(view, run.feeds, event))
     }
 
     /// Returns whether every subscriber of just this channel gets the same bytes for `run`.
     pub fn is_like_others(&self, run: &Run) -> bool {
-        let is_plain = |view: &View| {
-            view.filter.is_none()
-                && view.presences.iter().all(|presence| presence.listed_at < run.first())
-        };
-        self.reader.subscriptions().len() == 1 && self.view.as_deref().is_none_or(is_plain)
+        let is_sender = self.identity.as_ref().is_some_and(|identity| identity.sender.is_some());
+        self.reader.subscriptions().len() == 1
+            && self.view(0).is_none_or(|view| view.is_plain_from(run.first()))
+            && !(is_sender && run.feed.last_exclusion >= run.first())
     }
 
-    /// A poller is expected back, so its members stay for a moment.
-    pub fn close(&mut self, cx: &mut Context, is_poll: bool) {
-        self.reader.close(cx.broker);
-        let presences = self.view.take().into_iter().flat_map(|view| view.presences);
-        for membership in presences.filter_map(|presence| presence.membership) {
-            if is_poll {
-                cx.broker.release_member_after_poll(membership);
-            } else {
-                cx.broker.release_member(membership);
-            }
-        }
+    fn views(&self) -> impl Iterator<Item = &View> {
+        self.reader.subscriptions().iter().filter_map(|subscription| subscription.extra.as_deref())
     }
 }
 
-fn shows(view: Option<&View>, feeds: &Feeds, index: usize, event: &Event) -> bool {
-    match event.content.kind {
-        Kind::Published | Kind::FromClient => {
-            feeds.passes(view.and_then(|view| view.filter.as_ref()), &event.content)
-        }
-        Kind::MemberAdded | Kind::MemberRemoved => view.is_some_and(|view| {
-            view.presences
-                .iter()
-                .any(|presence| presence.index == index && presence.listed_at < event.stamp)
-        }),
-        _ => false,
-    }
+fn presence_of(view: &mut Option<Box<View>>) -> Option<&mut Presence> {
+    view.as_mut()?.presence.as_mut()
+}
+
+fn is_own(identity: Option<&Identity>, event: &Event) -> bool {
+    event.content.except.is_some_and(|except| identity.and_then(|it| it.sender) == Some(except))
 }

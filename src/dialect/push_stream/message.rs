@@ -33,7 +33,7 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     pub fn is_shown(event: &Event) -> bool {
-        event.content.kind.is_message() || event.content.kind == Kind::Deleted
+        event.content.kind.is_message() || event.content.ends_channel()
     }
 
     pub fn of(event: &'a Event, channel: &'a str) -> Self {

@@ -10,7 +10,7 @@ use super::subscriber::{Mode, Subscriber, put_refusal};
 use crate::config::{PushStreamSettings, Route};
 use crate::session::{
     Context, Failure, Handled, Mount, Outcome, Transport, admit, authorize, check_origin,
-    defer_event_source, verify_token,
+    defer_event_source, token_in, verify_token,
 };
 use crate::time::Moment;
 use crate::wire::framing::Framing;
@@ -110,7 +110,7 @@ fn check_access<'a>(
     }
     let token = if settings.is_rts() {
         // RTS always needs a token, and leaves out the channels that it does not allow.
-        let token = verify_token(request, app, cx.now)?;
+        let token = verify_token(cx, token_in(request).as_deref(), app)?;
         let is_only_ping = items.iter().all(|item| item.name == "ping");
         items.retain(|item| token.allows(item.name) || (is_only_ping && item.name == "ping"));
         if items.is_empty() {
@@ -119,10 +119,10 @@ fn check_access<'a>(
         Some(token)
     } else {
         authorize(
+            cx,
             request,
             app,
             items.iter().map(|item| item.name).filter(|name| !is_events(name)),
-            cx.now,
         )?
     };
     check_origin(request, app)?;

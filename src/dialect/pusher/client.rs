@@ -1,6 +1,5 @@
 //! One Pusher connection: its life, and the delivery of its events.
 
-use std::sync::Arc;
 use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -8,13 +7,13 @@ use super::protocol::{CloseReason, Incoming, Writer};
 use super::user;
 use super::user::{SignIn, User};
 use crate::broker::{
-    Answer, App, AppId, Apps, Bucket, Budget, Channel, Content, Filter, Member, Membership, Reader,
-    Request, RequestError, Revision, Run, Start,
+    Answer, App, AppId, Apps, Bucket, Budget, Channel, Filter, Member, Membership, Reader, Request,
+    RequestError, Revision, Run, Start,
 };
 use crate::config::Protocol;
 use crate::session::{
-    ClientState, Context, Ending, Flow, Format, Output, Session, ShareKey, SocketId, Transport,
-    Wake, admit, excerpt,
+    CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, Format, Output, SentEvent, Session,
+    ShareKey, SocketId, Transport, Wake, admit, excerpt,
 };
 use crate::time::Moment;
 use crate::wire::ws;
@@ -44,7 +43,7 @@ pub(super) enum Awaiting {
     Nothing,
     Subscription(usize),
     SignIn(Box<SignIn>),
-    ClientEvent(Box<(Channel, Arc<Content>)>),
+    ClientEvent(Box<SentEvent>),
 }
 
 /// Why a connection follows a channel.
@@ -164,7 +163,7 @@ impl Client {
             Some("subscribe") => self.subscribe(cx, &message.data()?),
             Some("unsubscribe") => self.unsubscribe(cx, &message.data()?),
             Some("signin") => self.sign_in(cx, message.data()?),
-            None if message.event.starts_with("client-") => self.trigger(cx, &message),
+            None if message.event.starts_with(CLIENT_EVENT_PREFIX) => self.trigger(cx, &message),
             _ => {
                 self.writer(cx).error(None, &format!("unknown event `{}`", excerpt(&message.event)))
             }
@@ -240,9 +239,7 @@ impl Session for Client {
             (Awaiting::Subscription(index), [answer]) => {
                 self.confirm_subscription(cx, index, answer)
             }
-            (Awaiting::ClientEvent(sent), [answer]) => {
-                self.confirm_trigger(cx, &sent.0, &sent.1, answer)
-            }
+            (Awaiting::ClientEvent(sent), [answer]) => self.confirm_trigger(cx, &sent, answer),
             (Awaiting::SignIn(sign_in), answers) => {
                 return self.confirm_sign_in(cx, &sign_in, answers);
             }

@@ -11,7 +11,7 @@ use super::directory::Directory;
 use super::disk::Disk;
 use super::task::Task;
 use super::{frame, record};
-use crate::broker::JournalSource;
+use crate::broker::{Fact, JournalSource};
 use crate::config::SyncMode;
 use crate::time::Moment;
 
@@ -35,6 +35,8 @@ pub struct Writer<D: Disk> {
     /// What was live at the last checkpoint, and what has been appended since.
     stored_bytes: usize,
     needs_first_checkpoint: bool,
+    /// A history has been cleared, and only a checkpoint takes its events off the disk.
+    holds_cleared_events: bool,
     /// Makes a checkpoint that is under way give up.
     is_closing: Arc<AtomicBool>,
     is_failing: bool,
@@ -62,6 +64,7 @@ impl<D: Disk> Writer<D> {
             older: Vec::new(),
             stored_bytes: 0,
             needs_first_checkpoint: true,
+            holds_cleared_events: false,
             is_closing: Arc::default(),
             is_failing: false,
             next_sync: Moment::NEVER,
@@ -137,6 +140,8 @@ impl<D: Disk> Writer<D> {
         let mut bytes = Vec::with_capacity(frame::BLOCK_BYTES);
         for fact in source.seal() {
             record::put(&mut bytes, &fact, &revision.apps);
+            self.holds_cleared_events |=
+                matches!(fact, Fact::Event { draft, .. } if draft.content.is_clearing());
         }
         source.meter().journal_bytes.add(bytes.len() as u64);
         source.meter().journal_writes.add(1);
@@ -184,15 +189,16 @@ impl<D: Disk> Writer<D> {
         }
         let live_bytes = source.live_bytes();
         let allowed = 2 * live_bytes + if is_tidying { 0 } else { SLACK_BYTES };
-        let is_wasteful =
-            self.stored_bytes > allowed && self.directory.are_earlier_segments_replaced();
-        if !(self.needs_first_checkpoint || is_wasteful) || now < self.no_checkpoint_before {
+        let is_wanted = self.stored_bytes > allowed || (is_tidying && self.holds_cleared_events);
+        let is_due = is_wanted && self.directory.are_earlier_segments_replaced();
+        if !(self.needs_first_checkpoint || is_due) || now < self.no_checkpoint_before {
             return;
         }
         let is_idle = self.stored_bytes < 2 * live_bytes + MIN_SEGMENT_BYTES as usize;
         let mut replaced = std::mem::take(&mut self.older);
         replaced.extend(appender.begin_checkpoint(is_idle));
         self.stored_bytes = live_bytes;
+        self.holds_cleared_events = false;
 
         let is_closing = self.is_closing.clone();
         let facts = source.snapshot().map(move |fact| match is_closing.load(Relaxed) {

@@ -15,13 +15,15 @@ pub struct Log {
     events: VecDeque<Event>,
     /// The newest stamp that is no longer held. A cursor before it has a gap.
     dropped: Stamp,
+    /// What `dropped` was at first, unless the channel is known to have had events before that.
+    origin: Stamp,
     /// The serial number of the latest message.
     pub serial: u32,
 }
 
 impl Log {
     pub fn new(dropped: Stamp) -> Self {
-        Self { events: VecDeque::new(), dropped, serial: 0 }
+        Self { events: VecDeque::new(), dropped, origin: dropped, serial: 0 }
     }
 
     /// Sets where a restored log begins. The log must still be empty.
@@ -29,6 +31,16 @@ impl Log {
         assert!(self.events.is_empty(), "only an empty log can begin again");
         self.dropped = dropped;
         self.serial = serial;
+        self.origin = if serial == 0 { dropped } else { Stamp::ZERO };
+    }
+
+    /// Returns whether it is certain that the channel has had events that are gone.
+    pub fn is_truncated(&self) -> bool {
+        self.dropped > self.origin
+    }
+
+    pub fn mark_truncated(&mut self) {
+        self.origin = Stamp::ZERO;
     }
 
     pub fn newest(&self) -> Stamp {
@@ -120,7 +132,8 @@ impl Log {
         let previous = self.events.range(..first).next_back();
         let floor = previous.map_or(self.dropped, |event| event.stamp).min(head);
         let events = self.events.range(first..).cloned().collect();
-        Backlog { events, floor, head, generation, dropped: self.dropped }
+        let origin = generation.map_or(self.origin, GenerationStart::stamp);
+        Backlog { events, floor, head, generation, dropped: self.dropped, origin }
     }
 }
 

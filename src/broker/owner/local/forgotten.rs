@@ -9,17 +9,28 @@ const SLOTS: usize = 1 << 16;
 /// cause a needless gap but never hide one.
 pub struct Forgotten {
     slots: Vec<u64>,
+    /// For each slot, a part of the digest of the latest channel that had dropped events.
+    truncated: Vec<u32>,
     started: Stamp,
 }
 
 impl Forgotten {
     pub fn new(started: Stamp) -> Self {
         // Zeroed pages take no memory until they are written.
-        Self { slots: vec![0; SLOTS], started }
+        Self { slots: vec![0; SLOTS], truncated: vec![0; SLOTS], started }
     }
 
     pub fn dropped(&self, channel: &Channel) -> Stamp {
         Stamp(self.slots[channel.digest as usize % SLOTS]).max(self.started)
+    }
+
+    /// Returns whether the slot's mark is known to be this channel's own.
+    pub fn is_truncated(&self, channel: &Channel) -> bool {
+        self.truncated[channel.digest as usize % SLOTS] == fingerprint(channel)
+    }
+
+    pub fn mark_truncated(&mut self, channel: &Channel) {
+        self.truncated[channel.digest as usize % SLOTS] = fingerprint(channel);
     }
 
     pub fn marks(&self) -> Vec<(u16, Stamp)> {
@@ -42,4 +53,9 @@ impl Forgotten {
             self.slots[channel.digest as usize % SLOTS] = dropped.0;
         }
     }
+}
+
+/// Takes bits that do not choose the slot, and is never the zero of an empty one.
+fn fingerprint(channel: &Channel) -> u32 {
+    (channel.digest >> SLOTS.ilog2()) as u32 | 1
 }

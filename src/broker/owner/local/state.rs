@@ -70,8 +70,13 @@ impl Sequencer for Local {
     }
 
     fn open(&mut self, channel: &Channel) -> OwnedId {
-        let found = self.channels.find(channel);
-        found.unwrap_or_else(|| self.channels.insert(channel, self.forgotten.dropped(channel)))
+        self.channels.find(channel).unwrap_or_else(|| {
+            let id = self.channels.insert(channel, self.forgotten.dropped(channel));
+            if self.forgotten.is_truncated(channel) {
+                self.channels[id].log.mark_truncated();
+            }
+            id
+        })
     }
 
     /// Steps that wait for the journal have their stamps already, so the head lies before them.
@@ -89,6 +94,9 @@ impl Sequencer for Local {
         let owned = &self.channels[id];
         if owned.is_unused() {
             self.forgotten.fold(&owned.channel, owned.log.dropped());
+            if owned.log.is_truncated() {
+                self.forgotten.mark_truncated(&owned.channel);
+            }
             self.channels.remove(id);
         }
     }

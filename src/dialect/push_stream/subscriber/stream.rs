@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::state::{Mode, Subscriber};
-use crate::broker::{Budget, Kind};
+use crate::broker::Budget;
 use crate::config::Route;
 use crate::dialect::push_stream::lifecycle;
 use crate::dialect::push_stream::message::{Message, Wrapping};
@@ -51,7 +51,7 @@ impl Subscriber {
     /// Returns whether there was a run to write.
     fn put_run(&mut self, cx: &mut Context, wrapping: Wrapping, budget: &mut Budget) -> bool {
         let Some(mut run) = self.ordered.next_run(cx.broker, budget) else { return false };
-        let is_deleted = run.end_at(|event| event.content.kind == Kind::Deleted);
+        let is_deleted = run.end_at(|event| event.content.ends_channel());
         // The address of the settings stands for them, since they outlive any flush.
         let format = Format::of(&(wrapping, Arc::as_ptr(&self.settings).addr()));
         let key = (run.first() > self.backtrack_end).then(|| ShareKey::of(&run, format));

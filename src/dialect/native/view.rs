@@ -1,0 +1,59 @@
+//! What a subscriber is shown of one channel.
+
+use std::sync::Arc;
+
+use crate::broker::{Event, Feeds, Filter, Kind, Members, Membership, Stamp};
+use crate::time::Moment;
+
+/// A subscription to a public channel without a filter has none, which saves memory.
+#[derive(Debug)]
+pub struct View {
+    pub filter: Option<Arc<Filter>>,
+    /// When the token that allows the channel runs out.
+    pub expiry: Moment,
+    pub presence: Option<Presence>,
+}
+
+#[derive(Debug)]
+pub struct Presence {
+    pub membership: Option<Membership>,
+    pub list: List,
+    /// The list makes the joins and leaves up to here needless.
+    pub listed_at: Stamp,
+    /// Whether joins and leaves are shown at all.
+    pub is_announced: bool,
+}
+
+/// Where a list of the members is on its way to the client.
+#[derive(Debug)]
+pub enum List {
+    NotDue,
+    Wanted,
+    Asked,
+    Due(Members),
+}
+
+impl View {
+    pub fn shows(view: Option<&Self>, feeds: &Feeds, event: &Event) -> bool {
+        match event.content.kind {
+            Kind::Published | Kind::FromClient => {
+                feeds.passes(view.and_then(|view| view.filter.as_deref()), &event.content)
+            }
+            Kind::MemberAdded | Kind::MemberRemoved => view
+                .and_then(|view| view.presence.as_ref())
+                .is_some_and(|presence| presence.is_announced && presence.listed_at < event.stamp),
+            _ => false,
+        }
+    }
+
+    /// Returns whether it shows the events from `first` on as every other plain view does.
+    pub fn is_plain_from(&self, first: Stamp) -> bool {
+        self.filter.is_none()
+            && self.presence.as_ref().is_none_or(|presence| presence.listed_at < first)
+    }
+
+    /// Returns its share of a filter, which several channels may have in common.
+    pub fn held_bytes(&self) -> usize {
+        self.filter.as_ref().map_or(0, |filter| filter.weight() / Arc::strong_count(filter))
+    }
+}
