@@ -1,24 +1,10 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { createRequire } from "node:module";
 import { connect, createServer } from "node:net";
 import { test } from "node:test";
 
-import WebSocket from "ws";
-
+import { clientOf, once } from "./native.js";
 import { eventually, inRepository, listen, openPage, serve, startParkd, temporaryFolder, token } from "./support.js";
-
-const Parkd = createRequire(import.meta.url)("../../web/dist/parkd.js");
-
-function clientOf(t, url, options) {
-  const client = new Parkd({ appKey: "app-key", url, WebSocket, connectTimeout: 1000, ...options });
-  t.after(() => client.disconnect());
-  return client;
-}
-
-function once(emitter, name) {
-  return new Promise((resolve) => emitter.on(name, resolve));
-}
 
 /** A proxy that blocks or swallows requests by their first bytes, and can cut every connection. */
 async function startProxy(t, port, { blocks = /^$/, buffers = /^$/, pollLimit } = {}) {

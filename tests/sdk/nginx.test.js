@@ -5,10 +5,11 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
 
-import { BINARY, eventually, freePort, launch, linesOf, startParkd, temporaryFolder } from "./support.js";
+import { NATIVE_TRANSPORTS, clientOf, once as onceOn } from "./native.js";
+import { BINARY, eventually, freePort, launch, linesOf, startParkd, temporaryFolder, token } from "./support.js";
 
 /** With nginx's defaults, which include HTTP/1.0 to the upstream and buffering. */
-async function startNginx(t, upstream, directives) {
+async function startNginx(t, upstream, directives = "") {
   const [folder, port] = [temporaryFolder(t), await freePort()];
   const temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((kind) => `${kind}_temp_path ${folder};`).join("");
   const server = `listen 127.0.0.1:${port}; location = /nginx { return 204; } location / { proxy_pass http://127.0.0.1:${upstream}; }`;
@@ -49,3 +50,18 @@ test("the probe finds nginx's timeout, and logs why each hold ended", async (t) 
   probe.kill();
   assert.match(await text(probe.stderr), /\[1\] ended after .*the client closed.*the hold was over/s);
 });
+
+for (const transport of NATIVE_TRANSPORTS) {
+  test(`100 private channels of 200 bytes work over ${transport} through nginx's default limits`, async (t) => {
+    const parkd = await startParkd(t);
+    const upgrade = "proxy_http_version 1.1; proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection upgrade;";
+    const url = await startNginx(t, parkd.port, transport === "ws" ? upgrade : "");
+    const client = clientOf(t, url, { transports: [transport], getToken: (channels) => token(...channels, "--sub", "me") });
+    const names = Array.from({ length: 100 }, (_, n) => `private-${n}-`.padEnd(200, "x"));
+    const received = Promise.all(names.map((name) => onceOn(client.subscribe(name), "e")));
+    assert.deepEqual(await onceOn(client, "connected"), { transport });
+    const body = JSON.stringify({ channels: names, event: "e", data: 1 });
+    await fetch(`${parkd.url}/apps/app-id/events`, { method: "POST", body, headers: { Authorization: "Bearer app-secret" } });
+    assert.deepEqual(await received, names.map(() => 1));
+  });
+}

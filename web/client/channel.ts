@@ -1,11 +1,20 @@
-import { Emitter, isolate } from "./emitter";
+import { Emitter, type EventDetails, isolate } from "./emitter";
+import type { BrokerRecord, ChannelEntry } from "./transports";
 
 export interface Member {
   id: string;
   info: unknown;
 }
 
-type ListenerForAll = (name: string, data: unknown) => void;
+export interface SubscribeOptions {
+  /** Begins with this many of the channel's latest events, unless a saved cursor names the channel. */
+  last?: number;
+  /** Only events that pass this filter are sent. */
+  filter?: object;
+}
+
+type ListenerForAll = (name: string, data: unknown, details: EventDetails) => void;
+type Publisher = (channel: Channel, event: string, data: unknown) => Promise<void>;
 
 export class Channel extends Emitter {
   /** Each member's info by id. Only a presence channel has any. */
@@ -13,9 +22,40 @@ export class Channel extends Emitter {
   /** @internal */
   state: "pending" | "deferred" | "subscribed" | "refused" = "pending";
   private readonly listenersForAll = new Set<ListenerForAll>();
+  private readonly filter?: object;
+  /** Where it begins. Once it is subscribed, the client's cursor knows its position. */
+  private beginning: { last?: number; cursor?: string };
 
-  constructor(readonly name: string) {
+  /** @internal */
+  constructor(readonly name: string, { last, filter }: SubscribeOptions, savedCursor: string | undefined, private readonly publisher: Publisher) {
     super();
+    this.filter = filter;
+    // The client's cursor may still name the channel from an earlier subscription.
+    this.beginning = { last, cursor: savedCursor ?? (last ? "" : undefined) };
+  }
+
+  /** Sends an event to the channel's other subscribers. Its name begins with `client-`. */
+  publish(event: string, data: unknown = null): Promise<void> {
+    return this.publisher(this, event, data);
+  }
+
+  /** @internal */
+  get isPresence(): boolean {
+    return this.name.startsWith("presence-");
+  }
+
+  /** @internal */
+  entry(clientCursor: string): ChannelEntry {
+    const { last, cursor } = this.beginning;
+    const members = (this.isPresence && this.state === "pending") || undefined;
+    const options = { last, cursor: cursor === clientCursor ? undefined : cursor, filter: this.filter, members };
+    return Object.values(options).some((value) => value !== undefined) ? { name: this.name, ...options } : this.name;
+  }
+
+  /** @internal */
+  refuse(error: Error): void {
+    this.state = "refused";
+    this.emit("parkd:subscription_error", error);
   }
 
   /** Listens to every published event. Returns a function that ends that. */
@@ -28,17 +68,19 @@ export class Channel extends Emitter {
   confirm(): void {
     if (this.state !== "pending") return;
     this.state = "subscribed";
+    this.beginning = {};
     const members = [...this.members].map(([id, info]) => ({ id, info }));
     this.emit("parkd:subscription_succeeded", { count: members.length, members });
   }
 
   /** @internal */
-  receive(name: string, data: unknown): void {
+  receive({ event: name, data, id = "", tags = {}, user_id: sender }: BrokerRecord): void {
     if (name === "parkd:members") return this.replaceMembers(data as Member[]);
     if (name === "parkd:member_added") return this.add(data as Member);
     if (name === "parkd:member_removed") return this.remove((data as Member).id);
-    this.emit(name, data);
-    for (const listener of [...this.listenersForAll]) isolate(() => listener(name, data));
+    const details = { id, tags, sender };
+    this.emit(name, data, details);
+    for (const listener of [...this.listenersForAll]) isolate(() => listener(name, data, details));
   }
 
   /** A list after a reconnect or a gap shows as the joins and leaves that were missed. */

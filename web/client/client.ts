@@ -1,15 +1,19 @@
-import { Channel } from "./channel";
-import { Emitter } from "./emitter";
+import { Channel, type SubscribeOptions } from "./channel";
+import { Emitter, type EventDetails } from "./emitter";
 import { PollPace } from "./pace";
+import { CommandSocket } from "./socket";
+import { type Owner, Subscriptions } from "./subscriptions";
 import { type TokenOptions, allows, fetchToken, needsToken } from "./token";
-import { type BrokerRecord, type Page, Refusal, type TransportName, Watchdog, fetchJson, overSse, overWebSocket } from "./transports";
+import { type BrokerRecord, type Page, Refusal, type SubscribeParams, type TransportName, Watchdog, fetchJson, overSse, requestFor } from "./transports";
 
-export type { Channel };
+export type { Channel, EventDetails, SubscribeOptions };
 
 export interface Options extends TokenOptions {
   appKey: string;
   /** The broker. By default the origin of the page or worker. */
   url?: string;
+  /** A saved `client.cursor`. The channels that it names resume from there. */
+  cursor?: string | null;
   /** Tried in this order. */
   transports?: TransportName[];
   autoReconnect?: boolean;
@@ -36,15 +40,25 @@ async function backOff(failures: number, signal: AbortSignal): Promise<void> {
   if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
 }
 
-export default class Parkd extends Emitter<"connected" | "disconnected" | "error" | "gap"> {
+function randomId(): string {
+  const words = globalThis.crypto?.getRandomValues?.(new Uint32Array(4)) ?? [Math.random(), Math.random()];
+  return words.join("-");
+}
+
+export default class Parkd extends Emitter<"connected" | "disconnected" | "error" | "gap" | "truncated"> {
   /** The transport in use, while connected. */
   transport?: TransportName;
   private readonly channels = new Map<string, Channel>();
   private readonly url: string;
-  private cursor = "";
+  private position: string;
   private token = "";
-  /** Members of channels that were left but that the cursor still names. They get no new list. */
-  private readonly departed = new Map<string, Map<string, unknown>>();
+  /** Lets the broker keep this client's own events from it, on whichever connection. */
+  private readonly id = randomId();
+  /** The channels that have had their use of the saved cursor. */
+  private readonly resumed = new Set<string>();
+  /** It is there while a WebSocket is ready for commands. */
+  private subscriptions?: Subscriptions;
+  private lastPublish = Promise.resolve();
   private readonly pace: PollPace;
   /** How many transports have turned out not to work here. */
   private fallbacks = 0;
@@ -57,29 +71,33 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     super();
     this.url = `${(options.url ?? location.origin).replace(/^ws/, "http").replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
     this.pace = new PollPace(options.wait ?? 25);
+    this.position = options.cursor ?? "";
     this.reconnect();
   }
 
-  subscribe(name: string): Channel {
+  /** The position in all subscribed channels. Save it in a listener, together with what that has changed. */
+  get cursor(): string {
+    return this.position;
+  }
+
+  subscribe(name: string, options?: SubscribeOptions): Channel {
     const known = this.channels.get(name);
     if (known) return known;
     if (this.channels.size === MAX_CHANNELS) throw new RangeError(`a client may have at most ${MAX_CHANNELS} channels`);
     // eslint-disable-next-line no-control-regex -- The broker would refuse all channels for this one.
     if (/^$|[\s\0-\x1f]/.test(name) || encodeURIComponent(name).replace(/%../g, "x").length > 200) throw new RangeError(`invalid channel name: ${name}`);
-    const channel = new Channel(name);
+    const saved = (!this.resumed.has(name) && this.options.cursor) || undefined;
+    if (saved) this.resumed.add(name);
+    const channel = new Channel(name, options ?? {}, saved, this.publish);
     this.channels.set(name, channel);
-    this.departed.get(name)?.forEach((info, id) => channel.members.set(id, info));
-    this.restart();
+    this.applyChanges();
     return channel;
   }
 
   unsubscribe(name: string): void {
-    const channel = this.channels.get(name);
-    if (!channel) return;
-    this.channels.delete(name);
-    if (channel.members.size > 0) this.departed.set(name, channel.members);
-    if (this.channels.size === 0) this.cursor = "";
-    this.restart();
+    if (!this.channels.delete(name)) return;
+    if (this.channels.size === 0) this.position = "";
+    this.applyChanges();
   }
 
   disconnect(): void {
@@ -96,9 +114,20 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     this.restart();
   }
 
+  /** A WebSocket takes a change of channels as it is. The other transports make a new request. */
+  private applyChanges(): void {
+    if (!this.subscriptions || this.channels.size === 0) return this.restart();
+    this.retryDeferred();
+    this.subscriptions.update();
+  }
+
+  private retryDeferred(): void {
+    for (const channel of this.channels.values()) if (channel.state === "deferred") channel.state = "pending";
+  }
+
   private readonly restart = (): void => {
     this.run?.abort();
-    for (const channel of this.channels.values()) if (channel.state === "deferred") channel.state = "pending";
+    this.retryDeferred();
     const isPaused = this.options.pauseWhenHidden && globalThis.document?.hidden;
     if (this.isStopped || isPaused || this.channels.size === 0) return this.setTransport(undefined);
     const { signal } = (this.run = new AbortController());
@@ -138,9 +167,9 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     return true;
   }
 
-  private async authorize(signal: AbortSignal): Promise<void> {
+  private async authorize(signal: AbortSignal, isRenewal = false): Promise<void> {
     const guarded = this.active().filter(({ name }) => needsToken(name));
-    const lacking = guarded.filter(({ name }) => !allows(this.token, name));
+    const lacking = guarded.filter(({ name }) => isRenewal || !allows(this.token, name));
     if (lacking.length === 0) return;
     const watchdog = new Watchdog(signal, REQUEST_MILLIS);
     const token = await fetchToken(this.options, guarded.map(({ name }) => name), watchdog.signal)
@@ -149,17 +178,14 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     if (signal.aborted || token === undefined) return;
     const refused = guarded.filter(({ name }) => !allows(token, name));
     [this.token, this.tokenFailures] = [token, 0];
-    for (const channel of refused) {
-      channel.state = "refused";
-      channel.emit("parkd:subscription_error", new Refusal(403, `not allowed: ${channel.name}`));
-    }
+    for (const channel of refused) channel.refuse(new Refusal(403, `not allowed: ${channel.name}`));
   }
 
   /** Lets the other channels go on. A subscribed one cannot be left out, or the cursor would forget it. */
   private defer(channels: Channel[], error: unknown, signal: AbortSignal): undefined {
     if (signal.aborted || channels.length === this.active().length || channels.some(({ state }) => state === "subscribed")) throw error;
     for (const channel of channels) channel.state = "deferred";
-    if (this.options.autoReconnect ?? true) void backOff(this.tokenFailures++, signal).then(() => signal.aborted || this.restart());
+    if (this.options.autoReconnect ?? true) void backOff(this.tokenFailures++, signal).then(() => signal.aborted || this.applyChanges());
     this.emit("error", error);
     return undefined;
   }
@@ -178,51 +204,116 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
 
   private async poll(wait: number, signal: AbortSignal): Promise<void> {
     const watchdog = new Watchdog(signal, 1000 * wait + REQUEST_MILLIS);
-    const page = await fetchJson<Page>(`${this.address("poll")}&wait=${wait}`, { signal: watchdog.signal }).finally(watchdog.stop);
+    const [url, init] = requestFor(`${this.url}/poll`, [`wait=${wait}`], this.paramsFor(this.active()));
+    const page = await fetchJson<Page>(url, { ...init, signal: watchdog.signal }).finally(watchdog.stop);
     if (signal.aborted) throw new Error("superseded");
     // A listener may restart the connection, which then has to go on after this page.
     const channels = this.active();
-    this.cursor = page.cursor;
-    this.departed.clear();
+    this.position = page.cursor;
+    if (page.closed) throw new Refusal(401, page.closed.reason ?? "closed");
     for (const [channel, data] of Object.entries(page.members ?? {})) this.take({ event: "parkd:members", channel, data });
     for (const channel of channels) channel.confirm();
-    for (const channel of page.gaps) this.take({ event: "parkd:gap", channel });
+    for (const channel of page.truncated ?? []) this.report("truncated", channel);
+    for (const channel of page.gaps) this.report("gap", channel);
     for (const event of page.events) this.take(event);
   }
 
   /** Returns whether it ever became ready. */
   private async stream(transport: "ws" | "sse", signal: AbortSignal): Promise<boolean> {
-    const [url, watchdog] = [this.address(transport), new Watchdog(signal, this.options.connectTimeout ?? 5000)];
+    const watchdog = new Watchdog(signal, this.options.connectTimeout ?? 5000);
     let wasReady = false;
-    const take = (record: BrokerRecord): void => {
+    const noteRecord = ({ event, code }: BrokerRecord): void => {
       watchdog.feed(this.options.silenceTimeout ?? 45_000);
-      this.cursor = record.cursor ?? this.cursor;
-      if (record.event !== "parkd:ready") return this.take(record);
-      [wasReady, this.failures] = [true, 0];
-      this.setTransport(transport);
+      wasReady ||= event === "parkd:ready";
+      if (event === "parkd:closed" && code === 401) this.token = "";
     };
     if (watchdog.signal.aborted) return false;
-    const Socket = this.options.WebSocket ?? globalThis.WebSocket;
-    const connection = transport === "ws" ? overWebSocket(Socket, url, watchdog.signal, take) : overSse(url, watchdog.signal, take);
+    const connection = transport === "ws" ? this.followSocket(watchdog, noteRecord) : this.followSse(watchdog, noteRecord);
     // However it ended, the next short poll finds out why.
     await connection.catch(() => undefined).finally(watchdog.stop);
     return wasReady;
   }
 
-  private take({ event, channel: name, data }: BrokerRecord): void {
-    const channel = name === undefined ? undefined : this.channels.get(name);
-    if (event !== "parkd:gap") return channel?.receive(event, data);
-    channel?.emit(event);
-    if (channel) this.emit("gap", { channel: name });
+  private followSse({ signal }: Watchdog, noteRecord: (record: BrokerRecord) => void): Promise<void> {
+    return overSse(requestFor(`${this.url}/sse`, [], this.paramsFor(this.active())), signal, (record) => {
+      noteRecord(record);
+      this.position = record.cursor ?? this.position;
+      if (record.event === "parkd:ready") this.setConnected("sse");
+      else this.take(record);
+    });
+  }
+
+  private async followSocket({ signal, stop }: Watchdog, noteRecord: (record: BrokerRecord) => void): Promise<void> {
+    let isLive = false;
+    const Socket = this.options.WebSocket ?? globalThis.WebSocket;
+    const socket = new CommandSocket(Socket, `${this.url}/ws`, signal, (record) => {
+      noteRecord(record);
+      if (record.event === "parkd:ready") {
+        this.subscriptions = subscriptions;
+        subscriptions.update();
+      }
+      if (!isLive) return;
+      this.position = record.cursor ?? this.position;
+      const channel = this.channels.get(record.channel ?? "");
+      if (!channel || !subscriptions.has(channel)) return;
+      this.take(record);
+      if (record.event === "parkd:members") channel.confirm();
+    });
+    const owner: Owner = {
+      // A channel that was added while the token was on its way has to wait for the next one.
+      wanted: () => this.active().filter(({ name, state }) => state === "subscribed" || !needsToken(name) || allows(this.token, name)),
+      paramsFor: (channels) => this.paramsFor(channels),
+      authorize: (isRenewal) => this.authorize(signal, isRenewal).catch((error) => void (signal.aborted || this.emit("error", error))),
+      onLive: () => {
+        isLive = true;
+        if (!signal.aborted) this.setConnected("ws");
+      },
+      onTruncated: (name) => this.report("truncated", name),
+      drop: stop,
+    };
+    const subscriptions = new Subscriptions(socket, owner, signal);
+    signal.addEventListener("abort", () => this.subscriptions === subscriptions && (this.subscriptions = undefined));
+    await socket.ended;
+  }
+
+  private readonly publish = async (channel: Channel, event: string, data: unknown): Promise<void> => {
+    if (channel.state !== "subscribed" || this.channels.get(channel.name) !== channel) throw new Error(`not subscribed to ${channel.name}`);
+    const fields = { channel: channel.name, event, data };
+    if (this.subscriptions?.has(channel)) return this.subscriptions.socket.call("publish", fields);
+    // Requests that overlap could overtake each other.
+    const sent = this.lastPublish.then(async () => {
+      const body = JSON.stringify({ ...fields, auth_token: this.token, client_id: this.id });
+      const watchdog = new Watchdog(new AbortController().signal, REQUEST_MILLIS);
+      await fetchJson(`${this.url}/publish`, { method: "POST", body, signal: watchdog.signal }).finally(watchdog.stop);
+    });
+    this.lastPublish = sent.catch(() => undefined);
+    return sent;
+  };
+
+  private take(record: BrokerRecord): void {
+    if (record.channel === undefined) return;
+    if (record.event === "parkd:gap") return this.report("gap", record.channel);
+    this.channels.get(record.channel)?.receive(record);
+  }
+
+  private report(loss: "gap" | "truncated", name: string): void {
+    const channel = this.channels.get(name);
+    channel?.emit(`parkd:${loss}`);
+    if (channel) this.emit(loss, { channel: name });
   }
 
   private active(): Channel[] {
     return [...this.channels.values()].filter(({ state }) => state === "pending" || state === "subscribed");
   }
 
-  private address(transport: TransportName): string {
-    const channels = this.active().map(({ name }) => `channel=${encodeURIComponent(name)}`);
-    return `${this.url}/${transport}?${channels.join("&")}&cursor=${this.cursor}${this.token ? `&auth_token=${this.token}` : ""}`;
+  private paramsFor(channels: Channel[]): SubscribeParams {
+    const credentials = this.token ? { auth_token: this.token, client_id: this.id } : {};
+    return { channels: channels.map((channel) => channel.entry(this.position)), cursor: this.position, ...credentials };
+  }
+
+  private setConnected(transport: TransportName): void {
+    this.failures = 0;
+    this.setTransport(transport);
   }
 
   private setTransport(transport: TransportName | undefined): void {

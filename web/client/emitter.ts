@@ -1,5 +1,14 @@
+/** What a published event has besides its data. */
+export interface EventDetails {
+  /** Ids rise within a channel. An id is not a cursor. */
+  id: string;
+  tags: Record<string, string>;
+  /** The member who sent a client event in a presence channel. */
+  sender?: string;
+}
+
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- An event's data is whatever was published.
-export type Listener<Data = any> = (data: Data) => void;
+export type Listener<Data = any> = (data: Data, details?: EventDetails) => void;
 
 /** A listener's exception is reported as uncaught, and keeps nobody else from the event. */
 export function isolate(call: () => void): void {
@@ -28,7 +37,7 @@ export class Emitter<Name extends string = string> {
   }
 
   /** @internal */
-  emit(name: Name, data?: unknown): void {
-    for (const listener of [...(this.listeners.get(name) ?? [])]) isolate(() => listener(data));
+  emit(name: Name, data?: unknown, details?: EventDetails): void {
+    for (const listener of [...(this.listeners.get(name) ?? [])]) isolate(() => (details ? listener(data, details) : listener(data)));
   }
 }

@@ -5,6 +5,32 @@ export interface BrokerRecord {
   channel?: string;
   data?: unknown;
   cursor?: string;
+  id?: string;
+  tags?: Record<string, string>;
+  user_id?: string;
+  reason?: string;
+  code?: number;
+}
+
+export type ChannelEntry = string | { name: string; last?: number; cursor?: string; filter?: object; members?: boolean };
+
+export interface SubscribeParams {
+  channels: ChannelEntry[];
+  cursor: string;
+  auth_token?: string;
+  client_id?: string;
+}
+
+/** Proxies refuse longer URLs, the strictest of them at about twice this. */
+const MAX_QUERY_LENGTH = 2000;
+
+/** Tokens, options and long lists of channels go in a body. `query` stays in the URL. */
+export function requestFor(url: string, query: string[], params: SubscribeParams): [string, RequestInit] {
+  const names = params.channels.filter((entry): entry is string => typeof entry === "string");
+  const whole = [...names.map((name) => `channel=${encodeURIComponent(name)}`), `cursor=${encodeURIComponent(params.cursor)}`, ...query].join("&");
+  if (!params.auth_token && names.length === params.channels.length && whole.length <= MAX_QUERY_LENGTH) return [`${url}?${whole}`, {}];
+  // Without a content type of its own, the request needs no preflight.
+  return [`${url}?${query.join("&")}`, { method: "POST", body: JSON.stringify(params) }];
 }
 
 export interface Page {
@@ -12,6 +38,8 @@ export interface Page {
   cursor: string;
   gaps: string[];
   members?: Record<string, unknown>;
+  truncated?: string[];
+  closed?: BrokerRecord;
 }
 
 /** A status that the broker, or the auth endpoint, answered with. */
@@ -52,23 +80,9 @@ export class Watchdog {
   };
 }
 
-/** Each of these two settles when its connection has ended. */
-export function overWebSocket(Socket: typeof WebSocket, url: string, signal: AbortSignal, take: (record: BrokerRecord) => void): Promise<void> {
-  return new Promise((resolve) => {
-    const socket = new Socket(url.replace(/^http/, "ws"));
-    socket.onmessage = ({ data }) => take(JSON.parse(data));
-    socket.onclose = socket.onerror = () => resolve();
-    signal.addEventListener("abort", () => {
-      socket.onmessage = null;
-      socket.close();
-      resolve();
-    });
-  });
-}
-
-/** `fetch` reaches workers and Node, where `EventSource` may be missing. */
-export async function overSse(url: string, signal: AbortSignal, take: (record: BrokerRecord) => void): Promise<void> {
-  const reader = (await fetch(url, { signal })).body?.getReader();
+/** Settles when the stream has ended. `fetch` can send a body, and reaches workers and Node. */
+export async function overSse([url, init]: [string, RequestInit], signal: AbortSignal, take: (record: BrokerRecord) => void): Promise<void> {
+  const reader = (await fetch(url, { ...init, signal })).body?.getReader();
   const decoder = new TextDecoder();
   let unfinished = "";
   for (let chunk = await reader?.read(); chunk && !chunk.done; chunk = await reader?.read()) {

@@ -46,8 +46,8 @@
           return this;
         }
         /** @internal */
-        emit(name, data) {
-          for (const listener of [...this.listeners.get(name) ?? []]) isolate(() => listener(data));
+        emit(name, data, details) {
+          for (const listener of [...this.listeners.get(name) ?? []]) isolate(() => details ? listener(data, details) : listener(data));
         }
       };
     }
@@ -60,14 +60,38 @@
       "use strict";
       init_emitter();
       Channel = class extends Emitter {
-        constructor(name) {
+        /** @internal */
+        constructor(name, { last, filter }, savedCursor, publisher) {
           super();
           this.name = name;
+          this.publisher = publisher;
           /** Each member's info by id. Only a presence channel has any. */
           this.members = /* @__PURE__ */ new Map();
           /** @internal */
           this.state = "pending";
           this.listenersForAll = /* @__PURE__ */ new Set();
+          this.filter = filter;
+          this.beginning = { last, cursor: savedCursor ?? (last ? "" : void 0) };
+        }
+        /** Sends an event to the channel's other subscribers. Its name begins with `client-`. */
+        publish(event, data = null) {
+          return this.publisher(this, event, data);
+        }
+        /** @internal */
+        get isPresence() {
+          return this.name.startsWith("presence-");
+        }
+        /** @internal */
+        entry(clientCursor) {
+          const { last, cursor } = this.beginning;
+          const members = this.isPresence && this.state === "pending" || void 0;
+          const options = { last, cursor: cursor === clientCursor ? void 0 : cursor, filter: this.filter, members };
+          return Object.values(options).some((value) => value !== void 0) ? { name: this.name, ...options } : this.name;
+        }
+        /** @internal */
+        refuse(error) {
+          this.state = "refused";
+          this.emit("parkd:subscription_error", error);
         }
         /** Listens to every published event. Returns a function that ends that. */
         onAll(listener) {
@@ -78,16 +102,18 @@
         confirm() {
           if (this.state !== "pending") return;
           this.state = "subscribed";
+          this.beginning = {};
           const members = [...this.members].map(([id, info]) => ({ id, info }));
           this.emit("parkd:subscription_succeeded", { count: members.length, members });
         }
         /** @internal */
-        receive(name, data) {
+        receive({ event: name, data, id = "", tags = {}, user_id: sender }) {
           if (name === "parkd:members") return this.replaceMembers(data);
           if (name === "parkd:member_added") return this.add(data);
           if (name === "parkd:member_removed") return this.remove(data.id);
-          this.emit(name, data);
-          for (const listener of [...this.listenersForAll]) isolate(() => listener(name, data));
+          const details = { id, tags, sender };
+          this.emit(name, data, details);
+          for (const listener of [...this.listenersForAll]) isolate(() => listener(name, data, details));
         }
         /** A list after a reconnect or a gap shows as the joins and leaves that were missed. */
         replaceMembers(members) {
@@ -135,26 +161,20 @@
   });
 
   // client/transports.ts
+  function requestFor(url, query, params) {
+    const names = params.channels.filter((entry) => typeof entry === "string");
+    const whole = [...names.map((name) => `channel=${encodeURIComponent(name)}`), `cursor=${encodeURIComponent(params.cursor)}`, ...query].join("&");
+    if (!params.auth_token && names.length === params.channels.length && whole.length <= MAX_QUERY_LENGTH) return [`${url}?${whole}`, {}];
+    return [`${url}?${query.join("&")}`, { method: "POST", body: JSON.stringify(params) }];
+  }
   async function fetchJson(url, init) {
     const response = await fetch(url, init);
     if (response.ok) return response.json();
     const cause = await response.json().then((body) => body.error, () => void 0);
     throw new Refusal(response.status, cause ?? `status ${response.status}`);
   }
-  function overWebSocket(Socket, url, signal, take) {
-    return new Promise((resolve) => {
-      const socket = new Socket(url.replace(/^http/, "ws"));
-      socket.onmessage = ({ data }) => take(JSON.parse(data));
-      socket.onclose = socket.onerror = () => resolve();
-      signal.addEventListener("abort", () => {
-        socket.onmessage = null;
-        socket.close();
-        resolve();
-      });
-    });
-  }
-  async function overSse(url, signal, take) {
-    const reader = (await fetch(url, { signal })).body?.getReader();
+  async function overSse([url, init], signal, take) {
+    const reader = (await fetch(url, { ...init, signal })).body?.getReader();
     const decoder = new TextDecoder();
     let unfinished = "";
     for (let chunk = await reader?.read(); chunk && !chunk.done; chunk = await reader?.read()) {
@@ -163,10 +183,11 @@
       for (const line of lines) if (line.startsWith("data: ") && !signal.aborted) take(JSON.parse(line.slice(6)));
     }
   }
-  var Refusal, Watchdog;
+  var MAX_QUERY_LENGTH, Refusal, Watchdog;
   var init_transports = __esm({
     "client/transports.ts"() {
       "use strict";
+      MAX_QUERY_LENGTH = 2e3;
       Refusal = class extends Error {
         constructor(status, message) {
           super(message);
@@ -190,6 +211,118 @@
         feed(millis) {
           clearTimeout(this.timer);
           if (!this.signal.aborted) this.timer = setTimeout(this.stop, millis);
+        }
+      };
+    }
+  });
+
+  // client/socket.ts
+  var CommandSocket;
+  var init_socket = __esm({
+    "client/socket.ts"() {
+      "use strict";
+      init_transports();
+      CommandSocket = class {
+        constructor(Socket, url, signal, take) {
+          this.pending = /* @__PURE__ */ new Map();
+          this.lastId = 0;
+          const socket = new Socket(url.replace(/^http/, "ws"));
+          this.socket = socket;
+          socket.onmessage = ({ data }) => {
+            const record = JSON.parse(data);
+            if (record.event === "parkd:reply") {
+              this.pending.get(record.to)?.onReply(record);
+              this.pending.delete(record.to);
+            }
+            if (!signal.aborted) take(record);
+          };
+          const ended = new Promise((resolve) => {
+            socket.onclose = socket.onerror = () => resolve();
+            signal.addEventListener("abort", () => {
+              socket.onmessage = null;
+              socket.close();
+              resolve();
+            });
+          });
+          this.ended = ended.then(() => this.pending.forEach(({ onClose }) => onClose?.()));
+        }
+        send(command, fields, onReply, onClose) {
+          const id = ++this.lastId;
+          this.socket.send(JSON.stringify({ command, id, ...fields }));
+          this.pending.set(id, { onReply, onClose });
+        }
+        /** Resolves when the broker has accepted the command. */
+        call(command, fields) {
+          return new Promise((resolve, reject) => {
+            const onReply = ({ ok, code = 0, error = "" }) => ok ? resolve() : reject(new Refusal(code, error));
+            this.send(command, fields, onReply, () => reject(new Error("the connection ended before the broker's reply")));
+          });
+        }
+      };
+    }
+  });
+
+  // client/subscriptions.ts
+  var RENEWAL_SHARE, SHORTEST_RENEWAL_MILLIS, LONGEST_RENEWAL_MILLIS, Subscriptions;
+  var init_subscriptions = __esm({
+    "client/subscriptions.ts"() {
+      "use strict";
+      init_transports();
+      RENEWAL_SHARE = 0.75;
+      SHORTEST_RENEWAL_MILLIS = 500;
+      LONGEST_RENEWAL_MILLIS = 864e5;
+      Subscriptions = class {
+        constructor(socket, owner, signal) {
+          this.socket = socket;
+          this.owner = owner;
+          this.signal = signal;
+          /** The channels that the broker has been asked for, and whether it has agreed yet. */
+          this.held = /* @__PURE__ */ new Map();
+          this.updates = Promise.resolve();
+          signal.addEventListener("abort", () => clearTimeout(this.renewal));
+        }
+        /** Records that come before the broker has agreed belong to an earlier subscription. */
+        has(channel) {
+          return this.held.get(channel) ?? false;
+        }
+        update(isRenewal = false) {
+          this.updates = this.updates.then(async () => {
+            if (!this.signal.aborted) await this.owner.authorize(isRenewal);
+            if (!this.signal.aborted) this.sendChanges();
+          });
+        }
+        sendChanges() {
+          const wanted = this.owner.wanted();
+          const left = [...this.held.keys()].filter((channel) => !wanted.includes(channel));
+          const joined = wanted.filter((channel) => !this.held.has(channel));
+          for (const channel of left) this.held.delete(channel);
+          for (const channel of joined) this.held.set(channel, false);
+          if (left.length > 0) this.socket.send("unsubscribe", { channels: left.map(({ name }) => name) }, () => void 0);
+          const params = this.owner.paramsFor(joined);
+          const auth_token = params.auth_token === this.sentToken ? void 0 : params.auth_token;
+          this.sentToken = params.auth_token;
+          if (joined.length > 0) this.socket.send("subscribe", { ...params, auth_token }, (reply) => this.takeReply(reply, joined));
+          else if (auth_token) this.socket.send("token", { auth_token }, (reply) => this.takeReply(reply, []));
+        }
+        takeReply({ ok, refused = [], truncated = [], expires_in }, joined) {
+          if (!ok || refused.some(({ code }) => code === 401)) return this.owner.drop();
+          clearTimeout(this.renewal);
+          if (expires_in !== void 0) {
+            const millis = Math.min(Math.max(1e3 * RENEWAL_SHARE * expires_in, SHORTEST_RENEWAL_MILLIS), LONGEST_RENEWAL_MILLIS);
+            this.renewal = setTimeout(() => this.update(true), millis);
+          }
+          for (const channel of joined.filter((each) => this.held.has(each))) {
+            const refusal = refused.find((each) => each.channel === channel.name);
+            if (refusal) {
+              this.held.delete(channel);
+              channel.refuse(new Refusal(refusal.code, refusal.error));
+              continue;
+            }
+            this.held.set(channel, true);
+            if (!channel.isPresence) channel.confirm();
+          }
+          for (const name of truncated) this.owner.onTruncated(name);
+          this.owner.onLive();
         }
       };
     }
@@ -244,6 +377,10 @@
     const sleep = new Watchdog(signal, pause * (0.5 + Math.random() / 2)).signal;
     if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
   }
+  function randomId() {
+    const words = globalThis.crypto?.getRandomValues?.(new Uint32Array(4)) ?? [Math.random(), Math.random()];
+    return words.join("-");
+  }
   var MAX_CHANNELS, REQUEST_MILLIS, FIRST_PAUSE_MILLIS, LONGEST_PAUSE_MILLIS, Parkd;
   var init_client = __esm({
     "client/client.ts"() {
@@ -251,6 +388,8 @@
       init_channel();
       init_emitter();
       init_pace();
+      init_socket();
+      init_subscriptions();
       init_token();
       init_transports();
       MAX_CHANNELS = 100;
@@ -262,10 +401,12 @@
           super();
           this.options = options;
           this.channels = /* @__PURE__ */ new Map();
-          this.cursor = "";
           this.token = "";
-          /** Members of channels that were left but that the cursor still names. They get no new list. */
-          this.departed = /* @__PURE__ */ new Map();
+          /** Lets the broker keep this client's own events from it, on whichever connection. */
+          this.id = randomId();
+          /** The channels that have had their use of the saved cursor. */
+          this.resumed = /* @__PURE__ */ new Set();
+          this.lastPublish = Promise.resolve();
           /** How many transports have turned out not to work here. */
           this.fallbacks = 0;
           this.failures = 0;
@@ -273,34 +414,49 @@
           this.isStopped = true;
           this.restart = () => {
             this.run?.abort();
-            for (const channel of this.channels.values()) if (channel.state === "deferred") channel.state = "pending";
+            this.retryDeferred();
             const isPaused = this.options.pauseWhenHidden && globalThis.document?.hidden;
             if (this.isStopped || isPaused || this.channels.size === 0) return this.setTransport(void 0);
             const { signal } = this.run = new AbortController();
             void Promise.resolve().then(() => this.keepConnected(signal));
           };
+          this.publish = async (channel, event, data) => {
+            if (channel.state !== "subscribed" || this.channels.get(channel.name) !== channel) throw new Error(`not subscribed to ${channel.name}`);
+            const fields = { channel: channel.name, event, data };
+            if (this.subscriptions?.has(channel)) return this.subscriptions.socket.call("publish", fields);
+            const sent = this.lastPublish.then(async () => {
+              const body = JSON.stringify({ ...fields, auth_token: this.token, client_id: this.id });
+              const watchdog = new Watchdog(new AbortController().signal, REQUEST_MILLIS);
+              await fetchJson(`${this.url}/publish`, { method: "POST", body, signal: watchdog.signal }).finally(watchdog.stop);
+            });
+            this.lastPublish = sent.catch(() => void 0);
+            return sent;
+          };
           this.url = `${(options.url ?? location.origin).replace(/^ws/, "http").replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
           this.pace = new PollPace(options.wait ?? 25);
+          this.position = options.cursor ?? "";
           this.reconnect();
         }
-        subscribe(name) {
+        /** The position in all subscribed channels. Save it in a listener, together with what that has changed. */
+        get cursor() {
+          return this.position;
+        }
+        subscribe(name, options) {
           const known = this.channels.get(name);
           if (known) return known;
           if (this.channels.size === MAX_CHANNELS) throw new RangeError(`a client may have at most ${MAX_CHANNELS} channels`);
           if (/^$|[\s\0-\x1f]/.test(name) || encodeURIComponent(name).replace(/%../g, "x").length > 200) throw new RangeError(`invalid channel name: ${name}`);
-          const channel = new Channel(name);
+          const saved = !this.resumed.has(name) && this.options.cursor || void 0;
+          if (saved) this.resumed.add(name);
+          const channel = new Channel(name, options ?? {}, saved, this.publish);
           this.channels.set(name, channel);
-          this.departed.get(name)?.forEach((info, id) => channel.members.set(id, info));
-          this.restart();
+          this.applyChanges();
           return channel;
         }
         unsubscribe(name) {
-          const channel = this.channels.get(name);
-          if (!channel) return;
-          this.channels.delete(name);
-          if (channel.members.size > 0) this.departed.set(name, channel.members);
-          if (this.channels.size === 0) this.cursor = "";
-          this.restart();
+          if (!this.channels.delete(name)) return;
+          if (this.channels.size === 0) this.position = "";
+          this.applyChanges();
         }
         disconnect() {
           this.isStopped = true;
@@ -313,6 +469,15 @@
           for (const channel of this.channels.values()) if (channel.state === "refused") channel.state = "pending";
           if (this.options.pauseWhenHidden) globalThis.document?.addEventListener("visibilitychange", this.restart);
           this.restart();
+        }
+        /** A WebSocket takes a change of channels as it is. The other transports make a new request. */
+        applyChanges() {
+          if (!this.subscriptions || this.channels.size === 0) return this.restart();
+          this.retryDeferred();
+          this.subscriptions.update();
+        }
+        retryDeferred() {
+          for (const channel of this.channels.values()) if (channel.state === "deferred") channel.state = "pending";
         }
         async keepConnected(signal) {
           while (!signal.aborted) {
@@ -343,25 +508,22 @@
           else if (!await this.stream(transport, signal) && !signal.aborted) return ++this.fallbacks % transports.length === 0;
           return true;
         }
-        async authorize(signal) {
+        async authorize(signal, isRenewal = false) {
           const guarded = this.active().filter(({ name }) => needsToken(name));
-          const lacking = guarded.filter(({ name }) => !allows(this.token, name));
+          const lacking = guarded.filter(({ name }) => isRenewal || !allows(this.token, name));
           if (lacking.length === 0) return;
           const watchdog = new Watchdog(signal, REQUEST_MILLIS);
           const token = await fetchToken(this.options, guarded.map(({ name }) => name), watchdog.signal).finally(watchdog.stop).catch((error) => this.defer(lacking, error, signal));
           if (signal.aborted || token === void 0) return;
           const refused = guarded.filter(({ name }) => !allows(token, name));
           [this.token, this.tokenFailures] = [token, 0];
-          for (const channel of refused) {
-            channel.state = "refused";
-            channel.emit("parkd:subscription_error", new Refusal(403, `not allowed: ${channel.name}`));
-          }
+          for (const channel of refused) channel.refuse(new Refusal(403, `not allowed: ${channel.name}`));
         }
         /** Lets the other channels go on. A subscribed one cannot be left out, or the cursor would forget it. */
         defer(channels, error, signal) {
           if (signal.aborted || channels.length === this.active().length || channels.some(({ state }) => state === "subscribed")) throw error;
           for (const channel of channels) channel.state = "deferred";
-          if (this.options.autoReconnect ?? true) void backOff(this.tokenFailures++, signal).then(() => signal.aborted || this.restart());
+          if (this.options.autoReconnect ?? true) void backOff(this.tokenFailures++, signal).then(() => signal.aborted || this.applyChanges());
           this.emit("error", error);
           return void 0;
         }
@@ -378,45 +540,92 @@
         }
         async poll(wait, signal) {
           const watchdog = new Watchdog(signal, 1e3 * wait + REQUEST_MILLIS);
-          const page = await fetchJson(`${this.address("poll")}&wait=${wait}`, { signal: watchdog.signal }).finally(watchdog.stop);
+          const [url, init] = requestFor(`${this.url}/poll`, [`wait=${wait}`], this.paramsFor(this.active()));
+          const page = await fetchJson(url, { ...init, signal: watchdog.signal }).finally(watchdog.stop);
           if (signal.aborted) throw new Error("superseded");
           const channels = this.active();
-          this.cursor = page.cursor;
-          this.departed.clear();
+          this.position = page.cursor;
+          if (page.closed) throw new Refusal(401, page.closed.reason ?? "closed");
           for (const [channel, data] of Object.entries(page.members ?? {})) this.take({ event: "parkd:members", channel, data });
           for (const channel of channels) channel.confirm();
-          for (const channel of page.gaps) this.take({ event: "parkd:gap", channel });
+          for (const channel of page.truncated ?? []) this.report("truncated", channel);
+          for (const channel of page.gaps) this.report("gap", channel);
           for (const event of page.events) this.take(event);
         }
         /** Returns whether it ever became ready. */
         async stream(transport, signal) {
-          const [url, watchdog] = [this.address(transport), new Watchdog(signal, this.options.connectTimeout ?? 5e3)];
+          const watchdog = new Watchdog(signal, this.options.connectTimeout ?? 5e3);
           let wasReady = false;
-          const take = (record) => {
+          const noteRecord = ({ event, code }) => {
             watchdog.feed(this.options.silenceTimeout ?? 45e3);
-            this.cursor = record.cursor ?? this.cursor;
-            if (record.event !== "parkd:ready") return this.take(record);
-            [wasReady, this.failures] = [true, 0];
-            this.setTransport(transport);
+            wasReady || (wasReady = event === "parkd:ready");
+            if (event === "parkd:closed" && code === 401) this.token = "";
           };
           if (watchdog.signal.aborted) return false;
-          const Socket = this.options.WebSocket ?? globalThis.WebSocket;
-          const connection = transport === "ws" ? overWebSocket(Socket, url, watchdog.signal, take) : overSse(url, watchdog.signal, take);
+          const connection = transport === "ws" ? this.followSocket(watchdog, noteRecord) : this.followSse(watchdog, noteRecord);
           await connection.catch(() => void 0).finally(watchdog.stop);
           return wasReady;
         }
-        take({ event, channel: name, data }) {
-          const channel = name === void 0 ? void 0 : this.channels.get(name);
-          if (event !== "parkd:gap") return channel?.receive(event, data);
-          channel?.emit(event);
-          if (channel) this.emit("gap", { channel: name });
+        followSse({ signal }, noteRecord) {
+          return overSse(requestFor(`${this.url}/sse`, [], this.paramsFor(this.active())), signal, (record) => {
+            noteRecord(record);
+            this.position = record.cursor ?? this.position;
+            if (record.event === "parkd:ready") this.setConnected("sse");
+            else this.take(record);
+          });
+        }
+        async followSocket({ signal, stop }, noteRecord) {
+          let isLive = false;
+          const Socket = this.options.WebSocket ?? globalThis.WebSocket;
+          const socket = new CommandSocket(Socket, `${this.url}/ws`, signal, (record) => {
+            noteRecord(record);
+            if (record.event === "parkd:ready") {
+              this.subscriptions = subscriptions;
+              subscriptions.update();
+            }
+            if (!isLive) return;
+            this.position = record.cursor ?? this.position;
+            const channel = this.channels.get(record.channel ?? "");
+            if (!channel || !subscriptions.has(channel)) return;
+            this.take(record);
+            if (record.event === "parkd:members") channel.confirm();
+          });
+          const owner = {
+            // A channel that was added while the token was on its way has to wait for the next one.
+            wanted: () => this.active().filter(({ name, state }) => state === "subscribed" || !needsToken(name) || allows(this.token, name)),
+            paramsFor: (channels) => this.paramsFor(channels),
+            authorize: (isRenewal) => this.authorize(signal, isRenewal).catch((error) => void (signal.aborted || this.emit("error", error))),
+            onLive: () => {
+              isLive = true;
+              if (!signal.aborted) this.setConnected("ws");
+            },
+            onTruncated: (name) => this.report("truncated", name),
+            drop: stop
+          };
+          const subscriptions = new Subscriptions(socket, owner, signal);
+          signal.addEventListener("abort", () => this.subscriptions === subscriptions && (this.subscriptions = void 0));
+          await socket.ended;
+        }
+        take(record) {
+          if (record.channel === void 0) return;
+          if (record.event === "parkd:gap") return this.report("gap", record.channel);
+          this.channels.get(record.channel)?.receive(record);
+        }
+        report(loss, name) {
+          const channel = this.channels.get(name);
+          channel?.emit(`parkd:${loss}`);
+          if (channel) this.emit(loss, { channel: name });
         }
         active() {
           return [...this.channels.values()].filter(({ state }) => state === "pending" || state === "subscribed");
         }
-        address(transport) {
-          const channels = this.active().map(({ name }) => `channel=${encodeURIComponent(name)}`);
-          return `${this.url}/${transport}?${channels.join("&")}&cursor=${this.cursor}${this.token ? `&auth_token=${this.token}` : ""}`;
+        paramsFor(channels) {
+          const credentials = this.token ? { auth_token: this.token, client_id: this.id } : {};
+          return { channels: channels.map((channel) => channel.entry(this.position)), cursor: this.position, ...credentials };
+        }
+        setConnected(transport) {
+          this.failures = 0;
+          this.setTransport(transport);
         }
         setTransport(transport) {
           const wasConnected = this.transport !== void 0;

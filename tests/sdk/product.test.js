@@ -1,0 +1,142 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+
+import WebSocket from "ws";
+
+import { NATIVE_TRANSPORTS, clientOf, once } from "./native.js";
+import { app, eventually, next, serve, startParkd, subscribed, token } from "./support.js";
+
+const SUCCEEDED = "parkd:subscription_succeeded";
+
+async function api(parkd, method, path, body) {
+  const response = await fetch(`http://127.0.0.1:${parkd.backendPort}/apps/app-id/${path}`, { method, headers: { Authorization: "Bearer app-secret" }, body: JSON.stringify(body) });
+  assert.equal(response.status, 200);
+  return response.json();
+}
+
+function publish(parkd, channel, data, tags) {
+  return api(parkd, "POST", "events", { channel, event: "e", data, tags });
+}
+
+for (const transport of NATIVE_TRANSPORTS) {
+  const transports = [transport];
+
+  test(`${transport}: each channel has its own last and filter, and says when history fell short`, async (t) => {
+    const parkd = await startParkd(t, app('[[apps.channels]]\nprefix = "short"\nhistory.events = 2'));
+    const ids = [];
+    for (let n = 0; n < 4; n++) for (const name of ["short", "long"]) ids.push((await publish(parkd, name, n, { odd: n % 2 })).id);
+    const client = clientOf(t, parkd.url, { transports });
+    const seen = [];
+    client.on("truncated", (report) => seen.push(report));
+    client.subscribe("long", { last: 9, filter: { key: "odd", cmp: "eq", val: "1" } }).on("e", (data, { id, tags }) => seen.push([data, id, tags]));
+    await once(client, "connected");
+    client.subscribe("short", { last: 9 }).on("e", (data) => seen.push(data));
+    await eventually(() => seen.length === 5);
+    assert.deepEqual(seen, [[1, ids[3], { odd: "1" }], [3, ids[7], { odd: "1" }], { channel: "short" }, 2, 3]);
+  });
+
+  test(`${transport}: a saved cursor also serves a channel that is subscribed later, and its members`, async (t) => {
+    const parkd = await startParkd(t);
+    const options = { transports, getToken: () => token("presence-*", "--sub", "me") };
+    const first = clientOf(t, parkd.url, options);
+    await Promise.all(["a", "presence-b"].map((name) => once(first.subscribe(name), SUCCEEDED)));
+    await Promise.all([once(first.subscribe("presence-b"), "e"), publish(parkd, "presence-b", "seen")]);
+    first.disconnect();
+    await publish(parkd, "presence-b", "missed");
+    const second = clientOf(t, parkd.url, { ...options, cursor: first.cursor });
+    second.subscribe("a");
+    await once(second, "connected");
+    const room = second.subscribe("presence-b", { last: 9 });
+    assert.deepEqual(await Promise.all([once(room, "e"), once(room, SUCCEEDED)]), ["missed", { count: 1, members: [{ id: "me", info: null }] }]);
+  });
+
+  test(`${transport}: client events go to Pusher clients and back, and not to their sender`, async (t) => {
+    const hooks = [];
+    const endpoint = await serve(t, (_, body) => void hooks.push(...JSON.parse(body).events));
+    const rules = `[[apps.channels]]\nprefix = "presence-open"\nclient_events = true\n[[apps.webhooks]]\nurl = "http://127.0.0.1:${endpoint}"\nevents = ["client_event"]`;
+    const parkd = await startParkd(t, app(`rates.client_events = "2/h"\n${rules}`));
+    const theirs = await subscribed(await parkd.connect({ user: { id: "them" } }), "presence-open");
+    const client = clientOf(t, parkd.url, { transports, getToken: () => token("presence-*", "--sub", "me") });
+    const [open, closed] = ["presence-open", "presence-closed"].map((name) => client.subscribe(name));
+    const seen = [];
+    open.onAll((name, data, { sender }) => seen.push([name, data, sender]));
+    await once(client, "connected");
+
+    assert.deepEqual((await Promise.all([next(theirs, "client-hi"), open.publish("client-hi", { n: 1 })]))[0], { n: 1 });
+    theirs.trigger("client-back", { n: 2 });
+    await eventually(() => seen.length > 0 && hooks.length === 2);
+    assert.deepEqual(seen, [["client-back", { n: 2 }, "them"]]);
+    assert.deepEqual(hooks.map(({ user_id }) => user_id).sort(), ["me", "them"]);
+    await assert.rejects(closed.publish("client-hi"), { status: 403 });
+    await assert.rejects(open.publish("hi"), { status: 400 });
+    await open.publish("client-hi");
+    await assert.rejects(open.publish("client-hi"), { status: 429 });
+  });
+
+  test(`${transport}: a user who is turned out asks for a new token, and loses nothing if it gets one`, async (t) => {
+    const parkd = await startParkd(t);
+    let asked = 0;
+    const getToken = () => token(++asked < 3 ? "private-*" : "other", "--sub", "7");
+    const client = clientOf(t, parkd.url, { transports, getToken });
+    const channel = client.subscribe("private-a");
+    await once(client, "connected");
+    const [data, refused] = [once(channel, "e"), once(channel, "parkd:subscription_error")];
+    await api(parkd, "POST", "users/7/terminate_connections");
+    await eventually(() => asked === 2);
+    await publish(parkd, "private-a", "kept");
+    assert.equal(await data, "kept");
+    await eventually(() => client.transport);
+    await api(parkd, "POST", "users/7/terminate_connections");
+    assert.deepEqual([(await refused).status, asked], [403, 3]);
+  });
+}
+
+test("one WebSocket outlasts changes of channels, a refusal and its token, which stays out of the URL", async (t) => {
+  const parkd = await startParkd(t, app("quotas.members = 1"));
+  await subscribed(await parkd.connect({ user: { id: "them" } }), "presence-full");
+  const urls = [];
+  class Counted extends WebSocket {
+    constructor(url) {
+      super(url);
+      urls.push(url);
+    }
+  }
+  let asked = 0;
+  const client = clientOf(t, parkd.url, { WebSocket: Counted, getToken: () => (asked++, token("p*", "--sub", "me", "--ttl", "6s")) });
+  client.subscribe("a");
+  await once(client, "connected");
+  const [kept, full] = [client.subscribe("private-b"), client.subscribe("presence-full")];
+  client.unsubscribe("a");
+  assert.match((await once(full, "parkd:subscription_error")).message, /quota of 1/);
+  await eventually(() => asked === 3);
+  assert.equal((await Promise.all([once(kept, "e"), publish(parkd, "private-b", 1)]))[0], 1);
+  assert.deepEqual(urls, [`ws://127.0.0.1:${parkd.port}/app/app-key/ws`]);
+  assert.equal((await api(parkd, "GET", "channels/a")).occupied, false);
+});
+
+test("clearing a history gives older cursors a gap, and subscribers that are up to date none", async (t) => {
+  const parkd = await startParkd(t);
+  const poll = async (query) => (await fetch(`${parkd.url}/app/app-key/poll?channel=cache-a&wait=0&${query}`)).json();
+  const { cursor } = await poll("");
+  const client = clientOf(t, parkd.url);
+  const seen = [];
+  client.on("gap", () => seen.push("gap")).subscribe("cache-a").on("e", (data) => seen.push(data));
+  await once(client, "connected");
+  await publish(parkd, "cache-a", "abuse");
+  for (const name of ["cache-a", "never-used"]) await api(parkd, "DELETE", `channels/${name}/events`);
+  assert.equal((await api(parkd, "GET", "channels/cache-a?info=cache")).cache, null);
+  await publish(parkd, "cache-a", "later");
+  await eventually(() => seen.length === 2);
+  const page = await poll(`cursor=${cursor}`);
+  assert.deepEqual([seen, page.gaps, page.events.map(({ data }) => data)], [["abuse", "later"], ["cache-a"], ["later"]]);
+});
+
+test("a channel that does not announce members still lists and counts them", async (t) => {
+  const parkd = await startParkd(t, app('[[apps.channels]]\nprefix = "presence-"\nannounce_members = false'));
+  const join = (sub) => clientOf(t, parkd.url, { transports: ["poll"], getToken: () => token("presence-*", "--sub", sub) }).subscribe("presence-hall");
+  const first = join("1");
+  await once(first, SUCCEEDED);
+  assert.equal((await once(join("2"), SUCCEEDED)).count, 2);
+  await Promise.all([once(first, "e"), publish(parkd, "presence-hall", 1)]);
+  assert.deepEqual([[...first.members.keys()], (await api(parkd, "GET", "channels/presence-hall")).user_count], [["1"], 2]);
+});
