@@ -43,6 +43,26 @@
     }
   });
 
+  // dashboard/json.ts
+  function parseExactly(text) {
+    return json.parse(text, (_, value, context) => typeof value === "number" && context?.source && json.rawJSON ? json.rawJSON(context.source) : value);
+  }
+  function asJson(text) {
+    try {
+      JSON.parse(text);
+      return text;
+    } catch {
+      return JSON.stringify(text);
+    }
+  }
+  var json;
+  var init_json = __esm({
+    "dashboard/json.ts"() {
+      "use strict";
+      json = JSON;
+    }
+  });
+
   // dashboard/plots.ts
   function formatLatency(seconds) {
     if (seconds === 0) return "\u2013";
@@ -108,17 +128,21 @@
   var require_main = __commonJS({
     "dashboard/main.ts"() {
       init_dom();
+      init_json();
       init_plots();
       var MAX_EVENTS = 200;
+      var MAX_MEMBERS = 200;
+      var LOGIN_KEY = `parkd login ${location.pathname}`;
+      var pageStarts = [];
+      var nextPageStart;
       var plots = new Plots();
       var events = /* @__PURE__ */ new Map();
       var chosenChannel = "";
-      async function api(path, body) {
+      async function api(path, body, parse = JSON.parse) {
         const { app = "", secret } = fieldsOf("#login");
         const response = await fetch(`apps/${encodeURIComponent(app)}/${path}`, { method: body ? "POST" : "GET", body, headers: { Authorization: `Bearer ${secret}` } });
-        const answer = await response.json();
-        if (!response.ok) throw new Error(answer.error);
-        return answer;
+        if (!response.ok) throw new Error((await response.json()).error);
+        return parse(await response.text());
       }
       function showStatus(status) {
         find("#status").textContent = status instanceof Error ? status.message : String(status);
@@ -126,7 +150,13 @@
       }
       async function showChannels() {
         const prefix = encodeURIComponent(find("#prefix").value);
-        const { data } = await api(`channels?filter_by_prefix=${prefix}&paginate_count=50&paginate_direction=after&paginate_page_order=asc`);
+        const start = pageStarts.at(-1);
+        const position = start ? `&paginate_position=${encodeURIComponent(start)}` : "";
+        const { data, meta } = await api(`channels?filter_by_prefix=${prefix}&paginate_count=50&paginate_direction=after&paginate_page_order=asc${position}`);
+        if (start !== pageStarts.at(-1)) return;
+        nextPageStart = meta.next_after_position ? JSON.stringify(meta.next_after_position) : void 0;
+        find("#previous").disabled = !start;
+        find("#next").disabled = !nextPageStart;
         fillRows("#channels", data.map(({ name, subscriber_count, user_count }) => {
           const choose = () => {
             chosenChannel = name;
@@ -138,11 +168,13 @@
       }
       async function showMembers() {
         if (!chosenChannel) return;
-        const { users } = await api(`channels/${encodeURIComponent(chosenChannel)}/users`);
-        find("#members").replaceChildren(...users.slice(0, 200).map(({ id, user_info }) => Object.assign(make("li", id), { title: JSON.stringify(user_info) })));
+        const { users } = await api(`channels/${encodeURIComponent(chosenChannel)}/users`, void 0, parseExactly);
+        const items = users.slice(0, MAX_MEMBERS).map(({ id, user_info }) => make("li", id, user_info === null ? "" : make("code", JSON.stringify(user_info))));
+        if (users.length > MAX_MEMBERS) items.push(make("li", `and ${formatCount(users.length - MAX_MEMBERS)} more`));
+        find("#members").replaceChildren(...items);
       }
       async function showEvents() {
-        for (const event of (await api("events/log")).events.reverse()) events.set(`${event.id} ${event.channel}`, event);
+        for (const event of (await api("events/log", void 0, parseExactly)).events.reverse()) events.set(`${event.id} ${event.channel}`, event);
         for (const key of [...events.keys()].slice(0, -MAX_EVENTS)) events.delete(key);
         fillRows("#events", [...events.values()].reverse().map(({ id, channel, event, data }) => {
           return [new Date(Number(id) / 1e3).toLocaleTimeString("en-GB"), channel, event, typeof data === "string" ? data : JSON.stringify(data)];
@@ -155,27 +187,40 @@
         }
         setTimeout(refresh, 1e3);
       }
-      function asJson(text) {
-        try {
-          JSON.parse(text);
-          return text;
-        } catch {
-          return JSON.stringify(text);
-        }
+      async function signIn() {
+        await api("connections");
+        sessionStorage.setItem(LOGIN_KEY, JSON.stringify(fieldsOf("#login")));
+        find("#login").hidden = true;
+        find("main").hidden = false;
+        find("#sign-out").hidden = false;
+        await refresh();
+      }
+      function turnPage(change) {
+        change();
+        showChannels().catch(showStatus);
       }
       find("#login").onsubmit = (submission) => {
         submission.preventDefault();
-        api("connections").then(() => {
-          [find("#login").hidden, find("main").hidden] = [true, false];
-          return refresh();
-        }, showStatus);
+        signIn().catch(showStatus);
       };
+      find("#sign-out").onclick = () => {
+        sessionStorage.removeItem(LOGIN_KEY);
+        location.reload();
+      };
+      find("#prefix").oninput = () => turnPage(() => pageStarts.length = 0);
+      find("#previous").onclick = () => turnPage(() => pageStarts.pop());
+      find("#next").onclick = () => turnPage(() => nextPageStart && nextPageStart !== pageStarts.at(-1) && pageStarts.push(nextPageStart));
       find("#publish").onsubmit = async (submission) => {
         submission.preventDefault();
         const { channel, event, data = "" } = fieldsOf("#publish");
         const body = `{"channel":${JSON.stringify(channel)},"event":${JSON.stringify(event)},"data":${asJson(data)}}`;
         find("#publish output").textContent = await api("events", body).then(({ id }) => `id ${id}`, (error) => error.message);
       };
+      var savedLogin = sessionStorage.getItem(LOGIN_KEY);
+      if (savedLogin) {
+        for (const [name, value] of Object.entries(JSON.parse(savedLogin))) find(`#login [name=${name}]`).value = value;
+        signIn().catch(showStatus);
+      }
     }
   });
   require_main();
