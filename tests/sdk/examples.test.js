@@ -21,6 +21,22 @@ test("the Python client rides out a cut connection", async (t) => {
   assert.deepEqual([await nextLine(), await nextLine()], ["story one", "story two"]);
 });
 
+for (const transport of ["ws", "sse", "poll"]) {
+  test(`over ${transport}, a page that is reloaded twice ends with each of 5,000 words once`, async (t) => {
+    const parkd = await startParkd(t, readFileSync(inRepository("examples/answer/parkd.toml"), "utf8"));
+    const page = await openPage(t);
+    const server = launch(t, inRepository(".venv/bin/python"), [inRepository("examples/answer/server.py"), parkd.url, "0"], { env: {}, stdio: ["ignore", "pipe", "ignore"] });
+    await page.goto(`${(await linesOf(server.stdout)()).split(" ")[1]}?transports=${transport}`);
+    await page.click("button");
+    for (const word of ["word500 ", "word2000 "]) {
+      await page.waitForFunction((wanted) => document.querySelector("p")?.textContent.includes(wanted), word);
+      await page.reload();
+    }
+    await page.waitForSelector("output:text('Done.')");
+    assert.equal(await page.textContent("p"), Array.from({ length: 5000 }, (_, n) => `word${n} `).join(""));
+  });
+}
+
 test("the chat page shows history and new messages as text", async (t) => {
   const parkd = await startParkd(t, readFileSync(inRepository("examples/chat/parkd.toml"), "utf8"));
   const page = await openPage(t);
