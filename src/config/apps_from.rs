@@ -31,8 +31,12 @@ impl AppsFrom {
         let mut answer: Value = serde_json::from_str(&text)
             .map_err(|error| invalid(&format!("it is not JSON: {error}")))?;
         drop_nulls(&mut answer);
-        let apps =
-            answer["apps"].as_array().ok_or_else(|| invalid(&r#"expected {"apps": [...]}"#))?;
+        let apps: Vec<_> = match &answer["apps"] {
+            Value::Array(apps) => apps.iter().collect(),
+            // PHP writes a list with holes as an object.
+            Value::Object(apps) if apps.values().all(Value::is_object) => apps.values().collect(),
+            _ => return Err(invalid(&r#"expected {"apps": [...]}"#)),
+        };
         if apps.is_empty() {
             return Err(invalid(
                 &"it lists no app; to turn the last one off, give it `enabled: false`",
@@ -50,11 +54,15 @@ impl AppsFrom {
     }
 }
 
-/// A database's empty column means the same as a key that is left out.
+/// A database's empty column means the same as a key that is left out. So does `[]`, which is also
+/// how PHP writes an empty object.
 fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
-            fields.retain(|_, field| !field.is_null());
+            let is_empty_list = |field: &Value| field.as_array().is_some_and(Vec::is_empty);
+            fields.retain(|name, field| {
+                !field.is_null() && (name == "apps" || !is_empty_list(field))
+            });
             fields.values_mut().for_each(drop_nulls);
         }
         Value::Array(items) => items.iter_mut().for_each(drop_nulls),

@@ -42,6 +42,11 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
     let reverb = Source { variables, prefix: "REVERB_APP_" };
     if reverb.credentials(app)? {
         reverb.reverb_app(app)?;
+        if has_pusher_app && other.id() == app.id() && other.key() != app.key() {
+            tracing::warn!(
+                "PUSHER_APP_ID and REVERB_APP_ID are the same, so only one key is served"
+            );
+        }
         reverb_sizes(settings, variables)?;
         // A Laravel project often has both, and its broadcaster may use either.
         if has_pusher_app && !other.has_public_secret() {
@@ -193,7 +198,14 @@ impl Source<'_> {
             self.set(path, |prefix| settings.path_prefix = prefix)?;
         }
         // Kubernetes sets SOKETI_PORT to a URL wherever a service has that name.
-        let given_port = self.get::<String>("PORT")?.and_then(|text| text.trim().parse().ok());
+        let port_text = self.get::<String>("PORT")?.filter(|text| !text.contains("://"));
+        let given_port = port_text.as_ref().and_then(|text| text.trim().parse().ok());
+        let is_overruled = settings.listen != Settings::default().listen
+            && settings.listen.0.iter().all(|address| Some(address.port()) != given_port);
+        if port_text.is_some() && (given_port.is_none() || is_overruled) {
+            let cause = if is_overruled { "`listen` is set" } else { "it is not a port" };
+            tracing::warn!("{}PORT has no effect, since {cause}", self.prefix);
+        }
         let host = self.get::<String>("HOST")?;
         if settings.listen != Settings::default().listen || (host.is_none() && given_port.is_none())
         {

@@ -12,6 +12,8 @@ use crate::wire::text;
 
 /// A token that names no key is tried against each of a set.
 const MAX_KEYS: usize = 32;
+const MIN_RSA_BYTES: usize = 256;
+const P256_POINT_BYTES: usize = 65;
 
 #[derive(Clone, Debug)]
 pub struct PublicKey {
@@ -71,6 +73,16 @@ impl PublicKey {
             .or_else(|_| DecodingKey::from_ec_pem(bytes).map(|key| (Algorithm::ES256, key)))
             .or_else(|_| DecodingKey::from_ed_pem(bytes).map(|key| (Algorithm::EdDSA, key)))
             .map_err(|_| "expected an RSA, P-256 or Ed25519 public key in PEM form")?;
+        let length = key.try_get_as_bytes().map_or(0, <[u8]>::len);
+        match algorithm {
+            Algorithm::RS256 if length < MIN_RSA_BYTES => {
+                return Err("an RSA key must have at least 2,048 bits".into());
+            }
+            Algorithm::ES256 if length != P256_POINT_BYTES => {
+                return Err("an elliptic-curve key must be on P-256".into());
+            }
+            _ => {}
+        }
         Ok(Self { id: None, algorithm, key, fingerprint: Sha256::digest(bytes).into() })
     }
 }

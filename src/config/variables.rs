@@ -95,12 +95,12 @@ fn assignment<'a>(
     let Some(mut quoted) = value.strip_prefix('"') else {
         let line = value.split('\n').next().unwrap_or_default();
         let bare = line.split_once('#').map_or(line, |(bare, _)| bare).trim();
-        return Ok((name, expanded(bare, variables), value));
+        return Ok((name, expanded(name, bare, variables)?, value));
     };
     let mut inner = String::new();
     loop {
         let end = quoted.find(['"', '\\']).ok_or("the quote is not closed")?;
-        inner += &expanded(&quoted[..end], variables);
+        inner += &expanded(name, &quoted[..end], variables)?;
         let mut after = quoted[end..].chars();
         if after.next() == Some('"') {
             return Ok((name, inner, after.as_str()));
@@ -110,16 +110,19 @@ fn assignment<'a>(
     }
 }
 
-/// A reference to a variable that is not set stays as it is.
-fn expanded(mut text: &str, variables: &Variables) -> String {
+/// A reference to a variable that is not set stays as it is. In a secret, anyone could guess that.
+fn expanded(key: &str, mut text: &str, variables: &Variables) -> Result<String, &'static str> {
     let mut result = String::new();
     while let Some((before, rest)) = text.split_once("${")
         && let Some((name, after)) = rest.split_once('}')
     {
         let value = variables.get(OsStr::new(name)).map(|value| value.to_string_lossy());
+        if value.is_none() && key.contains("APP_") && key.ends_with("_SECRET") {
+            return Err("the secret refers to a variable that is not set");
+        }
         result += before;
         result += &value.unwrap_or_else(|| format!("${{{name}}}").into());
         text = after;
     }
-    result + text
+    Ok(result + text)
 }

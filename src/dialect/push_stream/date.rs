@@ -1,4 +1,5 @@
-//! Dates as nginx reads them. It ignores the weekday, and whatever follows the time and the year.
+//! Dates as nginx reads them. Unlike nginx, this refuses another zone than UTC, since ignoring it
+//! would skip messages without a gap.
 
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
@@ -10,6 +11,7 @@ const FIRST_YEAR_OF_TWO_DIGITS: i16 = 70;
 
 /// Reads all three of HTTP's forms, also with `+` for a space, as seconds since 1970.
 pub fn unix_seconds(text: &str) -> Option<u64> {
+    let text = text.split(';').next()?;
     let words = || text.split(|c: char| !c.is_ascii_alphanumeric() && c != ':');
     let month = words().find_map(|word| {
         MONTHS.iter().position(|name| word.get(..3).is_some_and(|it| it.eq_ignore_ascii_case(name)))
@@ -21,6 +23,13 @@ pub fn unix_seconds(text: &str) -> Option<u64> {
         year @ ..100 => year + 1900,
         year => year,
     };
+    let is_harmless = |word: &str| {
+        ["", "gmt", "utc", "ut", "z"].contains(&&*word.to_ascii_lowercase())
+            || word.parse().is_ok_and(|number: i16| number == 0 || number == year)
+    };
+    if !words().skip_while(|word| !word.contains(':')).skip(1).all(is_harmless) {
+        return None;
+    }
     let mut time =
         words().find(|word| word.contains(':'))?.split(':').map(|part| part.parse().ok());
     let mut next = || time.next().flatten();
@@ -31,6 +40,13 @@ pub fn unix_seconds(text: &str) -> Option<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn another_zone_is_not_taken_for_utc() {
+        for zone in ["+0200", "-05:00", "CEST"] {
+            assert_eq!(unix_seconds(&format!("Thu, 18 Dec 2025 20:00:00 {zone}")), None);
+        }
+    }
 
     #[test]
     fn every_form_that_nginx_takes_is_read() {
