@@ -62,6 +62,7 @@ paths:
         - &last { name: last, in: query, description: "Without a cursor, begin with the last N events", schema: { type: integer, minimum: 0 }, example: 5 }
         - &token { name: auth_token, in: query, description: For private and presence channels, schema: { type: string } }
         - &filter { name: filter, in: query, description: A tag filter as JSON, schema: { type: string } }
+        - &delta { name: delta, in: query, description: Only streams act on it, schema: { enum: [fossil, "false"] } }
         - &client { name: client_id, in: query, description: Leaves out the client events with this id, schema: { type: string } }
         - { name: wait, in: query, description: "Seconds to stay parked, up to 110", schema: { type: string, default: "25" }, example: "0" }
         - { name: If-None-Match, in: header, description: A cursor, schema: { type: string } }
@@ -98,7 +99,7 @@ paths:
     get:
       summary: Server-sent events, a record in each
       security: *optional
-      parameters: [*key, *channels, *cursor, *last, *token, *filter, *client, { name: Last-Event-ID, in: header, schema: { type: string } }]
+      parameters: [*key, *channels, *cursor, *last, *token, *filter, *delta, *client, { name: Last-Event-ID, in: header, schema: { type: string } }]
       responses: &sse
         "200": { description: A stream, content: { text/event-stream: { schema: { $ref: "#/components/schemas/Record" } } } }
         default: *refusal
@@ -107,7 +108,7 @@ paths:
     get:
       summary: A record on each line
       security: *optional
-      parameters: [*key, *channels, *cursor, *last, *token, *filter, *client]
+      parameters: [*key, *channels, *cursor, *last, *token, *filter, *delta, *client]
       responses: &stream
         "200": { description: A stream, content: { application/x-ndjson: { schema: { $ref: "#/components/schemas/Record" } } } }
         default: *refusal
@@ -134,7 +135,7 @@ paths:
       summary: A WebSocket, with a record in each text frame
       description: It may open without channels, and name them in commands, which api.md describes.
       security: *optional
-      parameters: [*key, *channels, *cursor, *last, *token, *filter, *client]
+      parameters: [*key, *channels, *cursor, *last, *token, *filter, *delta, *client]
       responses:
         "101": { description: Upgraded }
         default: *refusal
@@ -279,6 +280,7 @@ components:
         socket_id: { type: string }
         tags: &tags { type: object, maxProperties: 32, additionalProperties: { type: string } }
         idempotency_key: { type: string }
+        delta: { type: boolean }
     Subscription:
       type: object
       required: [channels]
@@ -289,13 +291,14 @@ components:
           items:
             type: [string, object]
             required: [name]
-            properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: string }, members: { type: boolean } }
+            properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: string }, members: { type: boolean }, delta: { type: [string, boolean] } }
         cursor: { type: string }
         last: { type: integer, minimum: 0 }
         wait: { type: [number, string] }
         filter: { type: object }
         auth_token: { type: string }
         client_id: { type: string }
+        delta: { type: [string, boolean] }
     Event:
       type: object
       required: [id, channel, event, data]
@@ -305,7 +308,7 @@ components:
       description: An event with its cursor, or a control record whose event begins with "parkd:"
       type: object
       required: [event]
-      properties: { event: { type: string }, cursor: { type: string }, channel: { type: string }, id: { $ref: "#/components/schemas/Id" }, data: {}, reason: { type: string }, code: { type: integer }, truncated: { type: array } }
+      properties: { event: { type: string }, cursor: { type: string }, channel: { type: string }, id: { $ref: "#/components/schemas/Id" }, data: {}, reason: { type: string }, code: { type: integer }, truncated: { type: array }, delta: { type: string }, base: { const: true } }
     Channel:
       type: object
       required: [name, type, subscriber_count, occupied, app_id]

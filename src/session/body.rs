@@ -38,9 +38,11 @@ pub struct Fields<'a, Data = &'a str> {
     #[serde(alias = "socketId")]
     pub socket_id: Option<Text<'a>>,
     pub tags: Option<Tags<'a>>,
-    #[serde(alias = "idempotencyKey")]
+    #[serde(alias = "idempotencyKey", alias = "IdempotencyKey", alias = "idempotency-key")]
     pub idempotency_key: Option<Text<'a>>,
     pub info: Option<Text<'a>>,
+    /// Only `false` means anything, and no other value is an error.
+    pub delta: Option<serde_json::Value>,
 }
 
 #[derive(Deserialize)]
@@ -56,10 +58,31 @@ fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Op
 
 impl<'a> Fields<'a, &'a RawValue> {
     fn with_data_as_text(self) -> Fields<'a> {
-        let Self { channel, channels, event, name, data, socket_id, tags, idempotency_key, info } =
-            self;
+        let Self {
+            channel,
+            channels,
+            event,
+            name,
+            data,
+            socket_id,
+            tags,
+            idempotency_key,
+            info,
+            delta,
+        } = self;
         let data = data.map(RawValue::get);
-        Fields { channel, channels, event, name, data, socket_id, tags, idempotency_key, info }
+        Fields {
+            channel,
+            channels,
+            event,
+            name,
+            data,
+            socket_id,
+            tags,
+            idempotency_key,
+            info,
+            delta,
+        }
     }
 }
 

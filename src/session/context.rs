@@ -8,6 +8,7 @@ use ahash::AHashMap;
 
 use super::admission_error::AdmissionError;
 use super::body::BodyParser;
+use super::deltas::Deltas;
 use super::effort::Effort;
 use super::handler::Outcome;
 use super::output::{Buffers, Outgoing, Output};
@@ -67,6 +68,7 @@ pub struct Scratch {
     pub body: Vec<u8>,
     pub parser: BodyParser,
     pub signatures: SignatureCache,
+    pub deltas: Deltas,
 }
 
 impl Scratch {

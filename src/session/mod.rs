@@ -16,6 +16,7 @@ mod client_events;
 mod content;
 mod context;
 mod credentials;
+mod deltas;
 mod effort;
 mod encoding;
 mod failure;
@@ -42,6 +43,7 @@ pub use content::{
 };
 pub use context::{ClientState, Context, MAX_SCRATCH_BYTES, Recipient, Services, Shed, Wake};
 pub use credentials::{bearer, shows_secret};
+pub use deltas::{ALWAYS_WHOLE, Base, Delivery, Deltas};
 pub use effort::Effort;
 pub use encoding::{body_bytes, body_text};
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
@@ -50,7 +52,7 @@ pub use idempotency::IdempotencyKey;
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};
 pub use output::{Buffers, Format, Output, ShareKey};
 pub use parcel::{Address, Parcel, Peer};
-pub use record::{put_members, put_open_event};
+pub use record::{put_members, put_open_event, put_open_record};
 pub use routing::{
     Handled, Handler, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
 };

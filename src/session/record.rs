@@ -13,22 +13,37 @@ pub fn put_open_event<'a>(
     on_one_line: bool,
 ) -> &'a mut Vec<u8> {
     let content = &event.content;
+    put_open_record(out, channel, event, |out| {
+        out.put(r#","data":"#);
+        match content.kind {
+            Kind::MemberAdded | Kind::MemberRemoved => {
+                put_member(out, content.name(), content.data())
+            }
+            _ if on_one_line => {
+                out.put_one_line(content.data());
+            }
+            _ => {
+                out.put(content.data());
+            }
+        }
+    })
+}
+
+/// Like [`put_open_event`], with the fields that `put_payload` writes in place of `data`.
+pub fn put_open_record<'a>(
+    out: &'a mut Vec<u8>,
+    channel: &str,
+    event: &Event,
+    put_payload: impl FnOnce(&mut Vec<u8>),
+) -> &'a mut Vec<u8> {
+    let content = &event.content;
     out.put(r#"{"id":""#).put_number(event.stamp.0).put(r#"","channel":"#).put_string(channel);
     let name = match content.kind {
         Kind::MemberAdded => "parkd:member_added",
         Kind::MemberRemoved => "parkd:member_removed",
         _ => content.name(),
     };
-    out.put(r#","event":"#).put_string(name).put(r#","data":"#);
-    match content.kind {
-        Kind::MemberAdded | Kind::MemberRemoved => put_member(out, content.name(), content.data()),
-        _ if on_one_line => {
-            out.put_one_line(content.data());
-        }
-        _ => {
-            out.put(content.data());
-        }
-    }
+    put_payload(out.put(r#","event":"#).put_string(name));
     let extras = content.extras();
     if !extras.tags.is_empty() {
         out.put_field("tags", &extras.tags);

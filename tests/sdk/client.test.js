@@ -143,4 +143,6 @@ test("the npm package installs, and loads both ways", (t) => {
   execFileSync("npm", ["install", "--silent", "--offline", "--no-audit", "--prefix", cwd, "./parkd-0.1.0.tgz"], { cwd });
   const script = 'import("parkd").then((it) => console.log(it.default === require("parkd"), fs.existsSync("node_modules/parkd/dist/types/client.d.ts")))';
   assert.equal(execFileSync("node", ["-e", script], { cwd, encoding: "utf8" }), "true true\n");
+  const plugIn = 'import("parkd/pusher").then((it) => console.log(typeof it.resumable, typeof require("parkd/pusher").resumable))';
+  assert.equal(execFileSync("node", ["-e", plugIn], { cwd, encoding: "utf8" }), "function function\n");
 });

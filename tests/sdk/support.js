@@ -53,10 +53,11 @@ export async function freePort() {
 }
 
 /** Starts the built binary with four shards. */
-export async function startNode(t, config = "", { env = {}, flags = [] } = {}) {
+export async function startNode(t, config = "", { env = {}, flags = [], onChild } = {}) {
   const file = join(temporaryFolder(t), "parkd.toml");
   writeFileSync(file, config);
   const child = launch(t, BINARY, ["serve", "--listen", "127.0.0.1:0", "--shards", "4", "--config", file, ...flags], { env });
+  onChild?.(child);
   const line = await linesOf(child.stdout)();
   return Number(line.match(/127\.0\.0\.1:(\d+)/)[1]);
 }
@@ -70,7 +71,7 @@ export async function startParkd(t, config, options) {
   return { port, backendPort, backend, url: `http://127.0.0.1:${port}`, connect: (more) => connect(t, port, backend, more) };
 }
 
-async function startRedis(t) {
+export async function startRedis(t) {
   const port = await freePort();
   const nextLine = linesOf(launch(t, "redis-server", ["--bind", "127.0.0.1", "--port", port, "--save", ""], { cwd: temporaryFolder(t) }).stdout);
   while (!(await nextLine()).includes("Ready to accept"));
@@ -126,6 +127,15 @@ export async function eventually(condition) {
     if (attempt === 3000) throw new Error(`never held: ${condition}`);
     await sleep(10);
   }
+}
+
+/** Gives whole numbers below a limit, the same ones for the same seed. */
+export function seededRandom(seed) {
+  let state = seed;
+  return (limit) => {
+    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
+    return Math.floor((state / 2 ** 32) * limit);
+  };
 }
 
 /** Listens on a free loopback port until the test ends. */

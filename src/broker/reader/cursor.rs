@@ -139,6 +139,20 @@ impl<'a> CursorWriter<'a> {
         put(out, self.app, self.layout, self.entries(reader, inside_run));
     }
 
+    /// Writes a cursor that resumes just one subscription, after `position`.
+    pub fn put_single<T>(
+        &self,
+        out: &mut Vec<u8>,
+        reader: &Reader<T>,
+        index: usize,
+        position: Stamp,
+    ) {
+        let subscription = &reader.subscriptions()[index];
+        let generation = subscription.place.generation().map_or(0, Generation::to_bits);
+        let entry = (self.feeds[subscription.feed].channel.digest, position, generation);
+        put(out, self.app, self.layout, [entry].into_iter());
+    }
+
     /// Writes one cursor that resumes both readers.
     pub fn put_joint<T, U>(&self, out: &mut Vec<u8>, first: &Reader<T>, second: &Reader<U>) {
         let entries = self.entries(first, None).chain(self.entries(second, None));

@@ -67,6 +67,13 @@ impl<T> Reader<T> {
         self.0[index].place.confirm(reply.stamp);
     }
 
+    /// Lets a subscription that has read nothing yet begin somewhere else.
+    pub fn restart(&mut self, broker: &Frontend, app: &App, index: usize, start: Start) {
+        let subscription = &mut self.0[index];
+        subscription.place = Place::new(start, app, broker);
+        subscription.place.attach(start, &broker.feeds[subscription.feed].tail);
+    }
+
     pub fn unsubscribe(&mut self, broker: &mut Frontend, index: usize) -> T {
         let subscription = self.0.remove(index);
         broker.feeds.leave(

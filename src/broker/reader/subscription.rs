@@ -72,6 +72,11 @@ impl<T> Subscription<T> {
         self.place.position().is_some() && generations.is_some_and(|(own, feed)| own != feed)
     }
 
+    /// Returns the position, once it is known.
+    pub fn position(&self) -> Option<Stamp> {
+        self.place.position()
+    }
+
     /// Returns true, once, if a start with the last events has fallen short.
     pub fn take_truncated(&mut self) -> bool {
         std::mem::take(&mut self.place.is_truncated)

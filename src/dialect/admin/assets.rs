@@ -9,6 +9,8 @@ pub fn find(name: &str) -> Option<(&'static str, &'static str)> {
     Some(match name {
         "parkd.js" => (SCRIPT, include_str!("../../../web/dist/parkd.js")),
         "parkd.mjs" => (SCRIPT, "import \"./parkd.js\";\nexport default globalThis.Parkd;\n"),
+        "parkd-pusher.js" => (SCRIPT, include_str!("../../../web/dist/parkd-pusher.js")),
+        "parkd-pusher.mjs" => (SCRIPT, include_str!("../../../web/dist/parkd-pusher.mjs")),
         "dashboard.js" => (SCRIPT, include_str!("../../../web/dist/dashboard.js")),
         "dashboard.css" => {
             ("text/css; charset=utf-8", include_str!("../../../web/dashboard/dashboard.css"))

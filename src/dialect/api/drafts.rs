@@ -10,7 +10,7 @@ use crate::broker::channel::is_encrypted;
 use crate::broker::{Draft, check_name};
 use crate::session::signature::check_signable_name;
 use crate::session::{
-    Caller, Failure, Fields, IdempotencyKey, Names, SocketId, Text, content_of,
+    ALWAYS_WHOLE, Caller, Failure, Fields, IdempotencyKey, Names, SocketId, Text, content_of,
     note_sibling_channels,
 };
 
@@ -35,6 +35,9 @@ pub fn drafts(
     content.except = excepted(fields)?.map(|SocketId(id)| id);
     if let Some(tags) = fields.tags.as_ref().map(|tags| &tags.0).filter(|tags| !tags.is_empty()) {
         content.extras_mut().tags = checked_tags(tags)?;
+    }
+    if fields.delta == Some(false.into()) {
+        ALWAYS_WHOLE.set(&mut content, &true);
     }
     note_sibling_channels(&mut content, app, names.iter().map(|name| &**name));
     let content = Arc::new(content);

@@ -22,6 +22,7 @@ pub struct Body {
     pub wait: Option<Value>,
     #[serde(alias = "tags_filter")]
     pub filter: Option<Value>,
+    pub delta: Option<Value>,
     pub auth_token: Option<String>,
     pub client_id: Option<String>,
 }
@@ -34,6 +35,7 @@ pub struct Entry {
     pub cursor: Option<String>,
     pub last: Option<Value>,
     pub filter: Option<Value>,
+    pub delta: Option<Value>,
     #[serde(default)]
     pub members: bool,
 }
@@ -80,6 +82,14 @@ pub fn parse_last(text: &str) -> Result<u32, Failure> {
     let last: u64 =
         text.parse().map_err(|_| Failure::bad_request("`last` must be a whole number"))?;
     Ok(last.try_into().unwrap_or(u32::MAX))
+}
+
+pub fn parse_delta(text: &str) -> Result<bool, Failure> {
+    match &*text.to_ascii_lowercase() {
+        "fossil" | "true" => Ok(true),
+        "false" => Ok(false),
+        _ => Err(Failure::bad_request("`delta` must be fossil or false")),
+    }
 }
 
 /// Reads the filters of one request or command, which share a limit.

@@ -2,6 +2,7 @@
 
 mod body;
 mod commands;
+mod encoding;
 mod identity;
 mod params;
 mod poll;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::body::{self, Body, Entry, Filters, parse_last, text_of};
+use super::body::{self, Body, Entry, Filters, parse_delta, parse_last, text_of};
 use crate::broker::{App, Filter, Member, Token, check_name, is_presence, needs_authorization};
 use crate::session::{Context, Effort, Failure, bearer, body_text, check_grant, verify_token};
 use crate::time::{Moment, Now};
@@ -19,6 +19,7 @@ pub struct Params<'a> {
     pub cursor: Option<Cow<'a, [u8]>>,
     pub last: u32,
     pub filter: Option<Arc<Filter>>,
+    pub has_deltas: bool,
     pub token: Option<Token>,
     /// Who the subscriber is in its presence channels.
     pub member: Option<Member>,
@@ -42,6 +43,7 @@ pub struct ChannelOptions {
     /// It applies whenever the cursor does not name the channel.
     pub last: Option<u32>,
     pub filter: Option<Arc<Filter>>,
+    pub has_deltas: Option<bool>,
     pub wants_members: bool,
 }
 
@@ -52,6 +54,7 @@ impl Choice<'_> {
             cursor: entry.cursor,
             last: entry.last.map(|last| parse_last(&text_of(last))).transpose()?,
             filter: entry.filter.map(|json| filters.read(&text_of(json), effort)).transpose()?,
+            has_deltas: entry.delta.map(|delta| parse_delta(&text_of(delta))).transpose()?,
             wants_members: entry.members,
         };
         Ok(Self { name: entry.name.into(), options: Some(Box::new(options)) })
@@ -97,6 +100,9 @@ impl<'a> Params<'a> {
         }
         if let Some(filter) = body.filter {
             self.filter = Some(filters.read(&text_of(filter), effort)?);
+        }
+        if let Some(delta) = body.delta {
+            self.has_deltas = parse_delta(&text_of(delta))?;
         }
         self.wait = body.wait.map(|wait| text_of(wait).into()).or(self.wait.take());
         self.client_id = body.client_id.map(Cow::from).or(self.client_id.take());
@@ -145,6 +151,7 @@ impl<'a> Params<'a> {
                 _ if value.is_empty() => {}
                 "cursor" => self.cursor = Some(into_bytes(value)),
                 "last" => self.last = parse_last(&value)?,
+                "delta" => self.has_deltas = parse_delta(&value)?,
                 "wait" => self.wait = Some(value),
                 "filter" | "tags_filter" => self.filter = Some(filters.read(&value, effort)?),
                 "auth_token" => token = token.or(Some(value)),

@@ -1,13 +1,14 @@
 //! The transports that stay open: SSE, JSON lines and WebSocket.
 
 use super::commands::{Command, Commands};
+use super::encoding::{Encoding, data_as_sent, put_delivery};
 use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, AppId, Budget, CursorWriter, RequestError, Revision};
 use crate::session::{
-    ClientState, Context, Ending, Flow, Format, Outcome, Pace, Session, ShareKey, Wake,
-    put_members, put_open_event, respond,
+    ClientState, Context, Delivery, Ending, Flow, Format, Outcome, Pace, Session, ShareKey, Wake,
+    put_members, respond,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -34,42 +35,6 @@ enum Closure {
     /// The client may come back as it is. A WebSocket closes with this code.
     Resumable(u16),
     NeedsToken,
-}
-
-#[derive(Clone, Copy, Hash)]
-struct Encoding {
-    framing: Framing,
-    is_sse: bool,
-}
-
-impl Encoding {
-    /// `open_record` writes an object up to its closing brace.
-    fn put(
-        self,
-        out: &mut Vec<u8>,
-        put_cursor: Option<impl Fn(&mut Vec<u8>)>,
-        open_record: impl FnOnce(&mut Vec<u8>),
-    ) {
-        self.framing.wrap(out, |out| {
-            if self.is_sse {
-                if let Some(put_cursor) = &put_cursor {
-                    put_cursor(out.put("id: "));
-                    out.put("\n");
-                }
-                out.put("data: ");
-            }
-            open_record(out);
-            if let Some(put_cursor) = &put_cursor {
-                put_cursor(out.put(r#","cursor":""#));
-                out.put("\"");
-            }
-            out.put(match self.framing {
-                _ if self.is_sse => "}\n\n",
-                Framing::WebSocket => "}",
-                _ => "}\n",
-            });
-        });
-    }
 }
 
 impl Stream {
@@ -122,19 +87,33 @@ impl Stream {
         };
         let is_common = self.subscriber.is_like_others(&run);
         let key = is_common.then(|| ShareKey::of(&run, Format::of(&self.encoding)));
+        let has_deltas = self.subscriber.view(run.index).is_some_and(|view| view.has_deltas);
+        let mut base = self.subscriber.swap_base(run.index, None);
+        let channel = &run.feed.channel;
+        let on_one_line = framing != Framing::WebSocket;
         cx.out.put(key, |out| {
             for event in self.subscriber.shown(&run) {
+                let mut delivery = Delivery::Ordinary;
+                if has_deltas {
+                    let format = Format::of(&self.encoding);
+                    let render = || Some(data_as_sent(event, on_one_line));
+                    delivery = cx.scratch.deltas.encode(
+                        (channel, event),
+                        format,
+                        &mut base,
+                        cx.effort,
+                        render,
+                    );
+                }
                 let at = Some((run.index, event.stamp));
-                let on_one_line = framing != Framing::WebSocket;
                 self.encoding.put(
                     out,
                     Some(|out: &mut _| cursors.put(out, &self.subscriber.reader, at)),
-                    |out| {
-                        put_open_event(out, &run.feed.channel.name, event, on_one_line);
-                    },
+                    |out| put_delivery(out, &channel.name, event, delivery, on_one_line),
                 );
             }
         });
+        self.subscriber.swap_base(run.index, base);
         true
     }
 

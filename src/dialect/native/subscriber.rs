@@ -9,7 +9,7 @@ use crate::broker::{
     Answer, App, Cursor, Event, Feeds, Members, Reader, Request, RequestError, Run, Stamp, Start,
     Token, announces_members, is_presence,
 };
-use crate::session::Context;
+use crate::session::{Base, Context};
 use crate::time::Moment;
 
 #[derive(Default)]
@@ -72,10 +72,11 @@ impl Subscriber {
         });
         let filter = options.filter.as_ref().or(params.filter.as_ref()).cloned();
         let expiry = params.expiry_of(name, app, cx.now);
-        if (filter.is_some() || presence.is_some() || expiry != Moment::NEVER)
+        let has_deltas = options.has_deltas.unwrap_or(params.has_deltas);
+        if (has_deltas || filter.is_some() || presence.is_some() || expiry != Moment::NEVER)
             && let Some(added) = self.reader.subscriptions_mut().last_mut()
         {
-            added.extra = Some(Box::new(View { filter, expiry, presence }));
+            added.extra = Some(Box::new(View { filter, expiry, presence, has_deltas, base: None }));
         }
     }
 
@@ -204,11 +205,17 @@ impl Subscriber {
     /// Returns the name of a channel on which events were missed.
     pub fn take_gap(&mut self, feeds: &Feeds) -> Option<Arc<str>> {
         let index = self.reader.take_gap(feeds)?;
+        self.swap_base(index, None);
         Some(self.name_of(feeds, index))
     }
 
     pub fn name_of(&self, feeds: &Feeds, index: usize) -> Arc<str> {
         feeds[self.reader.subscriptions()[index].feed].channel.name.clone()
+    }
+
+    pub fn swap_base(&mut self, index: usize, base: Option<Base>) -> Option<Base> {
+        let view = self.reader.subscriptions_mut()[index].extra.as_mut()?;
+        std::mem::replace(&mut view.base, base)
     }
 
     pub fn view(&self, index: usize) -> Option<&View> {

@@ -3,15 +3,18 @@
 use std::sync::Arc;
 
 use crate::broker::{Event, Feeds, Filter, Kind, Members, Membership, Stamp};
+use crate::session::Base;
 use crate::time::Moment;
 
-/// A subscription to a public channel without a filter has none, which saves memory.
+/// A subscription to a public channel without options has none, which saves memory.
 #[derive(Debug)]
 pub struct View {
     pub filter: Option<Arc<Filter>>,
     /// When the token that allows the channel runs out.
     pub expiry: Moment,
     pub presence: Option<Presence>,
+    pub has_deltas: bool,
+    pub base: Option<Base>,
 }
 
 #[derive(Debug)]
@@ -49,11 +52,13 @@ impl View {
     /// Returns whether it shows the events from `first` on as every other plain view does.
     pub fn is_plain_from(&self, first: Stamp) -> bool {
         self.filter.is_none()
+            && !self.has_deltas
             && self.presence.as_ref().is_none_or(|presence| presence.listed_at < first)
     }
 
-    /// Returns its share of a filter, which several channels may have in common.
+    /// Several channels may have one filter in common, so each counts its share.
     pub fn held_bytes(&self) -> usize {
         self.filter.as_ref().map_or(0, |filter| filter.weight() / Arc::strong_count(filter))
+            + self.base.as_ref().map_or(0, Base::held_bytes)
     }
 }

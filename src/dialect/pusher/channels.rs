@@ -1,13 +1,16 @@
 //! Subscribing and unsubscribing.
 
 use serde::Deserialize;
+use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::client::{Awaiting, ChannelState, Client, Role, SubscriptionOptions};
+use super::deltas;
 use super::protocol::unquoted;
+use super::resume::Position;
 use crate::broker::{
-    Answer, App, Member, MemberError, Request, TO_USER_PREFIX, cache_ttl, check_name, is_presence,
-    needs_authorization,
+    Answer, App, Member, MemberError, Request, Retained, TO_USER_PREFIX, cache_ttl, check_name,
+    is_presence, needs_authorization,
 };
 use crate::session::signature::{check_signable_name, is_granted};
 use crate::session::{Context, read_filter};
@@ -25,6 +28,7 @@ pub struct Subscribe {
     channel_data: Option<Box<RawValue>>,
     #[serde(alias = "tags_filter")]
     filter: Option<Box<RawValue>>,
+    delta: Option<Value>,
 }
 
 #[derive(Deserialize)]
@@ -49,6 +53,10 @@ fn invalid(cause: impl ToString) -> SubscriptionError {
     SubscriptionError::new(400, cause)
 }
 
+pub fn channel_limit(app: &App) -> usize {
+    app.settings.quotas.channels.map_or(DEFAULT_MAX_CHANNELS, |quota| quota.0)
+}
+
 impl Client {
     pub(super) fn subscribe(&mut self, cx: &mut Context, request: &Subscribe) {
         if let Err(SubscriptionError { status, cause }) = self.try_subscribe(cx, request) {
@@ -59,6 +67,15 @@ impl Client {
     pub(super) fn unsubscribe(&mut self, cx: &mut Context, request: &Subscribe) {
         if let Some(index) = self.find(cx, &request.channel) {
             self.leave(cx, index);
+        }
+    }
+
+    /// Lets the channel's next event go whole.
+    pub(super) fn forget_base(&mut self, cx: &Context, request: &Subscribe) {
+        if let Some(index) = self.find(cx, &request.channel)
+            && let Some(options) = &mut self.reader.subscriptions_mut()[index].extra.options
+        {
+            options.base = None;
         }
     }
 
@@ -85,15 +102,28 @@ impl Client {
         };
         self.reader.confirm(index, reply);
         let detail = reply.take_detail();
+        if detail.members.is_some() && self.resumption().is_some() {
+            let state = &mut self.reader.subscriptions_mut()[index].extra;
+            state.options.get_or_insert_default().listed_at = reply.stamp;
+        }
+        if !is_new || self.begin_replay(cx, index) {
+            return self.writer(cx).subscribed(&name, detail.members.as_deref());
+        }
+
+        let is_cache = cache_ttl(&cx.apps[self.app], &name).is_some();
+        let filter = self.reader.subscriptions()[index].extra.filter();
+        let passes =
+            |retained: &Retained| filter.is_none_or(|it| it.passes(&retained.event.content));
+        let cached = detail.retained.filter(|retained| is_cache && passes(retained));
+        // Until the client has the cached event, it has to resume from before that.
+        let start = cached.as_ref().map_or(reply.stamp, |cached| cached.event.stamp.previous());
+        self.tell_position(cx, index, Position::Now(start));
         self.writer(cx).subscribed(&name, detail.members.as_deref());
-        if is_new && cache_ttl(&cx.apps[self.app], &name).is_some() {
-            let filter = self.reader.subscriptions()[index].extra.filter();
-            match detail.retained.map(|retained| retained.event.content) {
-                Some(content) if filter.is_none_or(|filter| filter.passes(&content)) => {
-                    self.writer(cx).event(&name, &content)
-                }
-                _ => self.writer(cx).system("cache_miss", Some(&name), "{}"),
-            }
+        if let Some(cached) = cached {
+            self.tell_position(cx, index, Position::Next(&[reply.stamp]));
+            self.writer(cx).event(&name, &cached.event.content);
+        } else if is_cache {
+            self.writer(cx).system("cache_miss", Some(&name), "{}");
         }
     }
 
@@ -113,15 +143,24 @@ impl Client {
         let filter = request.filter.as_ref().map(|json| read_filter(json.get(), cx.effort));
         let filter = filter.transpose().map_err(invalid)?;
 
+        let has_deltas = request.delta.as_ref().map(deltas::is_enabled);
+        if has_deltas.is_some() {
+            self.extensions.get_or_insert_default();
+        }
+
         if let Some(index) = self.find(cx, name) {
             self.set_filter(index, filter);
+            let state = &mut self.reader.subscriptions_mut()[index].extra;
+            let options = state.options.get_or_insert_default();
+            options.has_deltas = has_deltas;
+            options.base = None;
             let subscription = &self.reader.subscriptions()[index];
             let channel = cx.broker.feeds()[subscription.feed].channel.clone();
             cx.ask(Request::Join { channel, member: None, wants_members: member.is_some() });
             self.awaiting = Awaiting::Subscription(index);
             return Ok(());
         }
-        let limit = app.settings.quotas.channels.map_or(DEFAULT_MAX_CHANNELS, |quota| quota.0);
+        let limit = channel_limit(app);
         let subscriptions = self.reader.subscriptions();
         let held_for_user = self.user.as_ref().map_or(0, |user| user.channel_count);
         if subscriptions.len() - held_for_user >= limit {
@@ -129,8 +168,9 @@ impl Client {
             return Err(SubscriptionError::new(429, cause));
         }
         self.awaiting = Awaiting::Subscription(subscriptions.len());
-        let options = filter
-            .map(|filter| Box::new(SubscriptionOptions { filter: Some(filter), membership: None }));
+        let options = (filter.is_some() || has_deltas.is_some()).then(|| {
+            Box::new(SubscriptionOptions { filter, has_deltas, ..SubscriptionOptions::default() })
+        });
         self.join(cx, name, ChannelState { options, ..ChannelState::default() }, member);
         Ok(())
     }

@@ -1,19 +1,19 @@
-//! One Pusher connection: its life, and the delivery of its events.
+//! One Pusher connection: its state and its life.
 
 use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::protocol::{CloseReason, Incoming, Writer};
-use super::user;
+use super::resume::Resumption;
 use super::user::{SignIn, User};
 use crate::broker::{
-    Answer, App, AppId, Apps, Bucket, Budget, Channel, Filter, Member, Membership, Reader, Request,
-    RequestError, Revision, Run, Start,
+    Answer, App, AppId, Apps, Bucket, Channel, Filter, Member, Membership, Reader, Request,
+    RequestError, Revision, Stamp, Start,
 };
 use crate::config::Protocol;
 use crate::session::{
-    CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, Format, Output, SentEvent, Session,
-    ShareKey, SocketId, Transport, Wake, admit, excerpt,
+    Base, CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, SentEvent, Session, SocketId,
+    Transport, Wake, admit, excerpt,
 };
 use crate::time::Moment;
 use crate::wire::ws;
@@ -28,12 +28,22 @@ pub struct Client {
     pub(super) awaiting: Awaiting,
     pub(super) authorize_by: Moment,
     pub(super) client_events: Bucket,
-    protocol: Protocol,
+    pub(super) protocol: Protocol,
+    /// A stock client has none, which saves memory.
+    pub(super) extensions: Option<Box<Extensions>>,
     pinged: Moment,
     /// When it is closed for a loss in the cluster. It gets no more events until then.
     close_at: Moment,
     /// The memory that the filters of its subscriptions hold.
     filter_bytes: u32,
+}
+
+/// What a client has asked for beyond Pusher's protocol.
+#[derive(Default)]
+pub(super) struct Extensions {
+    pub resumption: Option<Resumption>,
+    /// Whether its subscriptions take deltas, unless they say otherwise.
+    pub has_deltas: bool,
 }
 
 /// What the owners' next answers are for.
@@ -67,11 +77,20 @@ pub(super) enum Role {
 pub(super) struct SubscriptionOptions {
     pub membership: Option<Membership>,
     pub filter: Option<Filter>,
+    pub has_deltas: Option<bool>,
+    pub base: Option<Base>,
+    /// A replay leaves out the joins and leaves up to here, since the list of members has them.
+    pub listed_at: Stamp,
+    pub needs_members: bool,
 }
 
 impl ChannelState {
     pub fn membership(&self) -> Option<&Membership> {
         self.options.as_ref()?.membership.as_ref()
+    }
+
+    pub fn listed_at(&self) -> Stamp {
+        self.options.as_ref().map_or(Stamp::ZERO, |options| options.listed_at)
     }
 
     fn filter_bytes(&self) -> u32 {
@@ -98,6 +117,7 @@ impl Client {
                 .map_or(Moment::NEVER, |span| cx.now.moment + span.0),
             client_events: Bucket::default(),
             protocol: settings.protocol,
+            extensions: None,
             pinged: Moment::default(),
             close_at: Moment::NEVER,
             filter_bytes: 0,
@@ -158,8 +178,14 @@ impl Client {
         let relayed =
             message.event.strip_prefix("relay:").filter(|_| self.protocol == Protocol::Relay);
         match relayed.or(message.event.strip_prefix("pusher:")) {
-            Some("ping") => self.writer(cx).system("pong", None, "{}"),
+            Some("ping") => {
+                self.writer(cx).system("pong", None, "{}");
+                self.wake_if_resumable(cx);
+            }
             Some("pong") => {}
+            Some("enable_delta_compression") => self.enable_deltas(cx),
+            Some("delta_sync_error") => self.forget_base(cx, &message.data()?),
+            None if message.event == "parkd:resume" => self.resume(cx, message.data()?),
             Some("subscribe") => self.subscribe(cx, &message.data()?),
             Some("unsubscribe") => self.unsubscribe(cx, &message.data()?),
             Some("signin") => self.sign_in(cx, message.data()?),
@@ -171,28 +197,10 @@ impl Client {
         Ok(())
     }
 
-    fn put_run(&self, output: &mut Output, run: &Run) {
-        let filter = self.reader.subscriptions()[run.index].extra.filter();
-        let is_common = filter.is_none() && run.feed.last_exclusion < run.first();
-        output.put(is_common.then(|| ShareKey::of(run, Format::of(&self.protocol))), |out| {
-            let mut writer = Writer::new(out, self.protocol);
-            for content in run.events().map(|event| &event.content) {
-                if content.except != Some(self.socket_id.0) && run.feeds.passes(filter, content) {
-                    writer.event(&run.feed.channel.name, content);
-                }
-            }
-        });
-    }
-
-    fn put_counts(&mut self, cx: &mut Context) {
-        for subscription in self.reader.subscriptions_mut() {
-            let feed = &cx.broker.feeds()[subscription.feed];
-            if !subscription.awaits_answer() && feed.count != subscription.extra.count {
-                subscription.extra.count = feed.count;
-                let data = format!(r#"{{"subscription_count":{}}}"#, feed.count);
-                let mut writer = Writer::new(cx.out.buffer(), self.protocol);
-                writer.internal("subscription_count", Some(&feed.channel.name), data.as_bytes());
-            }
+    /// An idle connection is only visited for its pings, and its positions have to move on too.
+    fn wake_if_resumable(&self, cx: &mut Context) {
+        if self.resumption().is_some() {
+            *cx.wake = Wake::Soon;
         }
     }
 
@@ -205,7 +213,7 @@ impl Client {
     }
 
     /// A loss in the cluster hits all clients at once, so their reconnects are spread like a drain's.
-    fn awaits_close(&mut self, cx: &Context) -> bool {
+    pub(super) fn awaits_close(&mut self, cx: &Context) -> bool {
         let feeds = cx.broker.feeds();
         if self.close_at == Moment::NEVER
             && self.reader.subscriptions().iter().any(|it| it.is_outdated(feeds))
@@ -249,28 +257,7 @@ impl Session for Client {
     }
 
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
-        if self.awaits_close(cx) {
-            return Flow::Continue;
-        }
-        // The protocol has no word for a gap, so the client is made to reconnect.
-        if self.reader.take_gap(cx.broker.feeds()).is_some() {
-            return self.close(cx, CloseReason::Gap);
-        }
-        let mut budget = Budget::UNLIMITED;
-        while let Some(run) = self.reader.next_run(cx.broker.feeds(), &mut budget) {
-            match self.reader.subscriptions()[run.index].extra.role {
-                Role::Subscriber => self.put_run(&mut cx.out, &run),
-                Role::Watcher => {
-                    user::put_changes(&mut Writer::new(cx.out.buffer(), self.protocol), &run)
-                }
-                Role::SignedInUser if user::is_terminated(&run) => {
-                    return self.close(cx, CloseReason::Terminated);
-                }
-                Role::SignedInUser => {}
-            }
-        }
-        self.put_counts(cx);
-        Flow::Continue
+        self.deliver(cx)
     }
 
     fn deadline(&self, state: &ClientState, revision: &Revision) -> Moment {
@@ -289,6 +276,7 @@ impl Session for Client {
             return self.close(cx, CloseReason::NoPong);
         }
         self.pinged = cx.now.moment;
+        self.wake_if_resumable(cx);
         ws::put_frame(cx.out.buffer(), ws::Opcode::Ping, &[]);
         Flow::Continue
     }
@@ -298,7 +286,13 @@ impl Session for Client {
     }
 
     fn held_bytes(&self) -> usize {
-        self.filter_bytes as usize
+        let of_extensions = self.extensions.as_ref().map_or(0, |extensions| {
+            let options =
+                self.reader.subscriptions().iter().filter_map(|it| it.extra.options.as_ref());
+            let bases = options.filter_map(|options| options.base.as_ref()).map(Base::held_bytes);
+            bases.sum::<usize>() + extensions.resumption.as_ref().map_or(0, Resumption::held_bytes)
+        });
+        self.filter_bytes as usize + of_extensions
     }
 
     fn release(&mut self, cx: &mut Context) {

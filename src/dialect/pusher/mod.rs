@@ -4,8 +4,11 @@ mod channels;
 mod client;
 mod client_events;
 mod connect;
+mod delivery;
+mod deltas;
 pub mod fallback;
 mod protocol;
+mod resume;
 mod user;
 
 pub use connect::{connect, refuse_path};

@@ -204,6 +204,12 @@ impl<'a> Writer<'a> {
         }
     }
 
+    pub fn frame(&mut self, text: &[u8]) {
+        Framing::WebSocket.wrap(self.out, |out| {
+            out.put(text);
+        });
+    }
+
     fn member(&mut self, event: &str, channel: &str, member: &Content) {
         let mut data = b"{".to_vec();
         let is_relay = self.protocol == Protocol::Relay;
@@ -217,7 +223,7 @@ impl<'a> Writer<'a> {
         self.internal(event, Some(channel), data.put("}"));
     }
 
-    fn control(
+    pub fn control(
         &mut self,
         prefix: &str,
         event: &str,

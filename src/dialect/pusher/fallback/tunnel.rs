@@ -36,6 +36,8 @@ struct Tunnel {
     attached: Option<AttachedRequest>,
     /// When an idle request gets a heartbeat, or a client without one is given up.
     due: Moment,
+    /// The serial number of the latest request that was given frames.
+    answered: Option<u64>,
     is_opened: bool,
     owes_pong: bool,
 }
@@ -43,6 +45,7 @@ struct Tunnel {
 /// The request that gets the output.
 struct AttachedRequest {
     peer: Peer,
+    serial: Option<u64>,
     is_stream: bool,
     has_room: bool,
     bytes_sent: usize,
@@ -87,6 +90,7 @@ impl Tunnel {
             inbox: Inbox::starting_at(serial),
             attached: None,
             due: Moment::NEVER,
+            answered: None,
             is_opened: false,
             owes_pong: false,
         })
@@ -97,8 +101,18 @@ impl Tunnel {
         match (message, self.attached.as_mut().filter(|attached| attached.peer == from)) {
             (ToTunnel::Attach { serial, is_stream, .. }, _) => {
                 self.end_attached_request(cx);
-                self.attached =
-                    Some(AttachedRequest { peer: from, is_stream, has_room: true, bytes_sent: 0 });
+                if serial.is_some() && serial == self.answered && self.client.is_some() {
+                    // A browser has repeated a request whose response was cut, so frames are lost.
+                    cx.out.outgoing.advance(cx.out.outgoing.len(), cx.out.buffers);
+                    self.call(cx, |client, cx| client.close(cx, CloseReason::Gap));
+                }
+                self.attached = Some(AttachedRequest {
+                    peer: from,
+                    serial,
+                    is_stream,
+                    has_room: true,
+                    bytes_sent: 0,
+                });
                 self.due = heartbeat;
                 self.receive(cx, serial, Vec::new());
             }
@@ -161,6 +175,9 @@ impl Tunnel {
         let (used, is_closed) =
             frames::translate(cx.out.outgoing.bytes(cx.out.buffers), &mut bytes, enough);
         cx.out.outgoing.advance(used, cx.out.buffers);
+        if *cx.wake == Wake::WhenDrained && cx.out.outgoing.is_empty() {
+            *cx.wake = Wake::Soon;
+        }
         if std::mem::take(&mut self.owes_pong) && bytes.is_empty() {
             bytes.put(frames::NO_MESSAGES);
         }
@@ -169,6 +186,9 @@ impl Tunnel {
                 return Flow::Continue;
             }
             bytes.put(frames::HEARTBEAT);
+        }
+        if used > 0 {
+            self.answered = attached.serial;
         }
         attached.bytes_sent += bytes.len();
         attached.has_room = false;

@@ -1,0 +1,197 @@
+//! Resuming, for clients with the plug-in. docs/resume.md describes the messages.
+//!
+//! pusher-js drops the fields of a frame that it does not know. So positions travel in frames of
+//! their own, ahead of the events that they belong to, and a cut between the two loses nothing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ahash::AHashMap;
+use serde::Deserialize;
+
+use super::channels::channel_limit;
+use super::client::{Awaiting, Client, Role};
+use super::protocol::Writer;
+use crate::broker::{
+    Channel, Cursor, CursorWriter, Request, Stamp, Start, SubscriberId, is_presence,
+};
+use crate::session::{Context, SocketId, Wake};
+use crate::time::Moment;
+use crate::wire::Put;
+use crate::wire::json::PutJson;
+
+const MAX_EARLIER_SOCKETS: usize = 16;
+/// A position that falls far behind its channel would cause a needless gap.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Resumption {
+    /// Events that left these out were meant to leave this client out.
+    pub earlier_sockets: Vec<SubscriberId>,
+    /// Where the subscriptions that have yet to be made begin, by the digest of their channel.
+    starts: AHashMap<u64, Start>,
+    /// Some channel is behind, so events are read a page at a time.
+    pub is_replaying: bool,
+    next_refresh: Moment,
+}
+
+#[derive(Deserialize)]
+pub struct Resume {
+    #[serde(default)]
+    sockets: Vec<String>,
+    #[serde(default)]
+    cursors: BTreeMap<String, String>,
+}
+
+/// What a frame says of a channel's position.
+#[derive(Clone, Copy)]
+pub enum Position<'a> {
+    /// The client's own cursor holds.
+    Resumed,
+    Now(Stamp),
+    AfterGap(Stamp),
+    /// The position after each of the channel's next frames.
+    Next(&'a [Stamp]),
+}
+
+impl Resumption {
+    pub fn held_bytes(&self) -> usize {
+        self.starts.capacity() * size_of::<(u64, Start)>()
+    }
+}
+
+impl Client {
+    /// Nothing is sent of a channel until its subscription has been authorized as usual.
+    pub(super) fn resume(&mut self, cx: &mut Context, request: Resume) {
+        let app = &cx.apps[self.app];
+        let resumption = self.extensions.get_or_insert_default().resumption.get_or_insert_default();
+        let sockets = request.sockets.iter().rev().filter_map(|id| SocketId::parse(id));
+        let room = MAX_EARLIER_SOCKETS - resumption.earlier_sockets.len();
+        resumption.earlier_sockets.extend(sockets.take(room).map(|SocketId(id)| id));
+        // A cursor that finds no room is not confirmed, and the plug-in reports that as a gap.
+        let room = channel_limit(app).saturating_sub(resumption.starts.len());
+        for (name, cursor) in request.cursors.iter().take(room) {
+            let start = Cursor::read(cursor.as_bytes(), app, cx.broker).start(app, name);
+            if start != Start::Now {
+                resumption.starts.insert(Channel::digest_of(app, name), start);
+            }
+        }
+        *cx.wake = Wake::Soon;
+    }
+
+    pub(super) fn resumption(&self) -> Option<&Resumption> {
+        self.extensions.as_ref()?.resumption.as_ref()
+    }
+
+    pub(super) fn resumption_mut(&mut self) -> Option<&mut Resumption> {
+        self.extensions.as_mut()?.resumption.as_mut()
+    }
+
+    /// Moves a new subscription back to the client's cursor. Returns whether there is one.
+    pub(super) fn begin_replay(&mut self, cx: &mut Context, index: usize) -> bool {
+        let digest = cx.broker.feeds()[self.reader.subscriptions()[index].feed].channel.digest;
+        let Some(resumption) = self.resumption_mut() else { return false };
+        let Some(start) = resumption.starts.remove(&digest) else { return false };
+        resumption.is_replaying = true;
+        self.reader.restart(cx.broker, &cx.apps[self.app], index, start);
+        self.tell_position(cx, index, Position::Resumed);
+        true
+    }
+
+    /// Does nothing for a client without the plug-in.
+    pub(super) fn tell_position(&self, cx: &mut Context, index: usize, position: Position) {
+        if self.resumption().is_some() {
+            let cursors = CursorWriter::new(&cx.apps[self.app], cx.broker);
+            let name = &cx.broker.feeds()[self.reader.subscriptions()[index].feed].channel.name;
+            let mut writer = Writer::new(cx.out.buffer(), self.protocol);
+            self.put_position(&mut writer, &cursors, (index, name), position);
+        }
+    }
+
+    pub(super) fn put_position(
+        &self,
+        writer: &mut Writer,
+        cursors: &CursorWriter,
+        (index, channel): (usize, &str),
+        position: Position,
+    ) {
+        let put_cursor = |out: &mut Vec<u8>, stamp| {
+            cursors.put_single(out.put("\""), &self.reader, index, stamp);
+            out.put("\"");
+        };
+        writer.control("pusher_internal:", "parkd_position", Some(channel), |out| {
+            match position {
+                Position::Resumed => _ = out.put(r#"{"resumed":true"#),
+                Position::Now(stamp) => put_cursor(out.put(r#"{"now":"#), stamp),
+                Position::AfterGap(stamp) => put_cursor(out.put(r#"{"gap":true,"now":"#), stamp),
+                Position::Next(stamps) => {
+                    out.put(r#"{"next":["#);
+                    for &stamp in stamps {
+                        put_cursor(out.put_comma(), stamp);
+                    }
+                    out.put("]");
+                }
+            }
+            out.put("}");
+        });
+    }
+
+    /// Returns whether events may be read now. If not, the session is woken later.
+    pub(super) fn prepare_replay(&mut self, cx: &mut Context) -> bool {
+        if !self.reader.prepare(cx.broker, cx.id) {
+            return false;
+        }
+        if !cx.out.outgoing.is_empty() {
+            *cx.wake = Wake::WhenDrained;
+        }
+        cx.out.outgoing.is_empty()
+    }
+
+    /// Returns false if the gap is in a user's own channel, of which no handler could be told.
+    pub(super) fn tell_gap(&mut self, cx: &mut Context, index: usize) -> bool {
+        let subscription = &mut self.reader.subscriptions_mut()[index];
+        if subscription.extra.role != Role::Subscriber {
+            return false;
+        }
+        let position = subscription.position().unwrap_or_default();
+        let name = &cx.broker.feeds()[subscription.feed].channel.name;
+        if let Some(options) = &mut subscription.extra.options {
+            options.base = None;
+            options.needs_members |= is_presence(name) && position >= options.listed_at;
+        }
+        self.tell_position(cx, index, Position::AfterGap(position));
+        true
+    }
+
+    /// Asks for the members of one channel whose joins and leaves a gap may have swallowed.
+    pub(super) fn renew_members(&mut self, cx: &mut Context) {
+        if cx.awaits_answers() {
+            return;
+        }
+        for (index, subscription) in self.reader.subscriptions_mut().iter_mut().enumerate() {
+            let options = subscription.extra.options.as_mut();
+            if options.is_some_and(|options| std::mem::take(&mut options.needs_members)) {
+                let channel = cx.broker.feeds()[subscription.feed].channel.clone();
+                cx.ask(Request::Join { channel, member: None, wants_members: true });
+                self.awaiting = Awaiting::Subscription(index);
+                return;
+            }
+        }
+    }
+
+    /// Everything must have been read, and every gap told.
+    pub(super) fn refresh_positions(&mut self, cx: &mut Context) {
+        let Some(resumption) = self.resumption_mut() else { return };
+        if cx.now.moment < resumption.next_refresh {
+            return;
+        }
+        resumption.next_refresh = cx.now.moment + REFRESH_INTERVAL;
+        self.reader.skip_to_present(cx.broker);
+        for (index, subscription) in self.reader.subscriptions().iter().enumerate() {
+            if let (Role::Subscriber, Some(at)) = (subscription.extra.role, subscription.position())
+            {
+                self.tell_position(cx, index, Position::Now(at));
+            }
+        }
+    }
+}

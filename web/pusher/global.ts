@@ -1,0 +1,3 @@
+import { resumable } from "./resumable";
+
+Object.assign(globalThis, { resumable });
