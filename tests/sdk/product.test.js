@@ -50,6 +50,39 @@ for (const transport of NATIVE_TRANSPORTS) {
     assert.deepEqual(await Promise.all([once(room, "e"), once(room, SUCCEEDED)]), ["missed", { count: 1, members: [{ id: "me", info: null }] }]);
   });
 
+  test(`${transport}: a saved cursor outlasts a failing token, a remount, and a save on subscribing`, async (t) => {
+    const parkd = await startParkd(t);
+    const getToken = () => token("private-*");
+    const first = clientOf(t, parkd.url, { transports, getToken });
+    first.subscribe("a");
+    await once(first, "connected");
+    let cursor = await new Promise((resolve) => first.subscribe("private-b~").on(SUCCEEDED, () => resolve(first.cursor)));
+    for (const name of ["a", "private-b~"]) await publish(parkd, name, "missed");
+
+    const second = clientOf(t, parkd.url, { transports, cursor, getToken: () => Promise.reject(new Error("down")) });
+    second.subscribe("private-b~");
+    cursor = await new Promise((resolve) => second.subscribe("a").on("e", () => resolve(second.cursor)));
+
+    const third = clientOf(t, parkd.url, { transports, cursor, getToken });
+    third.subscribe("private-b~");
+    third.unsubscribe("private-b~");
+    assert.equal(await once(third.subscribe("private-b~"), "e"), "missed");
+  });
+
+  test(`${transport}: a bad filter fails alone, and a channel taken again in a listener starts afresh`, async (t) => {
+    const parkd = await startParkd(t);
+    for (const n of [1, 2, 3]) await publish(parkd, "a", n);
+    const client = clientOf(t, parkd.url, { transports });
+    const seen = [];
+    client.subscribe("a", { last: 9 }).on("e", () => {
+      client.unsubscribe("a");
+      client.subscribe("a", { last: 9 }).on("e", (data) => seen.push(data));
+    });
+    assert.equal((await once(client.subscribe("b", { filter: { cmp: "equals" } }), "parkd:subscription_error")).status, 400);
+    await eventually(() => seen.length >= 3);
+    assert.deepEqual(seen, [1, 2, 3]);
+  });
+
   test(`${transport}: client events go to Pusher clients and back, and not to their sender`, async (t) => {
     const hooks = [];
     const endpoint = await serve(t, (_, body) => void hooks.push(...JSON.parse(body).events));

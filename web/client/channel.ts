@@ -1,3 +1,4 @@
+import { DeltaChain } from "./delta";
 import { Emitter, type EventDetails, isolate } from "./emitter";
 import type { BrokerRecord, ChannelEntry } from "./transports";
 
@@ -11,6 +12,8 @@ export interface SubscribeOptions {
   last?: number;
   /** Only events that pass this filter are sent. */
   filter?: object;
+  /** Has events sent as their differences from the one before. Listeners still get whole data. */
+  delta?: boolean;
 }
 
 type ListenerForAll = (name: string, data: unknown, details: EventDetails) => void;
@@ -23,13 +26,15 @@ export class Channel extends Emitter {
   state: "pending" | "deferred" | "subscribed" | "refused" = "pending";
   private readonly listenersForAll = new Set<ListenerForAll>();
   private readonly filter?: object;
+  private readonly deltas?: DeltaChain;
   /** Where it begins. Once it is subscribed, the client's cursor knows its position. */
   private beginning: { last?: number; cursor?: string };
 
   /** @internal */
-  constructor(readonly name: string, { last, filter }: SubscribeOptions, savedCursor: string | undefined, private readonly publisher: Publisher) {
+  constructor(readonly name: string, { last, filter, delta }: SubscribeOptions, savedCursor: string | undefined, private readonly publisher: Publisher) {
     super();
     this.filter = filter;
+    if (delta) this.deltas = new DeltaChain();
     // The client's cursor may still name the channel from an earlier subscription.
     this.beginning = { last, cursor: savedCursor ?? (last ? "" : undefined) };
   }
@@ -45,10 +50,15 @@ export class Channel extends Emitter {
   }
 
   /** @internal */
+  get unusedCursor(): string | undefined {
+    return this.beginning.cursor;
+  }
+
+  /** @internal */
   entry(clientCursor: string): ChannelEntry {
     const { last, cursor } = this.beginning;
     const members = (this.isPresence && this.state === "pending") || undefined;
-    const options = { last, cursor: cursor === clientCursor ? undefined : cursor, filter: this.filter, members };
+    const options = { last, cursor: cursor === clientCursor ? undefined : cursor, filter: this.filter, delta: this.deltas && true, members };
     return Object.values(options).some((value) => value !== undefined) ? { name: this.name, ...options } : this.name;
   }
 
@@ -74,7 +84,9 @@ export class Channel extends Emitter {
   }
 
   /** @internal */
-  receive({ event: name, data, id = "", tags = {}, user_id: sender }: BrokerRecord): void {
+  receive(record: BrokerRecord): void {
+    const { event: name, id = "", tags = {}, user_id: sender } = record;
+    const data = this.deltas ? this.deltas.dataOf(record) : record.data;
     if (name === "parkd:members") return this.replaceMembers(data as Member[]);
     if (name === "parkd:member_added") return this.add(data as Member);
     if (name === "parkd:member_removed") return this.remove((data as Member).id);

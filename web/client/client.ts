@@ -1,6 +1,7 @@
 import { Channel, type SubscribeOptions } from "./channel";
 import { Emitter, type EventDetails } from "./emitter";
 import { PollPace } from "./pace";
+import { SavedCursor } from "./saved";
 import { CommandSocket } from "./socket";
 import { type Owner, Subscriptions } from "./subscriptions";
 import { type TokenOptions, allows, fetchToken, needsToken } from "./token";
@@ -40,6 +41,11 @@ async function backOff(failures: number, signal: AbortSignal): Promise<void> {
   if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
 }
 
+/** Asking again would get the same answer. */
+function isFinal(error: unknown): error is Refusal {
+  return error instanceof Refusal && [400, 403].includes(error.status);
+}
+
 function randomId(): string {
   const words = globalThis.crypto?.getRandomValues?.(new Uint32Array(4)) ?? [Math.random(), Math.random()];
   return words.join("-");
@@ -54,8 +60,7 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
   private token = "";
   /** Lets the broker keep this client's own events from it, on whichever connection. */
   private readonly id = randomId();
-  /** The channels that have had their use of the saved cursor. */
-  private readonly resumed = new Set<string>();
+  private readonly saved: SavedCursor;
   /** It is there while a WebSocket is ready for commands. */
   private subscriptions?: Subscriptions;
   private lastPublish = Promise.resolve();
@@ -71,13 +76,15 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     super();
     this.url = `${(options.url ?? location.origin).replace(/^ws/, "http").replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
     this.pace = new PollPace(options.wait ?? 25);
-    this.position = options.cursor ?? "";
+    this.saved = new SavedCursor(options.cursor ?? "");
+    this.position = this.saved.position;
     this.reconnect();
   }
 
   /** The position in all subscribed channels. Save it in a listener, together with what that has changed. */
   get cursor(): string {
-    return this.position;
+    const waiting = [...this.channels.values()].flatMap(({ name, unusedCursor }): [string, string][] => (unusedCursor ? [[name, unusedCursor]] : []));
+    return SavedCursor.join(this.position, waiting);
   }
 
   subscribe(name: string, options?: SubscribeOptions): Channel {
@@ -86,16 +93,17 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     if (this.channels.size === MAX_CHANNELS) throw new RangeError(`a client may have at most ${MAX_CHANNELS} channels`);
     // eslint-disable-next-line no-control-regex -- The broker would refuse all channels for this one.
     if (/^$|[\s\0-\x1f]/.test(name) || encodeURIComponent(name).replace(/%../g, "x").length > 200) throw new RangeError(`invalid channel name: ${name}`);
-    const saved = (!this.resumed.has(name) && this.options.cursor) || undefined;
-    if (saved) this.resumed.add(name);
-    const channel = new Channel(name, options ?? {}, saved, this.publish);
+    const channel = new Channel(name, options ?? {}, this.saved.of(name), this.publish);
     this.channels.set(name, channel);
     this.applyChanges();
     return channel;
   }
 
   unsubscribe(name: string): void {
-    if (!this.channels.delete(name)) return;
+    const channel = this.channels.get(name);
+    if (!channel) return;
+    this.channels.delete(name);
+    if (!channel.unusedCursor) this.saved.markUsed(name);
     if (this.channels.size === 0) this.position = "";
     this.applyChanges();
   }
@@ -142,9 +150,8 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
         if (!(await this.connect(signal))) continue;
       } catch (error) {
         if (signal.aborted) return;
-        const status = error instanceof Refusal ? error.status : 0;
-        if (status === 401) this.token = "";
-        isWorthRetrying &&= ![400, 403].includes(status);
+        if (error instanceof Refusal && error.status === 401) this.token = "";
+        isWorthRetrying &&= !isFinal(error);
         this.emit("error", error);
       }
       if (signal.aborted) return;
@@ -159,7 +166,10 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     await this.authorize(signal);
     if (this.active().length === 0) this.run?.abort();
     // A short poll fetches a cursor, shows the broker's errors, and tells an outage from a blocked transport.
-    await this.poll(0, signal);
+    await this.poll(0, signal).catch(async (error) => {
+      if (!isFinal(error) || !(await this.refuseAlone(signal))) throw error;
+      await this.poll(0, signal);
+    });
     const transports = this.options.transports ?? ["ws", "sse", "poll"];
     const transport = transports[this.fallbacks % transports.length] ?? "poll";
     if (transport === "poll") await this.keepPolling(signal);
@@ -202,10 +212,24 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     }
   }
 
-  private async poll(wait: number, signal: AbortSignal): Promise<void> {
+  /** The broker refuses a whole poll for one channel. Returns whether others are left to go on. */
+  private async refuseAlone(signal: AbortSignal): Promise<boolean> {
+    const suspects = this.active().filter(({ state }) => state === "pending");
+    const outcomes = await Promise.all(suspects.map((channel) => this.fetchPage([channel], 0, signal).catch((error: unknown) => error)));
+    const count = outcomes.filter(isFinal).length;
+    if (signal.aborted || count === 0 || count === this.active().length) return false;
+    outcomes.forEach((outcome, index) => isFinal(outcome) && suspects[index]?.refuse(outcome));
+    return true;
+  }
+
+  private fetchPage(channels: Channel[], wait: number, signal: AbortSignal): Promise<Page> {
     const watchdog = new Watchdog(signal, 1000 * wait + REQUEST_MILLIS);
-    const [url, init] = requestFor(`${this.url}/poll`, [`wait=${wait}`], this.paramsFor(this.active()));
-    const page = await fetchJson<Page>(url, { ...init, signal: watchdog.signal }).finally(watchdog.stop);
+    const [url, init] = requestFor(`${this.url}/poll`, [`wait=${wait}`], this.paramsFor(channels));
+    return fetchJson<Page>(url, { ...init, signal: watchdog.signal }).finally(watchdog.stop);
+  }
+
+  private async poll(wait: number, signal: AbortSignal): Promise<void> {
+    const page = await this.fetchPage(this.active(), wait, signal);
     if (signal.aborted) throw new Error("superseded");
     // A listener may restart the connection, which then has to go on after this page.
     const channels = this.active();
@@ -215,7 +239,8 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
     for (const channel of channels) channel.confirm();
     for (const channel of page.truncated ?? []) this.report("truncated", channel);
     for (const channel of page.gaps) this.report("gap", channel);
-    for (const event of page.events) this.take(event);
+    // A listener may also have left a channel and taken it again, and the new one has its own start.
+    for (const event of page.events) if (channels.some((channel) => channel === this.channels.get(event.channel ?? ""))) this.take(event);
   }
 
   /** Returns whether it ever became ready. */
@@ -264,10 +289,11 @@ export default class Parkd extends Emitter<"connected" | "disconnected" | "error
       wanted: () => this.active().filter(({ name, state }) => state === "subscribed" || !needsToken(name) || allows(this.token, name)),
       paramsFor: (channels) => this.paramsFor(channels),
       authorize: (isRenewal) => this.authorize(signal, isRenewal).catch((error) => void (signal.aborted || this.emit("error", error))),
-      onLive: () => {
+      onLive: (cursor) => {
         isLive = true;
-        if (!signal.aborted) this.setConnected("ws");
+        this.position = cursor ?? this.position;
       },
+      onSettled: () => signal.aborted || this.setConnected("ws"),
       onTruncated: (name) => this.report("truncated", name),
       drop: stop,
     };

@@ -1,4 +1,4 @@
-import { type BrokerRecord, Refusal } from "./transports";
+import { type BrokerRecord, Refusal, parseRecord } from "./transports";
 
 export interface Reply extends BrokerRecord {
   to: number;
@@ -26,7 +26,7 @@ export class CommandSocket {
     const socket = new Socket(url.replace(/^http/, "ws"));
     this.socket = socket;
     socket.onmessage = ({ data }) => {
-      const record: Reply = JSON.parse(data);
+      const record = parseRecord(data) as Reply;
       if (record.event === "parkd:reply") {
         this.pending.get(record.to)?.onReply(record);
         this.pending.delete(record.to);

@@ -9,7 +9,9 @@ export interface Owner {
   /** Gets a token if one is lacking, or in any case for a renewal. It never rejects. */
   authorize(isRenewal: boolean): Promise<void>;
   /** From here on the socket's cursors name every subscribed channel. */
-  onLive(): void;
+  onLive(cursor: string | undefined): void;
+  /** The listeners have been told of a reply. */
+  onSettled(): void;
   onTruncated(name: string): void;
   /** Ends the connection, so that the next one begins afresh. */
   drop(): void;
@@ -59,8 +61,10 @@ export class Subscriptions {
     else if (auth_token) this.socket.send("token", { auth_token }, (reply) => this.takeReply(reply, []));
   }
 
-  private takeReply({ ok, refused = [], truncated = [], expires_in }: Reply, joined: Channel[]): void {
+  private takeReply({ ok, refused = [], truncated = [], expires_in, cursor }: Reply, joined: Channel[]): void {
     if (!ok || refused.some(({ code }) => code === 401)) return this.owner.drop();
+    // A listener may save the cursor or reconnect, so the cursor has to name the new channels first.
+    this.owner.onLive(cursor);
     clearTimeout(this.renewal);
     if (expires_in !== undefined) {
       const millis = Math.min(Math.max(1000 * RENEWAL_SHARE * expires_in, SHORTEST_RENEWAL_MILLIS), LONGEST_RENEWAL_MILLIS);
@@ -78,6 +82,6 @@ export class Subscriptions {
       if (!channel.isPresence) channel.confirm();
     }
     for (const name of truncated) this.owner.onTruncated(name);
-    this.owner.onLive();
+    this.owner.onSettled();
   }
 }

@@ -8,11 +8,15 @@ export interface BrokerRecord {
   id?: string;
   tags?: Record<string, string>;
   user_id?: string;
+  delta?: string;
+  base?: boolean;
+  /** The exact text of `data`, if it is a base. */
+  baseText?: string;
   reason?: string;
   code?: number;
 }
 
-export type ChannelEntry = string | { name: string; last?: number; cursor?: string; filter?: object; members?: boolean };
+export type ChannelEntry = string | { name: string; last?: number; cursor?: string; filter?: object; delta?: boolean; members?: boolean };
 
 export interface SubscribeParams {
   channels: ChannelEntry[];
@@ -31,6 +35,14 @@ export function requestFor(url: string, query: string[], params: SubscribeParams
   if (!params.auth_token && names.length === params.channels.length && whole.length <= MAX_QUERY_LENGTH) return [`${url}?${whole}`, {}];
   // Without a content type of its own, the request needs no preflight.
   return [`${url}?${query.join("&")}`, { method: "POST", body: JSON.stringify(params) }];
+}
+
+export function parseRecord(text: string): BrokerRecord {
+  const record: BrokerRecord = JSON.parse(text);
+  const field = ',"data":';
+  // Outside `data` there are only strings, in which a quote is escaped, so neither search can go astray.
+  if (record.base) record.baseText = text.slice(text.indexOf(field) + field.length, text.lastIndexOf(',"base":true'));
+  return record;
 }
 
 export interface Page {
@@ -88,6 +100,6 @@ export async function overSse([url, init]: [string, RequestInit], signal: AbortS
   for (let chunk = await reader?.read(); chunk && !chunk.done; chunk = await reader?.read()) {
     const lines = (unfinished + decoder.decode(chunk.value, { stream: true })).split("\n");
     unfinished = lines.pop() ?? "";
-    for (const line of lines) if (line.startsWith("data: ") && !signal.aborted) take(JSON.parse(line.slice(6)));
+    for (const line of lines) if (line.startsWith("data: ") && !signal.aborted) take(parseRecord(line.slice(6)));
   }
 }

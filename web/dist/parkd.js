@@ -17,6 +17,52 @@
     }
   };
 
+  // client/delta.ts
+  function applyDelta(base, delta) {
+    let at = 0;
+    const readNumber = () => {
+      let number = 0;
+      for (; at < delta.length && DIGITS.includes(delta.charAt(at)); at++) number = 64 * number + DIGITS.indexOf(delta.charAt(at));
+      at++;
+      return number;
+    };
+    const target = new Uint8Array(readNumber());
+    for (let filled = 0; filled < target.length; ) {
+      const length = readNumber();
+      const operation = delta.charAt(at - 1);
+      if (operation === "@") {
+        const offset = readNumber();
+        target.set(base.subarray(offset, offset + length), filled);
+      } else if (operation === ":") {
+        for (let index = 0; index < length; index++) target[filled + index] = delta.charCodeAt(at++);
+      } else {
+        throw new Error("a delta is damaged");
+      }
+      filled += length;
+    }
+    return target;
+  }
+  var DIGITS, DeltaChain;
+  var init_delta = __esm({
+    "client/delta.ts"() {
+      "use strict";
+      DIGITS = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ_abcdefghijklmnopqrstuvwxyz~";
+      DeltaChain = class {
+        constructor() {
+          this.base = new Uint8Array();
+        }
+        dataOf(record) {
+          if (record.delta === void 0) {
+            if (record.baseText !== void 0) this.base = new TextEncoder().encode(record.baseText);
+            return record.data;
+          }
+          this.base = applyDelta(this.base, atob(record.delta));
+          return JSON.parse(new TextDecoder().decode(this.base));
+        }
+      };
+    }
+  });
+
   // client/emitter.ts
   function isolate(call) {
     try {
@@ -58,10 +104,11 @@
   var init_channel = __esm({
     "client/channel.ts"() {
       "use strict";
+      init_delta();
       init_emitter();
       Channel = class extends Emitter {
         /** @internal */
-        constructor(name, { last, filter }, savedCursor, publisher) {
+        constructor(name, { last, filter, delta }, savedCursor, publisher) {
           super();
           this.name = name;
           this.publisher = publisher;
@@ -71,6 +118,7 @@
           this.state = "pending";
           this.listenersForAll = /* @__PURE__ */ new Set();
           this.filter = filter;
+          if (delta) this.deltas = new DeltaChain();
           this.beginning = { last, cursor: savedCursor ?? (last ? "" : void 0) };
         }
         /** Sends an event to the channel's other subscribers. Its name begins with `client-`. */
@@ -82,10 +130,14 @@
           return this.name.startsWith("presence-");
         }
         /** @internal */
+        get unusedCursor() {
+          return this.beginning.cursor;
+        }
+        /** @internal */
         entry(clientCursor) {
           const { last, cursor } = this.beginning;
           const members = this.isPresence && this.state === "pending" || void 0;
-          const options = { last, cursor: cursor === clientCursor ? void 0 : cursor, filter: this.filter, members };
+          const options = { last, cursor: cursor === clientCursor ? void 0 : cursor, filter: this.filter, delta: this.deltas && true, members };
           return Object.values(options).some((value) => value !== void 0) ? { name: this.name, ...options } : this.name;
         }
         /** @internal */
@@ -107,7 +159,9 @@
           this.emit("parkd:subscription_succeeded", { count: members.length, members });
         }
         /** @internal */
-        receive({ event: name, data, id = "", tags = {}, user_id: sender }) {
+        receive(record) {
+          const { event: name, id = "", tags = {}, user_id: sender } = record;
+          const data = this.deltas ? this.deltas.dataOf(record) : record.data;
           if (name === "parkd:members") return this.replaceMembers(data);
           if (name === "parkd:member_added") return this.add(data);
           if (name === "parkd:member_removed") return this.remove(data.id);
@@ -160,12 +214,44 @@
     }
   });
 
+  // client/saved.ts
+  var SEPARATOR, SavedCursor;
+  var init_saved = __esm({
+    "client/saved.ts"() {
+      "use strict";
+      SEPARATOR = "~";
+      SavedCursor = class {
+        constructor(text) {
+          this.used = /* @__PURE__ */ new Set();
+          const [position = "", ...parts] = text.split(SEPARATOR);
+          this.position = position;
+          this.waiting = new Map(parts.map((part) => decodeURIComponent(part).split(" ")));
+        }
+        of(channel) {
+          return this.used.has(channel) ? void 0 : this.waiting.get(channel) ?? (this.position || void 0);
+        }
+        markUsed(channel) {
+          if (this.of(channel)) this.used.add(channel);
+        }
+        static join(position, waiting) {
+          return [position, ...waiting.map((pair) => encodeURIComponent(pair.join(" ")).replace(/~/g, "%7E"))].join(SEPARATOR);
+        }
+      };
+    }
+  });
+
   // client/transports.ts
   function requestFor(url, query, params) {
     const names = params.channels.filter((entry) => typeof entry === "string");
     const whole = [...names.map((name) => `channel=${encodeURIComponent(name)}`), `cursor=${encodeURIComponent(params.cursor)}`, ...query].join("&");
     if (!params.auth_token && names.length === params.channels.length && whole.length <= MAX_QUERY_LENGTH) return [`${url}?${whole}`, {}];
     return [`${url}?${query.join("&")}`, { method: "POST", body: JSON.stringify(params) }];
+  }
+  function parseRecord(text) {
+    const record = JSON.parse(text);
+    const field = ',"data":';
+    if (record.base) record.baseText = text.slice(text.indexOf(field) + field.length, text.lastIndexOf(',"base":true'));
+    return record;
   }
   async function fetchJson(url, init) {
     const response = await fetch(url, init);
@@ -180,7 +266,7 @@
     for (let chunk = await reader?.read(); chunk && !chunk.done; chunk = await reader?.read()) {
       const lines = (unfinished + decoder.decode(chunk.value, { stream: true })).split("\n");
       unfinished = lines.pop() ?? "";
-      for (const line of lines) if (line.startsWith("data: ") && !signal.aborted) take(JSON.parse(line.slice(6)));
+      for (const line of lines) if (line.startsWith("data: ") && !signal.aborted) take(parseRecord(line.slice(6)));
     }
   }
   var MAX_QUERY_LENGTH, Refusal, Watchdog;
@@ -229,7 +315,7 @@
           const socket = new Socket(url.replace(/^http/, "ws"));
           this.socket = socket;
           socket.onmessage = ({ data }) => {
-            const record = JSON.parse(data);
+            const record = parseRecord(data);
             if (record.event === "parkd:reply") {
               this.pending.get(record.to)?.onReply(record);
               this.pending.delete(record.to);
@@ -304,8 +390,9 @@
           if (joined.length > 0) this.socket.send("subscribe", { ...params, auth_token }, (reply) => this.takeReply(reply, joined));
           else if (auth_token) this.socket.send("token", { auth_token }, (reply) => this.takeReply(reply, []));
         }
-        takeReply({ ok, refused = [], truncated = [], expires_in }, joined) {
+        takeReply({ ok, refused = [], truncated = [], expires_in, cursor }, joined) {
           if (!ok || refused.some(({ code }) => code === 401)) return this.owner.drop();
+          this.owner.onLive(cursor);
           clearTimeout(this.renewal);
           if (expires_in !== void 0) {
             const millis = Math.min(Math.max(1e3 * RENEWAL_SHARE * expires_in, SHORTEST_RENEWAL_MILLIS), LONGEST_RENEWAL_MILLIS);
@@ -322,7 +409,7 @@
             if (!channel.isPresence) channel.confirm();
           }
           for (const name of truncated) this.owner.onTruncated(name);
-          this.owner.onLive();
+          this.owner.onSettled();
         }
       };
     }
@@ -377,6 +464,9 @@
     const sleep = new Watchdog(signal, pause * (0.5 + Math.random() / 2)).signal;
     if (!sleep.aborted) await new Promise((resolve) => sleep.addEventListener("abort", resolve));
   }
+  function isFinal(error) {
+    return error instanceof Refusal && [400, 403].includes(error.status);
+  }
   function randomId() {
     const words = globalThis.crypto?.getRandomValues?.(new Uint32Array(4)) ?? [Math.random(), Math.random()];
     return words.join("-");
@@ -388,6 +478,7 @@
       init_channel();
       init_emitter();
       init_pace();
+      init_saved();
       init_socket();
       init_subscriptions();
       init_token();
@@ -404,8 +495,6 @@
           this.token = "";
           /** Lets the broker keep this client's own events from it, on whichever connection. */
           this.id = randomId();
-          /** The channels that have had their use of the saved cursor. */
-          this.resumed = /* @__PURE__ */ new Set();
           this.lastPublish = Promise.resolve();
           /** How many transports have turned out not to work here. */
           this.fallbacks = 0;
@@ -434,27 +523,30 @@
           };
           this.url = `${(options.url ?? location.origin).replace(/^ws/, "http").replace(/\/$/, "")}/app/${encodeURIComponent(options.appKey)}`;
           this.pace = new PollPace(options.wait ?? 25);
-          this.position = options.cursor ?? "";
+          this.saved = new SavedCursor(options.cursor ?? "");
+          this.position = this.saved.position;
           this.reconnect();
         }
         /** The position in all subscribed channels. Save it in a listener, together with what that has changed. */
         get cursor() {
-          return this.position;
+          const waiting = [...this.channels.values()].flatMap(({ name, unusedCursor }) => unusedCursor ? [[name, unusedCursor]] : []);
+          return SavedCursor.join(this.position, waiting);
         }
         subscribe(name, options) {
           const known = this.channels.get(name);
           if (known) return known;
           if (this.channels.size === MAX_CHANNELS) throw new RangeError(`a client may have at most ${MAX_CHANNELS} channels`);
           if (/^$|[\s\0-\x1f]/.test(name) || encodeURIComponent(name).replace(/%../g, "x").length > 200) throw new RangeError(`invalid channel name: ${name}`);
-          const saved = !this.resumed.has(name) && this.options.cursor || void 0;
-          if (saved) this.resumed.add(name);
-          const channel = new Channel(name, options ?? {}, saved, this.publish);
+          const channel = new Channel(name, options ?? {}, this.saved.of(name), this.publish);
           this.channels.set(name, channel);
           this.applyChanges();
           return channel;
         }
         unsubscribe(name) {
-          if (!this.channels.delete(name)) return;
+          const channel = this.channels.get(name);
+          if (!channel) return;
+          this.channels.delete(name);
+          if (!channel.unusedCursor) this.saved.markUsed(name);
           if (this.channels.size === 0) this.position = "";
           this.applyChanges();
         }
@@ -486,9 +578,8 @@
               if (!await this.connect(signal)) continue;
             } catch (error) {
               if (signal.aborted) return;
-              const status = error instanceof Refusal ? error.status : 0;
-              if (status === 401) this.token = "";
-              isWorthRetrying && (isWorthRetrying = ![400, 403].includes(status));
+              if (error instanceof Refusal && error.status === 401) this.token = "";
+              isWorthRetrying && (isWorthRetrying = !isFinal(error));
               this.emit("error", error);
             }
             if (signal.aborted) return;
@@ -501,7 +592,10 @@
         async connect(signal) {
           await this.authorize(signal);
           if (this.active().length === 0) this.run?.abort();
-          await this.poll(0, signal);
+          await this.poll(0, signal).catch(async (error) => {
+            if (!isFinal(error) || !await this.refuseAlone(signal)) throw error;
+            await this.poll(0, signal);
+          });
           const transports = this.options.transports ?? ["ws", "sse", "poll"];
           const transport = transports[this.fallbacks % transports.length] ?? "poll";
           if (transport === "poll") await this.keepPolling(signal);
@@ -538,10 +632,22 @@
             this.failures = 0;
           }
         }
-        async poll(wait, signal) {
+        /** The broker refuses a whole poll for one channel. Returns whether others are left to go on. */
+        async refuseAlone(signal) {
+          const suspects = this.active().filter(({ state }) => state === "pending");
+          const outcomes = await Promise.all(suspects.map((channel) => this.fetchPage([channel], 0, signal).catch((error) => error)));
+          const count = outcomes.filter(isFinal).length;
+          if (signal.aborted || count === 0 || count === this.active().length) return false;
+          outcomes.forEach((outcome, index) => isFinal(outcome) && suspects[index]?.refuse(outcome));
+          return true;
+        }
+        fetchPage(channels, wait, signal) {
           const watchdog = new Watchdog(signal, 1e3 * wait + REQUEST_MILLIS);
-          const [url, init] = requestFor(`${this.url}/poll`, [`wait=${wait}`], this.paramsFor(this.active()));
-          const page = await fetchJson(url, { ...init, signal: watchdog.signal }).finally(watchdog.stop);
+          const [url, init] = requestFor(`${this.url}/poll`, [`wait=${wait}`], this.paramsFor(channels));
+          return fetchJson(url, { ...init, signal: watchdog.signal }).finally(watchdog.stop);
+        }
+        async poll(wait, signal) {
+          const page = await this.fetchPage(this.active(), wait, signal);
           if (signal.aborted) throw new Error("superseded");
           const channels = this.active();
           this.position = page.cursor;
@@ -550,7 +656,7 @@
           for (const channel of channels) channel.confirm();
           for (const channel of page.truncated ?? []) this.report("truncated", channel);
           for (const channel of page.gaps) this.report("gap", channel);
-          for (const event of page.events) this.take(event);
+          for (const event of page.events) if (channels.some((channel) => channel === this.channels.get(event.channel ?? ""))) this.take(event);
         }
         /** Returns whether it ever became ready. */
         async stream(transport, signal) {
@@ -595,10 +701,11 @@
             wanted: () => this.active().filter(({ name, state }) => state === "subscribed" || !needsToken(name) || allows(this.token, name)),
             paramsFor: (channels) => this.paramsFor(channels),
             authorize: (isRenewal) => this.authorize(signal, isRenewal).catch((error) => void (signal.aborted || this.emit("error", error))),
-            onLive: () => {
+            onLive: (cursor) => {
               isLive = true;
-              if (!signal.aborted) this.setConnected("ws");
+              this.position = cursor ?? this.position;
             },
+            onSettled: () => signal.aborted || this.setConnected("ws"),
             onTruncated: (name) => this.report("truncated", name),
             drop: stop
           };
