@@ -98,7 +98,9 @@ fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
     let text = text.trim();
     let digits =
         text.bytes().take_while(|byte| byte.is_ascii_digit() || b"._".contains(byte)).count();
-    let number = text[..digits].replace('_', "").parse::<f64>().ok()?;
+    let number = &text[..digits];
+    // Every poll's `wait` comes through here, so the usual case must not allocate.
+    let number: f64 = number.parse().or_else(|_| number.replace('_', "").parse()).ok()?;
     let unit = text[digits..].trim_start();
     let is_unit = |name: &&str| name.eq_ignore_ascii_case(unit);
     units.iter().find(|(names, _)| names.iter().any(is_unit)).map(|(_, scale)| number * scale)
