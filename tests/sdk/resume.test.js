@@ -190,6 +190,23 @@ for (const transport of TRANSPORTS) {
   });
 }
 
+test("only a cursor that the broker gave out for that channel reaches its past", async (t) => {
+  const parkd = await startParkd(t);
+  const client = resumable(await parkd.connect());
+  const marker = next(client.connection, "message");
+  await subscribed(client, "open");
+  const { now } = (await marker).data;
+  for (const [n, cursor] of ["garbage", now, `${now.slice(0, -16)}${"A".repeat(16)}`].entries()) {
+    await parkd.backend.trigger(`private-${n}`, "e", { n: "before" });
+    client.send_event("parkd:resume", { cursors: { [`private-${n}`]: cursor } });
+    const seen = collect(client.subscribe(`private-${n}`));
+    await next(client.channel(`private-${n}`), "pusher:subscription_succeeded");
+    await parkd.backend.trigger(`private-${n}`, "e", { n: "after" });
+    await eventually(() => seen.length > 0);
+    assert.deepEqual(seen, ["after"]);
+  }
+});
+
 test("a cursor opens no channel that the backend no longer allows", async (t) => {
   const parkd = await startParkd(t);
   let signer = parkd.backend;

@@ -92,10 +92,14 @@ impl App {
         self.secrets[0].0.clone()
     }
 
+    /// An HMAC-SHA256 for each of the secrets that are accepted.
+    pub fn macs(&self) -> impl Iterator<Item = Hmac<Sha256>> {
+        self.secrets.iter().map(|(mac, _)| mac.clone())
+    }
+
     /// Whether `signature` is that of what `write` feeds in, under any of the app's secrets.
     pub fn verifies(&self, signature: &[u8], write: impl Fn(&mut Hmac<Sha256>)) -> bool {
-        self.secrets.iter().any(|(mac, _)| {
-            let mut mac = mac.clone();
+        self.macs().any(|mut mac| {
             write(&mut mac);
             mac.verify_slice(signature).is_ok()
         })

@@ -12,7 +12,13 @@
 //!
 //! Format 2 is for logs that a backend holds. Its epoch is zero, and each position is followed by
 //! 4 digits of its log's generation.
+//!
+//! A signed cursor is one of these followed by 16 digits of an HMAC. It is for subscribers whose
+//! authorization does not cover the past, and who so must not be able to make up a position.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use hmac::Mac;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::merge::Reader;
@@ -31,6 +37,10 @@ const POSITION_DIGITS: usize = 9;
 const ENTRY_DIGITS: usize = CHANNEL_DIGITS + POSITION_DIGITS;
 const CHECK_DIGITS: usize = 4;
 const BITS_PER_DIGIT: usize = 6;
+const SIGNATURE_DIGITS: usize = 16;
+const SIGNATURE_BYTES: usize = SIGNATURE_DIGITS * BITS_PER_DIGIT / 8;
+/// Keeps a cursor's signature apart from everything else that the app's secret signs.
+const SIGNATURE_CONTEXT: &[u8] = b"parkd cursor ";
 const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 
 #[derive(Clone, Copy)]
@@ -83,6 +93,19 @@ impl<'a> Cursor<'a> {
             present: timeline.present(broker.now).unwrap_or(Stamp::LIMIT),
             layout,
         }
+    }
+
+    /// Returns `None` unless this app has issued the cursor.
+    pub fn read_signed(text: &'a [u8], app: &App, broker: &Frontend) -> Option<Self> {
+        let (cursor, signature) = text.split_last_chunk::<SIGNATURE_DIGITS>()?;
+        let signature = URL_SAFE_NO_PAD.decode(signature).ok()?;
+        let is_signed = app.macs().any(|mac| {
+            let mac = mac.chain_update(SIGNATURE_CONTEXT).chain_update(cursor);
+            mac.verify_truncated_left(&signature).is_ok()
+        });
+        // A cursor of another format would give all that is held of any channel.
+        let cursor = Self::read(cursor, app, broker);
+        (is_signed && cursor.entries.is_some()).then_some(cursor)
     }
 
     /// Returns where a subscription resumes. A channel that the cursor does not know begins now.
@@ -139,8 +162,8 @@ impl<'a> CursorWriter<'a> {
         put(out, self.app, self.layout, self.entries(reader, inside_run));
     }
 
-    /// Writes a cursor that resumes just one subscription, after `position`.
-    pub fn put_single<T>(
+    /// Writes a signed cursor that resumes just one subscription, after `position`.
+    pub fn put_signed<T>(
         &self,
         out: &mut Vec<u8>,
         reader: &Reader<T>,
@@ -150,7 +173,10 @@ impl<'a> CursorWriter<'a> {
         let subscription = &reader.subscriptions()[index];
         let generation = subscription.place.generation().map_or(0, Generation::to_bits);
         let entry = (self.feeds[subscription.feed].channel.digest, position, generation);
+        let start = out.len();
         put(out, self.app, self.layout, [entry].into_iter());
+        let mac = self.app.mac().chain_update(SIGNATURE_CONTEXT).chain_update(&out[start..]);
+        out.extend(URL_SAFE_NO_PAD.encode(&mac.finalize().into_bytes()[..SIGNATURE_BYTES]).bytes());
     }
 
     /// Writes one cursor that resumes both readers.

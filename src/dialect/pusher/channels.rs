@@ -9,8 +9,8 @@ use super::deltas;
 use super::protocol::unquoted;
 use super::resume::Position;
 use crate::broker::{
-    Answer, App, Member, MemberError, Request, Retained, TO_USER_PREFIX, cache_ttl, check_name,
-    is_presence, needs_authorization,
+    Answer, App, Channel, Member, MemberError, Request, Retained, TO_USER_PREFIX, cache_ttl,
+    check_name, is_presence, needs_authorization,
 };
 use crate::session::signature::{check_signable_name, is_granted};
 use crate::session::{Context, read_filter};
@@ -67,6 +67,10 @@ impl Client {
     pub(super) fn unsubscribe(&mut self, cx: &mut Context, request: &Subscribe) {
         if let Some(index) = self.find(cx, &request.channel) {
             self.leave(cx, index);
+        }
+        let app = &cx.apps[self.app];
+        if let Some(resumption) = self.resumption_mut() {
+            resumption.forget(Channel::digest_of(app, &request.channel));
         }
     }
 

@@ -55,6 +55,10 @@ pub enum Position<'a> {
 }
 
 impl Resumption {
+    pub fn forget(&mut self, digest: u64) {
+        self.starts.remove(&digest);
+    }
+
     pub fn held_bytes(&self) -> usize {
         self.starts.capacity() * size_of::<(u64, Start)>()
     }
@@ -71,8 +75,9 @@ impl Client {
         // A cursor that finds no room is not confirmed, and the plug-in reports that as a gap.
         let room = channel_limit(app).saturating_sub(resumption.starts.len());
         for (name, cursor) in request.cursors.iter().take(room) {
-            let start = Cursor::read(cursor.as_bytes(), app, cx.broker).start(app, name);
-            if start != Start::Now {
+            let cursor = Cursor::read_signed(cursor.as_bytes(), app, cx.broker);
+            let start = cursor.map_or(Start::Now, |cursor| cursor.start(app, name));
+            if start != Start::Now && self.reader.find(cx.broker.feeds(), name).is_none() {
                 resumption.starts.insert(Channel::digest_of(app, name), start);
             }
         }
@@ -116,7 +121,7 @@ impl Client {
         position: Position,
     ) {
         let put_cursor = |out: &mut Vec<u8>, stamp| {
-            cursors.put_single(out.put("\""), &self.reader, index, stamp);
+            cursors.put_signed(out.put("\""), &self.reader, index, stamp);
             out.put("\"");
         };
         writer.control("pusher_internal:", "parkd_position", Some(channel), |out| {
