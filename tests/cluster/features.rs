@@ -149,7 +149,8 @@ fn a_node_hears_only_its_channels_and_keys_expire() {
     let id = redis.cli("HKEYS mine:1:nodes");
     drop(stream);
     eventually(|| redis.cli("KEYS mine:1:*") == "mine:1:nodes");
-    assert_eq!(redis.cli("DBSIZE"), "2", "only the leases and the proof stay");
+    // Only the leases and the proof stay. Redis counts an expired key until it has removed it.
+    eventually(|| redis.cli("DBSIZE") == "2");
     parkd.publish("unheard", 2);
     assert_eq!(redis.cli("HKEYS mine:1:nodes"), id, "the node had to reconnect");
 }
