@@ -15,8 +15,7 @@ fn under_load(url: &str, trouble: impl FnOnce(&Load)) -> Outcome {
     Load::run(|_| node(url, CONFIG), trouble)
 }
 
-fn watched_by_sentinel(master: &Redis, replica: &Redis) -> (Redis, String) {
-    eventually(|| replica.is_in_sync());
+fn watched_by_sentinel(master: &Redis) -> (Redis, String) {
     let sentinel = Redis::start(&format!(
         "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000",
         master.port
@@ -26,7 +25,8 @@ fn watched_by_sentinel(master: &Redis, replica: &Redis) -> (Redis, String) {
 }
 
 fn fail_over(sentinel: &Redis, to: &Redis) {
-    eventually(|| to.is_in_sync() && sentinel.cli("SENTINEL FAILOVER main") == "OK");
+    to.await_replication();
+    eventually(|| sentinel.cli("SENTINEL FAILOVER main") == "OK");
     eventually(|| sentinel.cli("SENTINEL MASTER main").contains(&format!("port\n{}", to.port)));
 }
 
@@ -76,7 +76,7 @@ fn a_snapshot_and_a_flush_are_gaps() {
 fn a_planned_failover_loses_nothing_and_needs_no_sentinel_afterwards() {
     let master = Redis::start("");
     let replica = master.replica();
-    let (mut sentinel, url) = watched_by_sentinel(&master, &replica);
+    let (mut sentinel, url) = watched_by_sentinel(&master);
     let outcome = under_load(&url, |load| {
         fail_over(&sentinel, &replica);
         load.recover();
@@ -91,7 +91,7 @@ fn a_planned_failover_loses_nothing_and_needs_no_sentinel_afterwards() {
 fn two_planned_failovers_there_and_back_lose_nothing() {
     let master = Redis::start("");
     let replica = master.replica();
-    let (sentinel, url) = watched_by_sentinel(&master, &replica);
+    let (sentinel, url) = watched_by_sentinel(&master);
     let outcome = under_load(&url, |load| {
         fail_over(&sentinel, &replica);
         load.recover();
@@ -104,7 +104,7 @@ fn two_planned_failovers_there_and_back_lose_nothing() {
 fn a_killed_master_whose_replica_lags_is_a_gap() {
     let mut master = Redis::start("");
     let replica = master.replica();
-    let (sentinel, url) = watched_by_sentinel(&master, &replica);
+    let (sentinel, url) = watched_by_sentinel(&master);
     let outcome = under_load(&url, |load| {
         eventually(|| sentinel.cli("SENTINEL REPLICAS main").contains("master-link-status\nok"));
         replica.signal(Signal::STOP);
@@ -180,6 +180,14 @@ fn a_cluster_takes_a_planned_failover_and_the_death_of_two_masters() {
     let url = masters[0].url();
     let planned = under_load(&url, |load| {
         for successor in [&replicas[0], &masters[0]] {
+            // The masters vote only for a server that they know as a replica. Redis accepts the
+            // command before that, and then lets it time out.
+            let as_replica = format!("{} 127.0.0.1:{}@", successor.id(), successor.port);
+            let knows_it = |voter: &Redis| {
+                let servers = voter.cli("CLUSTER NODES");
+                servers.lines().any(|line| line.starts_with(&as_replica) && line.contains("slave"))
+            };
+            eventually(|| masters.iter().chain(&replicas).all(knows_it));
             eventually(|| successor.is_in_sync() && successor.cli("CLUSTER FAILOVER") == "OK");
             eventually(|| successor.cli("ROLE").starts_with("master"));
             load.recover();

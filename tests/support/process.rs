@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Lines, PipeReader};
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -170,12 +171,11 @@ pub fn on_1_and_4_shards(config: &str, test: impl Fn(&Parkd)) {
 }
 
 /// Waits for something that happens soon, but that no response announces.
+#[track_caller]
 pub fn eventually(mut condition: impl FnMut() -> bool) {
-    for _ in 0..4000 {
-        if condition() {
-            return;
-        }
-        std::thread::sleep(std::time::Duration::from_millis(10));
+    let deadline = Instant::now() + Duration::from_secs(45);
+    while !condition() {
+        assert!(Instant::now() < deadline, "the condition never held");
+        std::thread::sleep(Duration::from_millis(10));
     }
-    panic!("the condition never held");
 }

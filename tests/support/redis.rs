@@ -13,6 +13,14 @@ pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
+fn cli(port: u16, command: &str) -> String {
+    let output = Command::new("redis-cli")
+        .args(["-p", &port.to_string()])
+        .args(command.split_whitespace())
+        .output();
+    String::from_utf8_lossy(&output.unwrap().stdout).trim().to_owned()
+}
+
 pub struct Redis {
     pub port: u16,
     child: Child,
@@ -34,12 +42,25 @@ impl Redis {
 
     pub fn replica(&self) -> Self {
         let replica = Self::start(&format!("replicaof 127.0.0.1 {}", self.port));
-        eventually(|| replica.is_in_sync());
+        replica.await_replication();
         replica
     }
 
     pub fn is_in_sync(&self) -> bool {
         self.cli("INFO replication").contains("master_link_status:up")
+    }
+
+    /// A link is reported as up for as much as a second before the master sends writes over it.
+    pub fn await_replication(&self) {
+        let field = |name: &str| {
+            let info = self.cli("INFO replication");
+            let value = info.lines().find_map(|line| line.strip_prefix(name));
+            value.unwrap_or_default().to_owned()
+        };
+        eventually(|| self.is_in_sync());
+        let offset = field("slave_repl_offset:");
+        cli(field("master_port:").parse().unwrap(), "PUBLISH probe 1");
+        eventually(|| field("slave_repl_offset:") != offset);
     }
 
     fn start_in(folder: TempDir, program: &str, config: &str) -> Self {
@@ -135,11 +156,7 @@ impl Redis {
     }
 
     pub fn cli(&self, command: &str) -> String {
-        let output = Command::new("redis-cli")
-            .args(["-p", &self.port.to_string()])
-            .args(command.split_whitespace())
-            .output();
-        String::from_utf8_lossy(&output.unwrap().stdout).trim().to_owned()
+        cli(self.port, command)
     }
 
     pub fn signal(&self, signal: Signal) {
