@@ -35,6 +35,8 @@ struct State {
     /// The sentinel that leads a failover, and since when.
     failover: Option<(usize, Instant)>,
     fault: Option<String>,
+    /// Whether an answer has come since the dispatcher last asked for the master.
+    has_news: bool,
 }
 
 impl Sentinels {
@@ -42,6 +44,7 @@ impl Sentinels {
     /// sentinel that has lost its file counts from zero again.
     pub fn master(&self, is_present_one_away: bool) -> Option<Address> {
         let state = &mut *self.state.borrow_mut();
+        state.has_news = false;
         if let Some((epoch, address)) = state.answers.values().max_by_key(|(epoch, _)| *epoch)
             && (*epoch > state.epoch
                 || state.master.as_ref().is_none_or(|it| is_present_one_away || it == address))
@@ -50,6 +53,10 @@ impl Sentinels {
             state.master = Some(address.clone());
         }
         state.master.clone()
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.state.borrow().has_news
     }
 
     pub fn take_fault(&self) -> Option<String> {
@@ -85,13 +92,16 @@ impl Sentinels {
         events.write(cmd("SUBSCRIBE").arg("+try-failover").get_packed_command());
 
         loop {
-            // The epoch is read first, so that the address is at least as new.
+            let named_before = named_master(&mut socket, name).await?;
             let fields: HashMap<String, String> = socket
                 .call(cmd("SENTINEL").arg("MASTER").arg(name))
                 .await
                 .map_err(|error| format!("it cannot tell of the master `{name}`: {error}"))?;
-            let (host, port): (String, u16) =
-                socket.call(cmd("SENTINEL").arg("get-master-addr-by-name").arg(name)).await?;
+            let named = named_master(&mut socket, name).await?;
+            // A promotion between the calls would pair the new master with the old epoch.
+            let Some((host, port)) = named.filter(|it| Some(it) == named_before.as_ref()) else {
+                continue;
+            };
             let master = Rc::new(moved(seed.addr(), &host, port));
             let epoch = fields.get("config-epoch").and_then(|text| text.parse().ok()).unwrap_or(0);
             let is_leading =
@@ -115,9 +125,15 @@ impl Sentinels {
     }
 
     fn update(&self, change: impl FnOnce(&mut State)) {
-        change(&mut self.state.borrow_mut());
+        let mut state = self.state.borrow_mut();
+        change(&mut state);
+        state.has_news = true;
         self.changed.notify_one();
     }
+}
+
+async fn named_master(socket: &mut Socket, name: &str) -> Result<Option<(String, u16)>, Error> {
+    socket.call(cmd("SENTINEL").arg("get-master-addr-by-name").arg(name)).await
 }
 
 /// A sentinel may or may not want the master's password.

@@ -124,6 +124,10 @@ impl<'a> Dispatcher<'a> {
         if std::mem::replace(&mut self.stepped_at, Instant::now()).elapsed() > LONGEST_STEP {
             self.cx.peers.borrow_mut().woke_at = Some(self.stepped_at);
         }
+        // The end of a failover lets the waiting work go, which must not reach the former master.
+        if self.cx.sentinels.has_news() {
+            self.follow_sentinels();
+        }
         self.send();
         self.cx.shards.wake();
         tokio::select! {
@@ -135,7 +139,7 @@ impl<'a> Dispatcher<'a> {
             Some(errand) = self.errands.recv() => self.handle_errand(errand),
             Some((server, result)) = self.connecting.next() => self.finish_connecting(server, result),
             Some(()) = self.surveys.next() => {}
-            () = self.cx.sentinels.changed.notified() => self.follow_sentinels(),
+            () = self.cx.sentinels.changed.notified() => {}
             _ = self.ticker.tick() => self.tick(),
         }
         true
