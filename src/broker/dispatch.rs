@@ -83,7 +83,9 @@ impl Broker {
             Message::Listen { channel, listener, after } => {
                 self.owner.listen(&channel, listener, after, now, mailbox)
             }
-            Message::Unlisten { channel } => self.owner.unlisten(from, &channel),
+            Message::Unlisten { channel } => {
+                self.owner.unlisten(from, &channel, now.moment, mailbox)
+            }
             Message::Recount(channel) => self.owner.recount(&channel, now.moment, mailbox),
             Message::Evict => self.owner.resume_eviction(mailbox),
 

@@ -31,6 +31,7 @@ mod presence;
 mod reader;
 mod request;
 mod revision;
+pub mod rules;
 mod stamp;
 mod table;
 mod tap;
@@ -41,7 +42,7 @@ pub use app::token::{Token, TokenError, sign};
 pub use app::{
     Allowance, App, Apps, Bucket, Hook, HookEvent, KeySet, Lane, Retention, Share, SignatureCache,
     WebhookCounters, WebhookQueue, WebhookTarget, allows_client_events, announces_members,
-    cache_ttl, is_counted, needs_authorization, retention_of,
+    cache_ttl, is_counted, member_quota, needs_authorization, retention_of,
 };
 pub use backend::{Asker, Command, Extent, Report};
 pub use budget::Budget;

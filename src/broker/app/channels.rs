@@ -44,6 +44,10 @@ pub fn retention_of(app: &App, name: &str) -> Retention {
     rule.map_or(app.retention, |rule| app.retention.overridden_by(&rule.history))
 }
 
+pub fn member_quota(app: &App, name: &str) -> Option<usize> {
+    app.settings.quotas.members.filter(|_| !is_internal(name)).map(|quota| quota.0)
+}
+
 pub fn allows_client_events(app: &App, name: &str) -> bool {
     let of_rule = app.settings.channels.find(name).and_then(|rule| rule.client_events);
     of_rule.unwrap_or(app.settings.client_events)

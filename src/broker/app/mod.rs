@@ -9,8 +9,8 @@ mod token_signature;
 mod usage;
 mod webhooks;
 pub use channels::{
-    allows_client_events, announces_members, cache_ttl, is_counted, needs_authorization,
-    retention_of,
+    allows_client_events, announces_members, cache_ttl, is_counted, member_quota,
+    needs_authorization, retention_of,
 };
 pub use hook::{Hook, HookEvent};
 pub use key_set::KeySet;

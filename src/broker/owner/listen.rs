@@ -64,14 +64,20 @@ impl Owner {
             mailbox.send(listener.shard, Message::Backlog { feed: listener.feed, backlog });
         }
         if sequencer.channels_mut().add_listener(id, listener, mailbox) {
-            sequencer.update_usage(id);
+            sequencer.update_usage(id, now.moment, mailbox);
         }
     }
 
-    pub fn unlisten(&mut self, shard: ShardId, channel: &Channel) {
+    pub fn unlisten(
+        &mut self,
+        shard: ShardId,
+        channel: &Channel,
+        now: Moment,
+        mailbox: &mut Mailbox,
+    ) {
         if let Some(id) = self.channels_mut().find(channel) {
             self.channels_mut().remove_listener(id, shard);
-            self.sequencer_mut().update_usage(id);
+            self.sequencer_mut().update_usage(id, now, mailbox);
         }
     }
 

@@ -60,7 +60,11 @@ impl Mirror {
             Report::Fill { id, extent, events } => self.fill(id, extent, events, mailbox),
             Report::Change { id, extent, event } => self.follow(id, extent, event, mailbox),
             Report::Count(id, count) if count == self.channels[id].announced_count() => {}
-            Report::Count(id, count) => self.channels[id].announce_count(count, mailbox),
+            Report::Count(id, count) => {
+                let owned = &mut self.channels[id];
+                owned.room.get_or_insert_default().announced.count = count;
+                owned.tell_count(count, mailbox);
+            }
         }
     }
 
@@ -74,7 +78,7 @@ impl Mirror {
         }
         if let Request::Join { channel, member: Some(member), .. } = &request {
             let id = self.open(channel);
-            self.channels[id].members.get_or_insert_default().hold(member, from);
+            self.channels[id].room.get_or_insert_default().members.hold(member, from);
         }
         // Whoever has subscribed is then counted by the time they hear of it.
         if !matches!(request, Request::Publish(_))
@@ -171,7 +175,8 @@ impl Sequencer for Mirror {
             Step::Request(ticket, request) => self.forward(from, ticket, request, mailbox),
             Step::Leave(membership) => {
                 if let Some(id) = self.channels.find(&membership.channel)
-                    && self.channels[id].release_member(&membership.user, from).is_some()
+                    && let Some(room) = &mut self.channels[id].room
+                    && room.members.release(&membership.user, from).is_some()
                 {
                     self.commands.push(Command::Leave(membership));
                     self.forget_if_unused(id);
@@ -207,7 +212,7 @@ impl Sequencer for Mirror {
     }
 
     /// The backend decides what is announced, so this node announces nothing.
-    fn update_usage(&mut self, id: OwnedId) {
+    fn update_usage(&mut self, id: OwnedId, _: Moment, _: &mut Mailbox) {
         self.forget_if_unused(id);
     }
 

@@ -32,7 +32,7 @@ pub trait Sequencer {
     /// Returns the position up to which a channel's log is complete, once that is known.
     fn head(&self, id: OwnedId, now: Now) -> Option<Stamp>;
     /// Follows every change in who uses a channel.
-    fn update_usage(&mut self, id: OwnedId);
+    fn update_usage(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox);
     fn forget_if_unused(&mut self, id: OwnedId);
 
     /// Returns whether feeds must report their subscribers even if no client is told the number.

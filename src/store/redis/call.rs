@@ -12,7 +12,7 @@ use super::server::Identity;
 use crate::broker::channel::is_internal;
 use crate::broker::{
     Aspect, Channel, Content, Draft, Kind, Member, Request, Revision, Stamp, cache_ttl, is_counted,
-    retention_of,
+    member_quota, retention_of,
 };
 use crate::store::codec::put_content;
 
@@ -71,11 +71,6 @@ fn optional(number: Option<impl ToString>) -> String {
     number.map(|number| number.to_string()).unwrap_or_default()
 }
 
-pub fn member_quota(revision: &Revision, channel: &Channel) -> Option<usize> {
-    let quota = revision.apps[channel.app].settings.quotas.members;
-    quota.filter(|_| !is_internal(&channel.name)).map(|quota| quota.0)
-}
-
 impl Calls<'_> {
     pub fn attest(&self, may_create: bool) -> Cmd {
         let peers = self.cx.peers.borrow();
@@ -109,7 +104,7 @@ impl Calls<'_> {
             Work::Request(Request::Join { channel, member, wants_members }) => {
                 let id = member.as_ref().map_or("", |member| &member.id);
                 let content = member.as_ref().map(arrival).unwrap_or_default();
-                let quota = optional(member_quota(self.revision, channel));
+                let quota = optional(member_quota(&self.revision.apps[channel.app], &channel.name));
                 self.on_channel("join", channel, (wants_members, id, content, quota))
             }
             Work::Request(Request::Take { channel, after, through }) => {

@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use redis::{FromRedisValue, Value};
 
-use super::call::member_quota;
 use super::script::{ACCEPTED, CONFLICT, KEYS_FULL, MEMBERS_FULL, NEVER, RETAINED_FULL};
 use crate::broker::{
     Answer, Detail, Event, Extent, Hook, Member, Reply, Request, RequestError, Retained, Revision,
-    Stamp, Summary,
+    Stamp, Summary, member_quota,
 };
 use crate::store::cluster::{Change, Error, Page};
 use crate::store::codec::Input;
@@ -91,7 +90,9 @@ impl Returned {
             (ACCEPTED, Request::Publish(_)) => Ok(Reply::at(stamp)),
             (ACCEPTED, _) => Ok(Reply::with_detail(stamp, read_detail(&mut rest, request)?)),
             (MEMBERS_FULL, _) => {
-                Err(RequestError::Members(member_quota(revision, request.channel()).unwrap_or(0)))
+                let channel = request.channel();
+                let quota = member_quota(&revision.apps[channel.app], &channel.name);
+                Err(RequestError::Members(quota.unwrap_or(0)))
             }
             (CONFLICT, _) => Err(RequestError::Conflict),
             (RETAINED_FULL, _) => Err(RequestError::Full),

@@ -8,6 +8,7 @@ use crate::broker::ids::OwnedId;
 use crate::broker::mailbox::Mailbox;
 use crate::broker::message::Message;
 use crate::broker::request::{Draft, Retained};
+use crate::broker::rules::publish::{kept_after, next_serial, sets_retention};
 use crate::broker::stamp::Stamp;
 
 impl Channels {
@@ -19,9 +20,7 @@ impl Channels {
         mailbox: &mut Mailbox,
     ) -> Event {
         let owned = &self.table[id];
-        if owned.retention != draft.retention
-            && !(owned.log.len() > 0 && draft.content.is_unstored())
-        {
+        if owned.retention != draft.retention && sets_retention(&draft, owned.log.len() > 0) {
             self.table[id].retention = draft.retention;
             self.reindex(id);
         }
@@ -45,10 +44,8 @@ impl Channels {
         mailbox: &mut Mailbox,
     ) -> Event {
         let owned = &mut self.table[id];
-        let kept = if content.kind == Kind::Deleted { 0 } else { owned.retention.events };
-        if content.kind.is_message() {
-            owned.log.serial = owned.log.serial.checked_add(1).unwrap_or(1);
-        }
+        let kept = kept_after(content.kind, owned.retention);
+        owned.log.serial = next_serial(owned.log.serial, content.kind);
         let event = Event { stamp, serial: owned.log.serial, is_taken: false, content };
         self.history.add(event.content.weight());
         owned.log.push(event.clone());

@@ -1,22 +1,19 @@
 //! One channel, as its owner holds it.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ahash::AHashMap;
 use smallvec::SmallVec;
 
 use super::log::Log;
-use super::members::MemberList;
 use crate::broker::app::Retention;
 use crate::broker::channel::Channel;
 use crate::broker::ids::{FeedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::member::{Member, Members};
+use crate::broker::member::Members;
 use crate::broker::message::{Backlog, Listener, Message};
 use crate::broker::request::{Retained, Summary};
+use crate::broker::rules::Room;
 use crate::broker::stamp::{GenerationStart, Stamp};
-use crate::time::Moment;
 
 /// The estimated size of a channel's entries in the tables and indexes.
 const TABLE_ENTRY_BYTES: usize = 160;
@@ -32,9 +29,8 @@ pub struct Owned {
     pub generation: Option<GenerationStart>,
     pub listeners: SmallVec<[Listener; 1]>,
     pub index_keys: Option<IndexKeys>,
-    pub members: Option<Box<MemberList>>,
     pub retained: Option<Box<Retained>>,
-    pub announced: Option<Box<Announced>>,
+    pub room: Option<Box<Room<ShardId>>>,
 }
 
 impl AsRef<Channel> for Owned {
@@ -80,36 +76,24 @@ impl Owned {
 
     /// Returns the number of subscribers that the listeners were last told.
     pub fn announced_count(&self) -> u32 {
-        self.announced.as_ref().map_or(0, |announced| announced.count)
+        self.room.as_ref().map_or(0, |room| room.announced.count)
     }
 
-    pub fn announce_count(&mut self, count: u32, mailbox: &mut Mailbox) {
-        self.announced.get_or_insert_default().count = count;
+    pub fn tell_count(&self, count: u32, mailbox: &mut Mailbox) {
         self.tell_listeners(mailbox, |feed| Message::Count { feed, count });
     }
 
     pub fn user_count(&self) -> usize {
-        self.members.as_ref().map_or(0, |members| members.len())
-    }
-
-    /// Returns the member, if no other shard holds it.
-    pub fn release_member(&mut self, user: &str, shard: ShardId) -> Option<Member> {
-        let member = self.members.as_mut()?.release(user, shard)?;
-        if self.user_count() == 0 {
-            self.members = None;
-        }
-        Some(member)
+        self.room.as_ref().map_or(0, |room| room.members.len())
     }
 
     pub fn member_snapshot(&mut self) -> Members {
-        self.members.as_mut().map_or_else(Members::default, |members| members.snapshot())
+        self.room.as_mut().map_or_else(Members::default, |room| room.members.snapshot())
     }
 
     /// Feeds linger, so this stays true through a brief absence of subscribers.
     pub fn is_in_use(&self) -> bool {
-        !self.listeners.is_empty()
-            || self.members.is_some()
-            || self.announced.as_ref().is_some_and(|announced| !announced.departed.is_empty())
+        !self.listeners.is_empty() || self.room.as_ref().is_some_and(|room| room.is_attended())
     }
 }
 
@@ -119,16 +103,4 @@ impl Owned {
 pub struct IndexKeys {
     pub oldest: Stamp,
     pub expiry: Stamp,
-}
-
-/// What has been said about one channel.
-#[derive(Default)]
-pub struct Announced {
-    pub is_occupied: bool,
-    /// Members whose departure is not announced yet, and when it will be.
-    pub departed: AHashMap<Arc<str>, Moment>,
-    pub count: u32,
-    pub next_count: Moment,
-    pub is_count_due: bool,
-    pub next_miss: Moment,
 }

@@ -3,8 +3,10 @@
 
 use super::owned::CHANNEL_BYTES;
 use super::table::Channels;
+use crate::broker::channel::Channel;
+use crate::broker::event::Event;
 use crate::broker::ids::OwnedId;
-use crate::broker::request::{Draft, RequestError, Retained};
+use crate::broker::request::Retained;
 use crate::time::Now;
 
 fn weight(retained: &Retained) -> usize {
@@ -16,19 +18,13 @@ fn permanent_weight(retained: &Retained) -> usize {
 }
 
 impl Channels {
-    pub fn check_replacement(&self, draft: &Draft) -> Result<(), RequestError> {
-        let Some(expected) = draft.replaces else { return Ok(()) };
-        let id = self.find(&draft.channel);
-        let current =
-            id.and_then(|id| self.table[id].retained.as_ref()).map(|retained| &retained.event);
-        let grows = current.is_none_or(|event| event.content.weight() < draft.content.weight());
-        match current.map(|event| event.stamp) {
-            stamp if stamp != expected.stamp() => Err(RequestError::Conflict),
-            _ if grows && self.retained.permanent_bytes >= self.retained_limit() => {
-                Err(RequestError::Full)
-            }
-            _ => Ok(()),
-        }
+    pub fn retained_event(&self, channel: &Channel) -> Option<&Event> {
+        let retained = self.table[self.find(channel)?].retained.as_ref()?;
+        Some(&retained.event)
+    }
+
+    pub fn is_retained_full(&self) -> bool {
+        self.retained.permanent_bytes >= self.retained_limit()
     }
 
     fn retained_limit(&self) -> usize {

@@ -81,9 +81,8 @@ impl Channels {
             generation: None,
             listeners: SmallVec::new(),
             index_keys: None,
-            members: None,
             retained: None,
-            announced: None,
+            room: None,
         })
     }
 

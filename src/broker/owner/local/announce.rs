@@ -1,109 +1,96 @@
-//! Webhooks and subscription counts: what is said about a channel, and when.
+//! Applies the rules of a room, and does what they call for.
 
 use std::cmp::Reverse;
-use std::sync::Arc;
 
-use super::state::{Local, Reminder};
-use crate::broker::app::Hook;
-use crate::broker::ids::OwnedId;
+use super::state::Local;
+use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::owner::channels::Announced;
 use crate::broker::owner::sequencer::Sequencer;
-use crate::broker::policy::{COUNT_INTERVAL, DEPARTURE_GRACE, EAGER_COUNT, MISS_INTERVAL};
+use crate::broker::request::RequestError;
+use crate::broker::rules::{Effect, RoomContext, RoomStep};
+use crate::broker::stamp::Stamp;
 use crate::time::Moment;
 
 impl Local {
-    pub(super) fn announce_occupancy(&mut self, id: OwnedId) {
-        let is_occupied = self.channels[id].is_in_use();
-        if let Some(announced) = self.announced_to_hooks(id)
-            && announced.is_occupied != is_occupied
-        {
-            announced.is_occupied = is_occupied;
-            self.raise(id, if is_occupied { &Hook::Occupied } else { &Hook::Vacated });
-        }
-    }
-
-    pub(super) fn announce_arrival(&mut self, id: OwnedId, user: &Arc<str>) {
-        let Some(announced) = self.announced_to_hooks(id) else { return };
-        let is_back_in_time = announced.departed.remove(user).is_some();
-        if !is_back_in_time {
-            self.raise(id, &Hook::MemberAdded(user.clone()));
-        }
-    }
-
-    pub(super) fn announce_departure(&mut self, id: OwnedId, user: &Arc<str>, now: Moment) {
-        if let Some(announced) = self.announced_to_hooks(id) {
-            let due = now + DEPARTURE_GRACE;
-            announced.departed.insert(user.clone(), due);
-            self.reminders.push(Reverse((due, id, Reminder::Departure(user.clone()))));
-        }
-    }
-
-    /// Misses that come together are announced once.
-    pub(super) fn announce_miss(&mut self, id: OwnedId, now: Moment) {
-        if let Some(announced) = self.announced_to_hooks(id)
-            && announced.next_miss <= now
-        {
-            announced.next_miss = now + MISS_INTERVAL;
-            self.raise(id, &Hook::CacheMiss);
-        }
-    }
-
-    pub(super) fn announce_count(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox) {
-        let owned = &mut self.channels[id];
-        let count = owned.subscriber_count();
-        let announced = owned.announced.get_or_insert_default();
-        if count == announced.count {
-            return;
-        }
-        if count > EAGER_COUNT && announced.next_count > now {
-            if !announced.is_count_due {
-                announced.is_count_due = true;
-                self.reminders.push(Reverse((announced.next_count, id, Reminder::Count)));
+    /// Takes a member in or out. Its event gets the stamp.
+    pub(super) fn change_members(
+        &mut self,
+        id: OwnedId,
+        step: RoomStep<ShardId>,
+        stamp: Stamp,
+        now: Moment,
+        mailbox: &mut Mailbox,
+    ) -> Result<(), RequestError> {
+        for effect in self.step_room(id, step, now)? {
+            match effect {
+                Effect::Append(content) => _ = self.channels.append(id, stamp, content, mailbox),
+                effect => self.tell(id, effect, mailbox),
             }
+        }
+        Ok(())
+    }
+
+    /// Takes a step that is never refused and adds no event.
+    pub(super) fn announce(
+        &mut self,
+        id: OwnedId,
+        step: RoomStep<ShardId>,
+        now: Moment,
+        mailbox: &mut Mailbox,
+    ) {
+        let has_hooks = !self.channels.app_of(id).hooks.is_empty();
+        let is_silent = !has_hooks && !matches!(step, RoomStep::Count(_));
+        if is_silent && self.channels[id].room.is_none() {
             return;
         }
-
-        announced.next_count = now + COUNT_INTERVAL;
-        owned.announce_count(count, mailbox);
-        self.raise(id, &Hook::SubscriptionCount(count));
+        for effect in self.step_room(id, step, now).unwrap_or_default() {
+            self.tell(id, effect, mailbox);
+        }
     }
 
     pub(super) fn remind(&mut self, now: Moment, mailbox: &mut Mailbox) {
         while self.next_reminder() <= now
-            && let Some(Reverse((due, id, reminder))) = self.reminders.pop()
+            && let Some(Reverse((_, id))) = self.reminders.pop()
         {
-            if !self.channels.contains(id) {
-                continue;
-            }
-            let Some(announced) = &mut self.channels[id].announced else { continue };
-            match reminder {
-                Reminder::Count => {
-                    announced.is_count_due = false;
-                    self.announce_count(id, now, mailbox);
-                }
-                Reminder::Departure(user) if announced.departed.get(&user) == Some(&due) => {
-                    announced.departed.remove(&user);
-                    self.raise(id, &Hook::MemberRemoved(user));
-                    self.update_usage(id);
-                }
-                Reminder::Departure(_) => {}
+            if self.channels.contains(id) {
+                self.update_usage(id, now, mailbox);
             }
         }
     }
 
     pub(super) fn next_reminder(&self) -> Moment {
-        self.reminders.peek().map_or(Moment::NEVER, |Reverse((due, ..))| *due)
+        self.reminders.peek().map_or(Moment::NEVER, |Reverse((due, _))| *due)
     }
 
-    fn announced_to_hooks(&mut self, id: OwnedId) -> Option<&mut Announced> {
-        if self.channels.app_of(id).hooks.is_empty() {
-            return None;
+    fn step_room(
+        &mut self,
+        id: OwnedId,
+        step: RoomStep<ShardId>,
+        now: Moment,
+    ) -> Result<Vec<Effect>, RequestError> {
+        let owned = &self.channels[id];
+        let is_listened_to = !owned.listeners.is_empty();
+        let context =
+            RoomContext::new(self.channels.app_of(id), &owned.channel.name, is_listened_to, now);
+        let room = self.channels[id].room.get_or_insert_default();
+        let due_before = room.next_deadline();
+        let is_tidying = matches!(step, RoomStep::Tidy);
+        let mut effects = Vec::new();
+        room.apply(step, context, &mut effects)?;
+        let due = room.next_deadline();
+        // A deadline that has not moved has its reminder, unless this step was that reminder.
+        if due != Moment::NEVER && (due != due_before || (is_tidying && due <= now)) {
+            self.reminders.push(Reverse((due, id)));
         }
-        Some(self.channels[id].announced.get_or_insert_default())
+        Ok(effects)
     }
 
-    fn raise(&self, id: OwnedId, hook: &Hook) {
-        self.channels.app_of(id).hooks.raise(&self.channels[id].channel, hook);
+    fn tell(&self, id: OwnedId, effect: Effect, mailbox: &mut Mailbox) {
+        let owned = &self.channels[id];
+        match effect {
+            Effect::Raise(hook) => self.channels.app_of(id).hooks.raise(&owned.channel, &hook),
+            Effect::TellCount(count) => owned.tell_count(count, mailbox),
+            Effect::Append(_) => unreachable!("only a change of members adds an event"),
+        }
     }
 }

@@ -3,15 +3,16 @@
 use super::queue::Decision;
 use super::state::Local;
 use crate::broker::app::cache_ttl;
-use crate::broker::channel::{Channel, is_internal};
-use crate::broker::event::{Content, Kind};
+use crate::broker::channel::Channel;
+use crate::broker::event::Kind;
 use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
-use crate::broker::member::{Member, Membership};
+use crate::broker::member::Membership;
 use crate::broker::message::{Message, Synced};
 use crate::broker::owner::channels::Channels;
 use crate::broker::owner::sequencer::{Sequencer, Step};
 use crate::broker::request::{Answer, Detail, Draft, Reply, Request, RequestError};
+use crate::broker::rules::RoomStep;
 use crate::broker::stamp::Stamp;
 use crate::time::Now;
 
@@ -48,11 +49,19 @@ impl Local {
             Request::Join { channel, member, wants_members } => {
                 let id = self.open(&channel);
                 let added = match member {
-                    Some(member) => self.add_member(id, from, member, stamp, mailbox),
+                    Some(member) => self.change_members(
+                        id,
+                        RoomStep::Join(&member, from),
+                        stamp,
+                        now.moment,
+                        mailbox,
+                    ),
+
                     None => Ok(()),
                 };
-                let answer = added.map(|()| self.reply_to_join(id, wants_members, stamp, now));
-                self.update_usage(id);
+                let answer =
+                    added.map(|()| self.reply_to_join(id, wants_members, stamp, now, mailbox));
+                self.update_usage(id, now.moment, mailbox);
                 answer
             }
             Request::Take { channel, after, through } => {
@@ -100,43 +109,26 @@ impl Local {
     }
 
     /// Makes the reply to a new subscriber's join.
-    fn reply_to_join(&mut self, id: OwnedId, wants_members: bool, stamp: Stamp, now: Now) -> Reply {
+    fn reply_to_join(
+        &mut self,
+        id: OwnedId,
+        wants_members: bool,
+        stamp: Stamp,
+        now: Now,
+        mailbox: &mut Mailbox,
+    ) -> Reply {
         let owned = &mut self.channels[id];
         let members = wants_members.then(|| owned.member_snapshot());
         let retained = owned.retained.as_deref().cloned();
         let is_cache =
             cache_ttl(self.channels.app_of(id), &self.channels[id].channel.name).is_some();
         if is_cache && retained.is_none() {
-            self.announce_miss(id, now.moment);
+            self.announce(id, RoomStep::Miss, now.moment, mailbox);
         }
         if members.is_none() && retained.is_none() {
             return Reply::at(stamp);
         }
         Reply::with_detail(stamp, Detail { members, retained, ..Detail::default() })
-    }
-
-    fn add_member(
-        &mut self,
-        id: OwnedId,
-        shard: ShardId,
-        member: Member,
-        stamp: Stamp,
-        mailbox: &mut Mailbox,
-    ) -> Result<(), RequestError> {
-        let quota = self.channels.app_of(id).settings.quotas.members;
-        let owned = &mut self.channels[id];
-        if let Some(quota) = quota
-            && owned.user_count() >= quota.0
-            && !owned.members.as_ref().is_some_and(|members| members.contains(&member.id))
-            && !is_internal(&owned.channel.name)
-        {
-            return Err(RequestError::Members(quota.0));
-        }
-        if owned.members.get_or_insert_default().hold(&member, shard) {
-            self.channels.append(id, stamp, Content::about(&member, Kind::MemberAdded), mailbox);
-            self.announce_arrival(id, &member.id);
-        }
-        Ok(())
     }
 
     fn remove_member(
@@ -147,12 +139,10 @@ impl Local {
         now: Now,
         mailbox: &mut Mailbox,
     ) {
-        if let Some(id) = self.channels.find(&membership.channel)
-            && let Some(member) = self.channels[id].release_member(&membership.user, shard)
-        {
-            self.channels.append(id, stamp, Content::about(&member, Kind::MemberRemoved), mailbox);
-            self.announce_departure(id, &member.id, now.moment);
-            self.update_usage(id);
+        if let Some(id) = self.channels.find(&membership.channel) {
+            let step = RoomStep::Leave(&membership.user, shard);
+            _ = self.change_members(id, step, stamp, now.moment, mailbox);
+            self.update_usage(id, now.moment, mailbox);
         }
     }
 }

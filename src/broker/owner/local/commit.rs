@@ -4,6 +4,7 @@
 //! its fact is on disk, and all later steps wait behind it. Nothing has taken effect by then, so a
 //! failed write has nothing to undo.
 
+use crate::broker::rules::publish::{Admission, Precedent, admit};
 use std::sync::Arc;
 
 use super::queue::{Decision, Waiting};
@@ -81,13 +82,17 @@ impl Local {
         if draft.replaces.is_some() && self.commits.is_replacing(draft) {
             return Err(RequestError::Conflict);
         }
-        self.channels.check_replacement(draft)?;
-        match draft.idempotency {
-            Some(key) if self.recent_keys.stamp_of(key).is_some() => return Ok(Some(key)),
-            // Forgetting an old key early could let a duplicate through.
-            Some(_) if self.recent_keys.is_full() => return Err(RequestError::IdempotencyKeys),
-            Some(key) => self.recent_keys.insert(key, draft.channel.digest, stamp, now),
-            None => {}
+        let precedent = Precedent {
+            retained: draft.replaces.and_then(|_| self.channels.retained_event(&draft.channel)),
+            is_retained_full: draft.replaces.is_some() && self.channels.is_retained_full(),
+            first_with_key: draft.idempotency.and_then(|key| self.recent_keys.stamp_of(key)),
+            are_keys_full: self.recent_keys.is_full(),
+        };
+        if let Admission::Repeat(_) = admit(draft, &precedent)? {
+            return Ok(draft.idempotency);
+        }
+        if let Some(key) = draft.idempotency {
+            self.recent_keys.insert(key, draft.channel.digest, stamp, now);
         }
         Ok(None)
     }

@@ -15,6 +15,7 @@ use crate::broker::owner::channels::Channels;
 use crate::broker::owner::sequencer::{Sequencer, Step};
 use crate::broker::request::{Reply, Survey};
 use crate::broker::revision::Revision;
+use crate::broker::rules::RoomStep;
 use crate::broker::stamp::Stamp;
 use crate::broker::timeline::LocalTimeline;
 use crate::time::{Moment, Now};
@@ -25,14 +26,8 @@ pub struct Local {
     pub(super) timeline: Arc<LocalTimeline>,
     pub(super) forgotten: Forgotten,
     pub(super) recent_keys: RecentKeys,
-    pub(super) reminders: BinaryHeap<Reverse<(Moment, OwnedId, Reminder)>>,
-}
-
-/// Something that has to be announced about a channel at a later time.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reminder {
-    Departure(Arc<str>),
-    Count,
+    /// When a room may have something to announce.
+    pub(super) reminders: BinaryHeap<Reverse<(Moment, OwnedId)>>,
 }
 
 impl Local {
@@ -85,8 +80,8 @@ impl Sequencer for Local {
         Some(first_waiting.map_or_else(|| self.timeline.clock.now(now), Stamp::previous))
     }
 
-    fn update_usage(&mut self, id: OwnedId) {
-        self.announce_occupancy(id);
+    fn update_usage(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox) {
+        self.announce(id, RoomStep::Tidy, now, mailbox);
         self.forget_if_unused(id);
     }
 
@@ -106,7 +101,8 @@ impl Sequencer for Local {
     }
 
     fn recount(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox) {
-        self.announce_count(id, now, mailbox);
+        let count = self.channels[id].subscriber_count();
+        self.announce(id, RoomStep::Count(count), now, mailbox);
     }
 
     fn maintain(&mut self, now: Moment, mailbox: &mut Mailbox) {
