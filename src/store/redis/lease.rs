@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -11,13 +11,11 @@ use redis::{FromRedisValue, cmd};
 use super::call::Work;
 use super::context::Context;
 use super::keys::Keys;
-use super::script::{LEASE, LEASES};
-use crate::store::cluster::{Error, Usages};
+use super::script::LEASES;
+use crate::store::cluster::{Error, Renewals, Usages};
 use crate::time::wall_clock;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
-/// A longer time between two renewals counts as an outage.
-const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 const SWEPT_AT_ONCE: usize = 256;
 /// A swept node stays in the table this long, so that every other node gets to see it.
 const SHOWN_FOR: Duration = Duration::from_secs(2);
@@ -27,13 +25,12 @@ const RESIGNED: &str = "0 {}";
 struct Lease<'a> {
     cx: &'a Context,
     usages: Usages,
-    /// The first and the last of the renewals since the last outage.
-    renewed: Option<(Instant, Instant)>,
+    renewals: Renewals,
 }
 
 /// Renews the lease and sweeps dead nodes, for ever.
 pub async fn keep(cx: &Context) {
-    let mut lease = Lease { cx, usages: Usages::default(), renewed: None };
+    let mut lease = Lease { cx, usages: Usages::default(), renewals: Renewals::default() };
     let mut being_swept = BTreeSet::new();
     let mut sweeps = FuturesUnordered::new();
     loop {
@@ -86,12 +83,10 @@ impl Lease<'_> {
         let offset = now as i64 - wall_clock().unix_micros as i64;
         revision.node.health.clock_offset.store(offset, Relaxed);
         // While this node is being swept, whatever it put back might be taken out again.
-        if is_held && !is_unbroken && self.renewed.is_some() {
+        if is_held && !is_unbroken && self.renewals.has_begun() {
             cx.reenter();
         }
-        let since = self.renewed.filter(|(_, last)| last.elapsed() < LONGEST_PAUSE);
-        let since = since.map_or_else(Instant::now, |(first, _)| first);
-        self.renewed = Some((since, Instant::now()));
+        self.renewals.note();
 
         entries.remove(&cx.id);
         let mut living = HashMap::new();
@@ -104,8 +99,7 @@ impl Lease<'_> {
                 lapsed.insert(id.clone());
             }
         }
-        // After an outage every lease has lapsed, and the others need time to come back.
-        let is_dead = |id: &&String| entries[*id] == RESIGNED || since.elapsed() > LEASE;
+        let is_dead = |id: &&String| entries[*id] == RESIGNED || self.renewals.may_judge_others();
         // A node that does not know the apps yet would pass over their channels.
         let may_sweep = !revision.settings.awaits_apps();
         let dead = lapsed.iter().filter(|id| may_sweep && is_dead(id)).cloned().collect();

@@ -1,5 +1,6 @@
 //! The pipeline to one master: what is under way, and whether the master is still who it was.
 
+use crate::store::cluster::{LEAST_BYTES, MAX_BYTES_UNDER_WAY};
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
@@ -12,10 +13,6 @@ use super::socket::Socket;
 use super::topology::SlotMap;
 use crate::broker::{Asker, Channel, OwnedId};
 
-/// Redis drops a subscriber at 32 MB of unread output, or after a minute above 8 MB.
-const MAX_BYTES_UNDER_WAY: usize = 4 << 20;
-/// Each command counts as at least this, which bounds their number.
-const LEAST_BYTES: usize = 2048;
 /// Small enough for Redis to work on one write while the next is being made.
 const WRITE_BYTES: usize = 16 * 1024;
 /// A master may have lost and regained its role if it was not asked for longer than this.
@@ -90,6 +87,7 @@ impl Link {
         self.identified_at.elapsed() < IDENTITY_HOLDS_FOR
     }
 
+    /// Redis drops a subscriber at 32 MB of unread output, or after a minute above 8 MB.
     pub fn has_room(&self) -> bool {
         self.bytes_under_way < MAX_BYTES_UNDER_WAY
     }

@@ -22,19 +22,15 @@ mod topology;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use futures_util::future::{join, join_all, pending};
 
 use super::cluster;
-use super::cluster::{Inbox, Port, Shards};
+use super::cluster::{FAREWELL, Inbox, Port, Shards};
 use crate::broker::{Revision, ShardId};
 use crate::config::RedisUrl;
 use context::Context;
 use dispatcher::Dispatcher;
-
-/// A node that stops has this long to take its members out. The others sweep up the rest.
-const FAREWELL: Duration = Duration::from_secs(2);
 
 /// The thread ends when the ports are dropped.
 pub fn start(

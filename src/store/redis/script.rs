@@ -11,6 +11,7 @@ use crate::broker::Kind;
 use crate::broker::policy::{
     COUNT_INTERVAL, DEPARTURE_GRACE, EAGER_COUNT, IDEMPOTENCY_WINDOW, MISS_INTERVAL, PAGE_BYTES,
 };
+use crate::store::cluster::LEASE;
 use crate::store::codec::code_of;
 
 /// The outcomes of an operation on a channel.
@@ -27,7 +28,6 @@ pub const PROVEN: u8 = 2;
 pub const NEVER: i64 = -1;
 /// A log, and a node's place in a room, last this long after the node's last read.
 pub const WATCHED_TTL: Duration = Duration::from_secs(120);
-pub const LEASE: Duration = Duration::from_secs(10);
 /// A slot that cannot be proven whole in this time counts as having lost events.
 pub const ROUND_TIMEOUT: Duration = Duration::from_secs(5);
 

@@ -14,8 +14,6 @@ use crate::broker::{
 };
 use crate::store::cluster::{Follower, Shards};
 
-/// A request waits this long for its slot. That covers a restart, a planned failover or a move.
-pub const LONGEST_WAIT: Duration = Duration::from_secs(3);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Slot {

@@ -1,18 +1,17 @@
 //! Turns the shards' commands and the tasks' errands into work for the slots.
 
+use crate::store::cluster::LONGEST_WAIT;
+use crate::store::cluster::survey::check_running;
 use futures_util::FutureExt;
 
 use super::Dispatcher;
 use crate::broker::policy::PAGE_BYTES;
-use crate::broker::{Asker, Channel, Command, Membership, Request, RequestError, Survey};
+use crate::broker::{Asker, Channel, Command, Membership, Request, Survey};
 use crate::store::redis::call::Work;
 use crate::store::redis::context::{Errand, Target};
 use crate::store::redis::link::Expected;
-use crate::store::redis::slot::{Ask, Chore, Joined, LONGEST_WAIT, Recipient, Watch};
+use crate::store::redis::slot::{Ask, Chore, Joined, Recipient, Watch};
 use crate::store::redis::survey;
-
-/// Each one scans all of Redis's keys.
-const MAX_SURVEYS: usize = 32;
 
 impl Dispatcher<'_> {
     pub(super) fn handle_command(&mut self, command: Command) {
@@ -98,9 +97,7 @@ impl Dispatcher<'_> {
 
     fn begin_survey(&mut self, asker: Asker, survey: Survey) {
         let cx = self.cx;
-        if self.surveys.len() >= MAX_SURVEYS {
-            let error =
-                RequestError::Unavailable("too many lists of channels are being made".into());
+        if let Err(error) = check_running(self.surveys.len()) {
             return cx.shards.answer(asker, Err(error));
         }
         let answer = async move { cx.shards.answer(asker, survey::gather(cx, survey).await) };

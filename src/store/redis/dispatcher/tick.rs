@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::{Dispatcher, TICK};
-use crate::store::redis::slot::{Chore, LONGEST_WAIT, Slot};
+use crate::store::cluster::LONGEST_WAIT;
+use crate::store::redis::slot::{Chore, Slot};
 use crate::store::redis::socket::{RESPONSE_TIMEOUT, SILENT};
 
 const IDENTIFY_INTERVAL: Duration = Duration::from_millis(500);
