@@ -6,7 +6,7 @@ use ureq::Agent;
 use ureq::http::{HeaderValue, StatusCode};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::client::agent;
+use super::client::{agent, read_body};
 use crate::config::{AppSettings, AppsFrom};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -33,13 +33,10 @@ impl AppList {
             request = request.header("If-None-Match", tag);
         }
         let mut response = request.call().map_err(|error| error.to_string())?;
-        match response.status() {
-            StatusCode::NOT_MODIFIED if self.known.is_some() => return Ok(None),
-            StatusCode::OK => {}
-            status => return Err(format!("status {status}")),
+        if response.status() == StatusCode::NOT_MODIFIED && self.known.is_some() {
+            return Ok(None);
         }
-        let body = response.body_mut().with_config().limit(MAX_BYTES).read_to_vec();
-        let body = body.map_err(|error| error.to_string())?;
+        let body = read_body(&mut response, MAX_BYTES)?;
         let digest = xxh3_64(&body);
         let before = self.known.replace((digest, response.headers().get("etag").cloned()));
         if before.is_some_and(|(known, _)| known == digest) {

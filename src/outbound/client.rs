@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper_util::client::proxy::matcher::Matcher;
-use ureq::http::Uri;
+use ureq::http::{Response, StatusCode, Uri};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
-use ureq::{Agent, Proxy};
+use ureq::{Agent, Body, Proxy};
 
 pub const USER_AGENT: &str = concat!("parkd/", env!("CARGO_PKG_VERSION"));
 
@@ -46,4 +46,12 @@ pub fn agent(url: &str, timeout: Duration) -> Agent {
         .user_agent(USER_AGENT)
         .build()
         .into()
+}
+
+/// Returns the body of a 200, if it has at most `limit` bytes.
+pub fn read_body(response: &mut Response<Body>, limit: u64) -> Result<Vec<u8>, String> {
+    if response.status() != StatusCode::OK {
+        return Err(format!("status {}", response.status()));
+    }
+    response.body_mut().with_config().limit(limit).read_to_vec().map_err(|error| error.to_string())
 }

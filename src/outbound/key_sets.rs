@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ureq::http::StatusCode;
+use ureq::Agent;
 
-use super::client::agent;
+use super::client::{agent, read_body};
 use crate::broker::{Apps, KeySet};
 use crate::config::{PublicKey, Url};
 
@@ -23,6 +23,8 @@ pub struct KeySets {
 
 struct Attempt {
     set: Arc<KeySet>,
+    /// Making one loads the system's certificates, so it is kept for as long as the URL is.
+    agent: Agent,
     ended: Instant,
     fault: Option<String>,
 }
@@ -45,13 +47,16 @@ impl KeySets {
             let attempt = match earlier.remove(id) {
                 Some(last) if Arc::ptr_eq(&last.set, set) && !last.needs_another() => last,
                 last => {
-                    let fault = fetch(&set.url).map(|keys| set.replace(keys)).err();
+                    let kept = last.as_ref().filter(|last| Arc::ptr_eq(&last.set, set));
+                    let new_agent = || agent(&set.url.0.to_string(), TIMEOUT);
+                    let agent = kept.map_or_else(new_agent, |last| last.agent.clone());
+                    let fault = fetch(&agent, &set.url).map(|keys| set.replace(keys)).err();
                     if let Some(cause) = &fault
                         && last.is_none_or(|last| last.fault != fault)
                     {
                         tracing::error!("cannot fetch the `token_jwks` of app `{id}`: {cause}");
                     }
-                    Attempt { set: set.clone(), ended: Instant::now(), fault }
+                    Attempt { set: set.clone(), agent, ended: Instant::now(), fault }
                 }
             };
             self.by_app.insert(id.to_owned(), attempt);
@@ -59,12 +64,8 @@ impl KeySets {
     }
 }
 
-fn fetch(Url(url): &Url) -> Result<Vec<PublicKey>, String> {
-    let request = agent(&url.to_string(), TIMEOUT).get(url).header("Accept", "application/json");
+fn fetch(agent: &Agent, Url(url): &Url) -> Result<Vec<PublicKey>, String> {
+    let request = agent.get(url).header("Accept", "application/json");
     let mut response = request.call().map_err(|error| error.to_string())?;
-    if response.status() != StatusCode::OK {
-        return Err(format!("status {}", response.status()));
-    }
-    let body = response.body_mut().with_config().limit(MAX_BYTES).read_to_vec();
-    PublicKey::read_set(&body.map_err(|error| error.to_string())?)
+    PublicKey::read_set(&read_body(&mut response, MAX_BYTES)?)
 }

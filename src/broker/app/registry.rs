@@ -38,10 +38,11 @@ pub struct App {
     pub(in crate::broker) seed: u64,
     /// For each secret, an HMAC that has absorbed it, and its digest.
     secrets: Vec<(Hmac<Sha256>, [u8; 32])>,
+    token_macs: Vec<Hmac<Sha256>>,
 }
 
 /// How much of a channel's past is kept.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Retention {
     pub events: usize,
     pub ttl: Duration,
@@ -84,7 +85,13 @@ impl App {
                 .secrets()
                 .map(|secret| (keyed(secret), Sha256::digest(secret).into()))
                 .collect(),
+            token_macs: app.token_secrets().map(keyed).collect(),
         }
+    }
+
+    /// An HMAC-SHA256 for each of the secrets that may sign a token.
+    pub(super) fn token_macs(&self) -> impl Iterator<Item = Hmac<Sha256>> {
+        self.token_macs.iter().cloned()
     }
 
     /// An HMAC-SHA256 to sign with.

@@ -71,9 +71,9 @@ pub(super) fn check(
         check_with_keys(header, algorithm, app, |key| cache.verifies(key, signed, signature))
     };
     match &*header.alg {
-        "HS256" => check_with_secrets::<Hmac<Sha256>>(signed, signature, app),
-        "HS384" => check_with_secrets::<Hmac<Sha384>>(signed, signature, app),
-        "HS512" => check_with_secrets::<Hmac<Sha512>>(signed, signature, app),
+        "HS256" => check_with_macs(signed, signature, app.token_macs()),
+        "HS384" => check_with_macs(signed, signature, keyed::<Hmac<Sha384>>(app)),
+        "HS512" => check_with_macs(signed, signature, keyed::<Hmac<Sha512>>(app)),
         "RS256" => with_key(Algorithm::RS256),
         "ES256" => with_key(Algorithm::ES256),
         "EdDSA" => with_key(Algorithm::EdDSA),
@@ -81,16 +81,18 @@ pub(super) fn check(
     }
 }
 
-fn check_with_secrets<M: Mac + KeyInit>(
+/// The rarer digests are keyed for each token.
+fn keyed<M: KeyInit>(app: &App) -> impl Iterator<Item = M> {
+    app.settings.token_secrets().filter_map(|secret| M::new_from_slice(secret.as_bytes()).ok())
+}
+
+fn check_with_macs(
     signed: &str,
     signature: &str,
-    app: &App,
+    mut macs: impl Iterator<Item = impl Mac>,
 ) -> Result<(), TokenError> {
     let signature = decode(signature)?;
-    let is_signed = app.settings.token_secrets().any(|secret| {
-        let mac = M::new_from_slice(secret.as_bytes());
-        mac.is_ok_and(|mac| mac.chain_update(signed).verify_slice(&signature).is_ok())
-    });
+    let is_signed = macs.any(|mac| mac.chain_update(signed).verify_slice(&signature).is_ok());
     if is_signed { Ok(()) } else { Err(TokenError::Signature) }
 }
 
