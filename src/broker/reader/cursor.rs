@@ -319,6 +319,20 @@ mod tests {
     }
 
     #[test]
+    fn a_signed_cursor_does_not_change() {
+        let now = Now { unix_micros: POSITION.0, ..Now::default() };
+        let revision = Arc::new(Revision::without_past(Settings::default(), 1, 7, now));
+        let app = revision.apps.by_id("app-id").unwrap();
+        let broker = Broker::new(revision.clone(), ShardId(0), now).frontend;
+        let read = |signature: &str| {
+            let text = [FORMAT_1, signature].concat();
+            Cursor::read_signed(text.as_bytes(), app, &broker)?.position(app, "chat")
+        };
+        assert_eq!(read("C_uckZc2xA5xCHKK"), Some(POSITION));
+        assert_eq!(read("AAAAAAAAAAAAAAAA"), None);
+    }
+
+    #[test]
     fn a_cursor_from_another_run_or_the_future_is_not_trusted() {
         assert_eq!(resume(FORMAT_1, "chat", 8, POSITION.0), Some(Stamp::ZERO));
         assert_eq!(resume(FORMAT_1, "chat", 7, POSITION.0 - 1), Some(Stamp::ZERO));
