@@ -31,6 +31,7 @@ mod presence;
 mod reader;
 mod request;
 mod revision;
+#[cfg_attr(not(feature = "nats"), allow(dead_code, unused_imports))]
 pub mod rules;
 mod stamp;
 mod table;

@@ -48,7 +48,7 @@ pub struct Losses {
 impl Timeline {
     /// `local` is used unless the settings name a backend.
     pub fn new(settings: &Settings, local: LocalTimeline) -> Self {
-        if settings.redis.is_some() { Self::Cluster } else { Self::Local(Arc::new(local)) }
+        if settings.backend().is_some() { Self::Cluster } else { Self::Local(Arc::new(local)) }
     }
 
     /// A position after every event acknowledged so far and before every later one, if this

@@ -3,6 +3,7 @@
 use super::source::Files;
 use std::io::Write;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -34,22 +35,30 @@ pub struct Arguments {
     /// Act as one broker with the other nodes on this Redis [env: PARKD_REDIS]
     #[arg(long, value_name = "URL")]
     redis: Option<String>,
+    /// Act as one broker with the other nodes on these NATS servers [env: PARKD_NATS]
+    #[arg(long, value_name = "URL")]
+    nats: Option<String>,
 }
 
 impl Arguments {
     fn load(&self) -> Result<Config, ConfigError> {
         let mut config = self.files.load()?;
         config.0.data_dir = self.data_dir.clone().or(config.0.data_dir);
-        // Parsed here, since clap would repeat the password in its error.
-        let redis = self.redis.as_ref().map(|url| url.parse()).transpose();
-        config.0.redis = redis
-            .map_err(|problem: String| ConfigError::new("--redis", problem))?
-            .or(config.0.redis);
+        config.0.redis = parse_url("--redis", self.redis.as_deref())?.or(config.0.redis);
+        config.0.nats = parse_url("--nats", self.nats.as_deref())?.or(config.0.nats);
         config.0.listen = self.listen.clone().unwrap_or(config.0.listen);
         config.0.io = self.io.unwrap_or(config.0.io);
         config.0.shards = self.shards.or(config.0.shards);
         Ok(config)
     }
+}
+
+/// A URL is parsed here, since clap would repeat its password in an error.
+fn parse_url<T: FromStr<Err = String>>(
+    flag: &str,
+    text: Option<&str>,
+) -> Result<Option<T>, ConfigError> {
+    text.map(str::parse).transpose().map_err(|problem| ConfigError::new(flag, problem))
 }
 
 pub fn run(arguments: Arguments) -> Exit {

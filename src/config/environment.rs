@@ -32,6 +32,7 @@ const SETTERS: &[(&str, Setter)] = &[
     ("PARKD_PATH_PREFIX", |s, text| set(&mut s.path_prefix, text)),
     ("PARKD_DATA_DIR", |s, text| set_some(&mut s.data_dir, text)),
     ("PARKD_REDIS", |s, text| set_some(&mut s.redis, text)),
+    ("PARKD_NATS", |s, text| set_some(&mut s.nats, text)),
     ("PARKD_JOURNAL_SYNC", |s, text| choose(&mut s.journal.sync, text)),
     ("PARKD_JOURNAL_INTERVAL", |s, text| set(&mut s.journal.interval, text)),
     ("PARKD_HISTORY_EVENTS", |s, text| set(&mut s.history.events, text)),
@@ -76,7 +77,7 @@ pub fn apply(settings: &mut Settings, variables: &Variables) -> Result<(), Confi
     let mut others = settings.default_apps.split_off(1);
     others.retain(|other| other.id() != first.id() && other.key() != first.key());
     settings.default_apps.append(&mut others);
-    unread::warn(variables, settings.redis.is_some());
+    unread::warn(variables, settings.backend().is_some());
     for (name, value) in variables {
         let name = name.to_string_lossy();
         let value = value.to_string_lossy();

@@ -8,6 +8,7 @@ mod file;
 mod foreign;
 mod lenient;
 mod mount;
+mod nats;
 mod network;
 mod public_key;
 mod redis;
@@ -28,6 +29,7 @@ pub use mount::{
     ChannelSettings, Claim, Escape, GolongpollSettings, MountSettings, Piece, Preset,
     ProbeSettings, PublishAccess, PushStreamSettings, Route, Variable,
 };
+pub use nats::{Login as NatsLogin, NatsUrl};
 pub use network::Addresses;
 pub use public_key::PublicKey;
 pub use redis::RedisUrl;

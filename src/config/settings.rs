@@ -13,6 +13,7 @@ use super::ConfigError;
 use super::app::AppSettings;
 use super::apps_from::AppsFrom;
 use super::mount::{Claim, MountSettings, Preset};
+use super::nats::NatsUrl;
 use super::network::{Addresses, Proxy, Tls};
 use super::redis::RedisUrl;
 use super::values::{Count, EventCount, ShardCount, Size, Span, UrlPath};
@@ -37,6 +38,7 @@ pub struct Settings {
     pub data_dir: Option<PathBuf>,
     pub journal: Journal,
     pub redis: Option<RedisUrl>,
+    pub nats: Option<NatsUrl>,
     pub history: History,
     pub limits: Limits,
     pub timeouts: Timeouts,
@@ -162,6 +164,7 @@ impl Default for Settings {
             path_prefix: UrlPath::default(),
             data_dir: None,
             redis: None,
+            nats: None,
             journal: Journal::default(),
             history: History::default(),
             limits: Limits::default(),
@@ -351,6 +354,7 @@ impl Settings {
             keep("data_dir", &mut self.data_dir, &running.data_dir),
             keep("journal.sync", &mut self.journal.sync, &running.journal.sync),
             keep("redis", &mut self.redis, &running.redis),
+            keep("nats", &mut self.nats, &running.nats),
             keep("log", &mut self.log, &running.log),
             keep("log_level", &mut self.log_level, &running.log_level),
             keep("io", &mut self.io, &running.io),
@@ -431,14 +435,32 @@ impl Settings {
         }
     }
 
+    /// The name of the service that holds the logs, if this is a node of a cluster.
+    pub fn backend(&self) -> Option<&'static str> {
+        self.redis.as_ref().map(|_| "Redis").or(self.nats.as_ref().map(|_| "NATS"))
+    }
+
     /// Checks what depends on several sources, and so on no single line.
     pub fn check(&self) -> Result<(), ConfigError> {
         if self.apps_from.url.is_none() && !self.apps_from.headers.0.is_empty() {
             return Err(ConfigError::new("[apps_from]", "give its `url`"));
         }
-        if self.redis.is_some() && self.data_dir.is_some() {
-            let problem = "give one of them: with Redis the log is there, and a node's own journal would disagree with it";
-            return Err(ConfigError::new("--redis and --data-dir", problem));
+        if self.redis.is_some() && self.nats.is_some() {
+            return Err(ConfigError::new("--redis and --nats", "give one of them"));
+        }
+        if self.nats.is_some() && !cfg!(feature = "nats") {
+            return Err(ConfigError::new(
+                "--nats",
+                "this parkd was built without the feature `nats`",
+            ));
+        }
+        if let Some(backend) = self.backend().filter(|_| self.data_dir.is_some()) {
+            let flags = format!("--{} and --data-dir", backend.to_lowercase());
+            let problem = format!(
+                "give one of them: with {backend} the log is there, and a node's own journal \
+                 would disagree with it"
+            );
+            return Err(ConfigError::new(flags, problem));
         }
         for mount in &self.mounts {
             self.check_app_of(mount).map_err(|problem| ConfigError::new("[[mounts]]", problem))?;

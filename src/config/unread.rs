@@ -38,7 +38,7 @@ const UNREAD: &[(&str, &[&str], &str)] = &[
     ("SOCKUDO_ADAPTER_DRIVER", &["local"], CLUSTER),
 ];
 const OFF: &[&str] = &["false", "(false)", "0", "no", "off"];
-const CLUSTER: &str = "nodes act as one only with PARKD_REDIS";
+const CLUSTER: &str = "nodes act as one only with PARKD_REDIS or PARKD_NATS";
 const TLS: &str = "use PARKD_TLS_LISTEN, PARKD_TLS_CERTIFICATE and PARKD_TLS_KEY";
 const METRICS: &str = "/metrics is always on, on the usual port and with parkd's own names";
 

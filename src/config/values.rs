@@ -304,6 +304,7 @@ deserialize_by_parsing!(
     [] super::PublicKey,
     [] Identifier,
     [] Rate,
+    [] super::NatsUrl,
     [] super::RedisUrl,
     [] UrlPath,
     [] super::webhook::Url

@@ -19,8 +19,8 @@ use crate::broker::{
 use crate::config::{ConfigError, Settings};
 use crate::outbound::webhook;
 use crate::session::Handler;
+use crate::store;
 use crate::store::journal::{Directory, OsFiles, stored_app_ids};
-use crate::store::redis;
 use crate::time::wall_clock;
 
 /// Jobs from other threads that may wait for one shard. Beyond that, their senders wait.
@@ -122,10 +122,9 @@ impl Pool {
         let links = mesh::connect(count, revision.settings.ring_capacity.0);
         webhook::start(&revision)?;
         let mut ports = Vec::new().into_iter();
-        if let Some(url) = revision.settings.redis.clone() {
-            let doorbells = self.control.doorbells.clone();
-            let (all, thread) =
-                redis::start(url, revision.clone(), move |shard| doorbells[shard.index()].ring())?;
+        let doorbells = self.control.doorbells.clone();
+        let wake = move |shard: ShardId| doorbells[shard.index()].ring();
+        if let Some((all, thread)) = store::start_backend(&revision, wake)? {
             ports = all.into_iter();
             self.link = Some(thread);
         }

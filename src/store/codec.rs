@@ -1,4 +1,4 @@
-//! An event's content as bytes, for the journal and for Redis. Numbers are little-endian.
+//! An event's content as bytes, for the journal and the backends. Numbers are little-endian.
 
 use bytes::{Buf, BufMut};
 

@@ -130,12 +130,12 @@ impl Page<'_> {
                 &meter.journal_is_failing
             });
         }
+        let is_up = [("", u8::from(self.health.is_backend_up.load(Relaxed)))];
         if self.settings.redis.is_some() {
-            self.put(
-                "redis_up",
-                "Whether Redis is available.",
-                [("", u8::from(self.health.is_backend_up.load(Relaxed)))],
-            );
+            self.put("redis_up", "Whether Redis is available.", is_up);
+        }
+        if self.settings.nats.is_some() {
+            self.put("nats_up", "Whether NATS is available.", is_up);
         }
     }
 

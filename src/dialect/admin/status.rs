@@ -37,8 +37,10 @@ pub fn ready(cx: &mut Context) -> Handled {
     if cx.settings.awaits_apps() {
         return Err(Failure::awaiting_apps());
     }
-    if cx.settings.redis.is_some() && !cx.health.is_backend_up.load(Ordering::Relaxed) {
-        return Err(Failure::new(503, "Redis is not available"));
+    if let Some(backend) = cx.settings.backend()
+        && !cx.health.is_backend_up.load(Ordering::Relaxed)
+    {
+        return Err(Failure::new(503, format!("{backend} is not available")));
     }
     health(cx)
 }

@@ -20,30 +20,14 @@ mod socket;
 mod survey;
 mod topology;
 
-use std::sync::Arc;
-use std::thread::JoinHandle;
-
 use futures_util::future::{join, join_all, pending};
 
-use super::cluster;
-use super::cluster::{FAREWELL, Inbox, Port, Shards};
-use crate::broker::{Revision, ShardId};
+use super::cluster::{FAREWELL, Inbox, Shards};
 use crate::config::RedisUrl;
 use context::Context;
 use dispatcher::Dispatcher;
 
-/// The thread ends when the ports are dropped.
-pub fn start(
-    url: RedisUrl,
-    revision: Arc<Revision>,
-    wake: impl Fn(ShardId) + Send + 'static,
-) -> std::io::Result<(Vec<Port>, JoinHandle<()>)> {
-    cluster::start("redis", revision, wake, async move |shards, inbox| {
-        run(&url, shards, inbox).await
-    })
-}
-
-async fn run(url: &RedisUrl, shards: Shards, inbox: Inbox) {
+pub async fn run(url: &RedisUrl, shards: Shards, inbox: Inbox) {
     let (cx, errands) = Context::new(url, shards);
     let mut dispatcher = Dispatcher::new(&cx, url, errands);
     let sentinels = async {

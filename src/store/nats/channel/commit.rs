@@ -1,0 +1,89 @@
+//! Writes a record, and finds out whether it was stored.
+//!
+//! A record is guarded by the one before it, so it can be sent any number of times. The next record
+//! that the node hears settles the matter: it is this one, or this one can never be stored.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::load;
+use super::plan::Write;
+use super::state::Tracked;
+use crate::store::nats::connection::Fault;
+use crate::store::nats::context::Context;
+use crate::store::nats::format::{Shift, Subjects};
+use crate::store::nats::jetstream::{GUARD_FAILED, Guard};
+
+/// A record that is stored is heard within this time, unless it was lost on its way.
+const ECHO_TIMEOUT: Duration = Duration::from_millis(50);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+pub enum Outcome {
+    Stored(Shift),
+    /// Another record has taken its place.
+    Overtaken,
+    /// The node has missed records, and this may be among them.
+    Unknown,
+}
+
+pub async fn write(cx: &Rc<Context>, tracked: &Tracked, mut write: Write) -> Outcome {
+    let (moves, breaks) = {
+        let mut state = tracked.state.borrow_mut();
+        state.open_write(write.id, std::mem::take(&mut write.hooks));
+        (state.moves, state.breaks)
+    };
+    let mut doubtful_sends = 0;
+    tokio::select! {
+        biased;
+        () = await_move(tracked, moves) => {}
+        () = keep_sending(cx, tracked, &write, moves, &mut doubtful_sends) => {}
+    }
+    let state = tracked.state.borrow();
+    match state.stored_write {
+        Some((id, shift)) if id == write.id => Outcome::Stored(shift),
+        _ if state.breaks == breaks || doubtful_sends == 0 => Outcome::Overtaken,
+        _ => Outcome::Unknown,
+    }
+}
+
+async fn await_move(tracked: &Tracked, moves: u64) {
+    while tracked.state.borrow().moves == moves {
+        tracked.has_moved.notified().await;
+    }
+}
+
+/// Sends until the channel has moved on. A send is doubtful unless the stream has refused it.
+async fn keep_sending(
+    cx: &Rc<Context>,
+    tracked: &Tracked,
+    write: &Write,
+    moves: u64,
+    doubtful_sends: &mut u32,
+) {
+    let filter = Subjects::records(&tracked.label);
+    cx.depth.make_room_for(write.history_events).await;
+    while tracked.state.borrow().moves == moves {
+        *doubtful_sends += 1;
+        let guard = Guard { filter: &filter, sequence: write.previous };
+        let mut result = cx.jetstream.write(&write.leading, &write.record, Some(guard)).await;
+        if let Err(Fault::Refused { .. } | Fault::NoResponders) = result {
+            *doubtful_sends -= 1;
+        }
+        if result.as_ref().err().is_none_or(|fault| fault.has_code(&GUARD_FAILED)) {
+            result = Box::pin(find_next_record(cx, tracked)).await;
+        }
+        if let Err(fault) = result {
+            cx.health.note_fault(cx, &fault);
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+}
+
+/// There is a next record. Usually it is heard at once, which ends this.
+async fn find_next_record(cx: &Rc<Context>, tracked: &Tracked) -> Result<(), Fault> {
+    sleep(ECHO_TIMEOUT).await;
+    cx.ticks.barrier().await;
+    load::head_again(cx, tracked).await
+}
