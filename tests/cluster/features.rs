@@ -1,3 +1,4 @@
+use crate::support::nats::NatsCluster;
 use serde_json::json;
 
 use crate::support::client::{Socket, inner};
@@ -5,15 +6,19 @@ use crate::support::credentials::member_token;
 use crate::support::endpoint::Endpoint;
 use crate::support::http::{BEARER, data_of, event, publish, request, resume_headers, text};
 use crate::support::process::{Parkd, app, eventually, mount};
-use crate::support::redis::{Redis, node};
+use crate::support::redis::{Redis, flag_for, node};
 
-/// Runs on two nodes of one server, and of a cluster.
+/// Runs on one Redis, and on three NATS servers.
+pub fn on_each_backend(test: impl Fn(&str)) {
+    test(&Redis::start("").url());
+    test(&NatsCluster::start().url());
+}
+
+/// Runs on two nodes of each backend, and of a Redis Cluster.
 fn on_both(config: &str, test: impl Fn(&Parkd, &Parkd)) {
-    let single = Redis::start("");
-    let cluster = Redis::cluster();
-    for url in [single.url(), cluster[1].url()] {
-        test(&node(&url, config), &node(&url, config));
-    }
+    let on_two_nodes = |url: &str| test(&node(url, config), &node(url, config));
+    on_each_backend(on_two_nodes);
+    on_two_nodes(&Redis::cluster()[1].url());
 }
 
 #[test]
@@ -125,10 +130,13 @@ fn presence_users_and_webhooks_span_the_nodes() {
 
 #[test]
 fn quotas_and_rates_are_shared() {
-    let redis = Redis::start("");
+    on_each_backend(share_quotas_and_rates);
+}
+
+fn share_quotas_and_rates(url: &str) {
     let config = app("quotas.connections = 2\nrates.events = '10/h'");
-    let a = node(&redis.url(), &config);
-    let b = node(&redis.url(), &config);
+    let a = node(url, &config);
+    let b = node(url, &config);
     let connections = || b.api("GET", "/connections", "").ok()["connections"].clone();
     let mut clients = vec![a.pusher()];
     eventually(|| connections() == 1);
@@ -173,29 +181,37 @@ fn keys_of_format_1_are_read() {
 
 #[test]
 fn the_nodes_clocks_do_not_matter() {
-    let redis = Redis::start("");
+    on_each_backend(|url| ["1h", "2d"].iter().for_each(|span| publish_with_clocks_off(url, span)));
+}
+
+fn publish_with_clocks_off(url: &str, span: &str) {
     let folders = std::fs::read_dir("/usr/lib")
         .unwrap()
         .map(|entry| entry.unwrap().path().join("faketime/libfaketimeMT.so.1"));
     let library = folders.into_iter().find(|path| path.exists()).unwrap();
-    let [ahead, behind] = ["+2d", "-2d"].map(|offset| {
-        Parkd::start_with("", |command| {
+    let [ahead, behind] = ["+", "-"].map(|sign| {
+        let parkd = Parkd::start_with("", |command| {
             command
-                .args(["--redis", &redis.url()])
+                .args([flag_for(url), url])
                 .env("LD_PRELOAD", &library)
-                .env("FAKETIME", offset)
+                .env("FAKETIME", format!("{sign}{span}"))
                 .env("DONT_FAKE_MONOTONIC", "1");
-        })
+        });
+        parkd.await_ready();
+        parkd
     });
     assert_ne!(
-        ahead.get("/health").header("date").unwrap()[..16],
-        behind.get("/health").header("date").unwrap()[..16]
+        ahead.get("/health").header("date").unwrap()[..19],
+        behind.get("/health").header("date").unwrap()[..19]
     );
-    for (n, (left, right)) in [(&ahead, &behind), (&behind, &ahead)].into_iter().enumerate() {
-        let cursor = left.cursor(&format!("channel={n}"));
-        (1..3).for_each(|data| _ = left.publish(&n.to_string(), data));
-        let page = right.short_poll(&format!("channel={n}&cursor={cursor}"));
-        assert_eq!((data_of(&page), &page["gaps"]), (vec![json!(1), json!(2)], &json!([])));
+    let cursors =
+        [ahead.cursor(&format!("channel={span}")), behind.cursor(&format!("channel={span}"))];
+    let ids: Vec<_> = (0..4).map(|n| [&ahead, &behind][n % 2].publish(span, n)).collect();
+    assert!(ids.is_sorted(), "{ids:?}");
+    for (node, cursor) in [&behind, &ahead].into_iter().zip(cursors) {
+        let page = || node.short_poll(&format!("channel={span}&cursor={cursor}"));
+        eventually(|| data_of(&page()).len() == 4);
+        assert_eq!(json!([data_of(&page()), page()["gaps"]]), json!([[0, 1, 2, 3], []]));
     }
 }
 
@@ -213,4 +229,50 @@ fn a_routine_refresh_loses_nothing_on_a_channel_without_history() {
         connection.call(&batch).ok();
         (0..10).for_each(|_| assert_eq!(stream.next()["event"], "e"));
     }
+}
+
+/// The position is one number for all channels, and each poll goes to the other node.
+#[test]
+fn a_single_number_resumes_several_channels_that_two_nodes_feed() {
+    const EVENTS: usize = 150;
+    on_both(&format!("history.events = 1000\n{}", mount("push-stream", "")), |a, b| {
+        let target = "/poll/c0/c1/c2/c3";
+        let _keepers =
+            [a, b].map(|it| it.subscribe("sse", "channel=c0&channel=c1&channel=c2&channel=c3"));
+        let mut position = resume_headers(&a.get(target));
+        let mut next = [0; 4];
+        std::thread::scope(|scope| {
+            for (channel, node) in [a, b, a, b].into_iter().enumerate() {
+                let publish =
+                    move |n| node.publish(&format!("c{channel}"), format!("{channel}:{n};"));
+                scope.spawn(move || (0..EVENTS).for_each(|n| _ = publish(n)));
+            }
+            for node in [a, b].iter().cycle() {
+                let page = node.call(request("GET", "/lp/c0/c1/c2/c3", &[&position], ""));
+                position = resume_headers(&page);
+                for (channel, n) in page.body.split(';').filter_map(|it| it.split_once(':')) {
+                    let expected = &mut next[channel.parse::<usize>().unwrap()];
+                    assert_eq!(n, expected.to_string(), "on channel {channel}");
+                    *expected += 1;
+                }
+                if next == [EVENTS; 4] {
+                    break;
+                }
+            }
+        });
+    });
+}
+
+#[test]
+fn a_key_holds_on_every_node_after_many_more() {
+    on_both("history.events = 3", |a, b| {
+        let publish = |node: &Parkd, n: usize| {
+            let body = json!({"channel": "a", "event": "e", "data": n, "idempotency_key": n});
+            node.api("POST", "/events", &body.to_string()).ok()
+        };
+        let firsts: Vec<_> = (0..50).map(|n| publish([a, b][n % 2], n)).collect();
+        let retries: Vec<_> = (0..50).map(|n| publish([b, a][n % 2], n)).collect();
+        assert_eq!(firsts, retries);
+        assert_eq!(data_of(&b.short_poll("channel=a&last=9")), [47, 48, 49]);
+    });
 }

@@ -11,10 +11,13 @@ use crate::support::redis::{Redis, free_port, node};
 
 #[test]
 fn a_dead_nodes_members_leave_once_and_a_paused_nodes_come_back() {
-    let redis = Redis::start("");
+    lose_two_nodes(&Redis::start("").url());
+}
+
+pub fn lose_two_nodes(url: &str) {
     let endpoint = Endpoint::start(0);
     let config = app("") + &endpoint.config("events = ['member_removed']");
-    let [killed, paused, survivor, _another] = [(); 4].map(|()| node(&redis.url(), &config));
+    let [killed, paused, survivor, _another] = [(); 4].map(|()| node(url, &config));
     let mut clients = [&killed, &paused, &survivor].map(Parkd::pusher);
     clients
         .iter_mut()

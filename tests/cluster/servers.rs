@@ -167,7 +167,9 @@ fn catch_up(config: &str, channels: usize, events: usize) {
     thread::scope(|scope| {
         for mut stream in streams {
             scope.spawn(move || {
-                (0..10 * events).for_each(|_| assert_eq!(stream.next()["event"], "e"))
+                let names = std::iter::repeat_with(|| stream.next()["event"].clone());
+                let mut names = names.filter(|name| name != "parkd:heartbeat");
+                (0..10 * events).for_each(|_| assert_eq!(names.next().unwrap(), "e"))
             });
         }
     });

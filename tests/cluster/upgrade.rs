@@ -1,20 +1,27 @@
-//! What earlier releases left in Redis. Each fixture is a snapshot, and a cursor after the first of
+//! What earlier releases left in Redis and NATS. Each fixture is a snapshot, and a cursor after the first of
 //! two events on `a`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
 use crate::support::http::data_of;
+use crate::support::nats::{JETSTREAM, Nats, copy_folder};
 use crate::support::process::Parkd;
 use crate::support::redis::{Redis, node};
 
 const CONFIG: &str = "history.ttl = '36500d'";
 
-fn open(fixture: &str) -> (Redis, String) {
+/// Returns the fixture's folder, and the query that resumes from its cursor.
+fn find(fixture: &str) -> (PathBuf, String) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture);
     let cursor = std::fs::read_to_string(folder.join("cursor")).unwrap();
-    (Redis::restored(&folder.join("dump.rdb")), format!("channel=a&cursor={}", cursor.trim()))
+    (folder, format!("channel=a&cursor={}", cursor.trim()))
+}
+
+fn open(fixture: &str) -> (Redis, String) {
+    let (folder, query) = find(fixture);
+    (Redis::restored(&folder.join("dump.rdb")), query)
 }
 
 /// Returns the gaps of the stored cursor.
@@ -58,4 +65,14 @@ fn a_rolling_upgrade_from_format_1_has_no_gap_and_shares_idempotency_keys() {
     // This leaves what an old node would have written.
     assert_eq!(redis.cli(&format!("DEL {}", redis.cli("KEYS parkd:2:*:keys"))), "1");
     assert_eq!(parkd.api("POST", "/events", keyed).ok(), first);
+}
+
+#[test]
+fn a_stream_of_format_1_opens_whole_with_a_gap() {
+    let (folder, query) = find("nats-1");
+    let mut server = Nats::start(JETSTREAM);
+    server.stop();
+    copy_folder(&folder.join("store"), &server.store());
+    server.restart();
+    assert_eq!(read_everything(&node(&server.url(), CONFIG), &query), json!(["a"]));
 }

@@ -1,6 +1,6 @@
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -62,13 +62,28 @@ export async function startNode(t, config = "", { env = {}, flags = [], onChild 
   return Number(line.match(/127\.0\.0\.1:(\d+)/)[1]);
 }
 
-/** With CLUSTERED set, clients and the backend use two different nodes on one Redis. */
+/** With CLUSTERED set to `redis` or `nats`, clients and the backend use two different nodes. */
 export async function startParkd(t, config, options) {
-  const flags = process.env.CLUSTERED ? ["--redis", await startRedis(t)] : [];
+  const flags = await clusterFlags(t);
   const port = await startNode(t, config, { ...options, flags });
   const backendPort = process.env.CLUSTERED ? await startNode(t, config, { ...options, flags }) : port;
   const backend = backendAt(backendPort);
   return { port, backendPort, backend, url: `http://127.0.0.1:${port}`, connect: (more) => connect(t, port, backend, more) };
+}
+
+async function clusterFlags(t) {
+  if (!process.env.CLUSTERED) return [];
+  return process.env.CLUSTERED === "nats" ? ["--nats", await startNats(t)] : ["--redis", await startRedis(t)];
+}
+
+async function startNats(t) {
+  const port = await freePort();
+  const flags = ["--addr", "127.0.0.1", "--port", port, "--jetstream", "--store_dir", ".", "--log", "log"];
+  const folder = temporaryFolder(t);
+  const log = join(folder, "log");
+  launch(t, inRepository(".venv/bin/nats-server"), flags, { cwd: folder });
+  await eventually(() => existsSync(log) && readFileSync(log, "utf8").includes("Server is ready"));
+  return `nats://127.0.0.1:${port}`;
 }
 
 export async function startRedis(t) {

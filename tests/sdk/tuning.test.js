@@ -35,7 +35,7 @@ for (const [name, prepare] of Object.entries(PROXIES)) {
 
 test("the Grafana dashboard and the sysctls name things that exist", async (t) => {
   const parkd = await startParkd(t, `data_dir = "${temporaryFolder(t)}"`);
-  const metrics = `${await (await fetch(`${parkd.url}/metrics`)).text()}\nparkd_redis_up`;
+  const metrics = `${await (await fetch(`${parkd.url}/metrics`)).text()}\nparkd_redis_up\nparkd_nats_up`;
   const queries = JSON.parse(sample("grafana.json")).panels.flatMap(({ targets }) => targets.map(({ expr }) => expr));
   for (const name of queries.join(" ").match(/parkd_\w+/g)) assert.ok(metrics.includes(`\n${name}`), name);
   const rules = join(temporaryFolder(t), "rules.json");

@@ -8,10 +8,15 @@ use super::process::Parkd;
 pub const PUBLISHERS: usize = 64;
 pub const PERIOD: Duration = Duration::from_secs(3);
 
-/// One thread serves all publishers in turn, and so takes one core only.
+/// Each publisher has a channel of its own.
 pub fn publish_rate(parkd: &Parkd) -> f64 {
+    publish_rate_to(parkd, |n| format!("c{n}"))
+}
+
+/// One thread serves all publishers in turn, and so takes one core only.
+pub fn publish_rate_to(parkd: &Parkd, channel_of: fn(usize) -> String) -> f64 {
     let requests: Vec<_> =
-        (0..PUBLISHERS).map(|n| publish(&event(&format!("c{n}"), "x".repeat(100)))).collect();
+        (0..PUBLISHERS).map(|n| publish(&event(&channel_of(n), "x".repeat(100)))).collect();
     let mut connections: Vec<_> = requests.iter().map(|_| parkd.connect()).collect();
     connections
         .iter_mut()

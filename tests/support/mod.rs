@@ -8,6 +8,7 @@ pub mod disk;
 pub mod endpoint;
 pub mod http;
 pub mod load;
+pub mod nats;
 pub mod peer;
 pub mod process;
 pub mod promise;

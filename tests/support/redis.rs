@@ -185,10 +185,15 @@ impl Drop for Redis {
     }
 }
 
-/// A node that is ready.
+pub fn flag_for(url: &str) -> &'static str {
+    if url.starts_with("redis") { "--redis" } else { "--nats" }
+}
+
+/// A node that is ready, on either backend.
 pub fn node(url: &str, config: &str) -> Parkd {
-    let parkd =
-        Parkd::start_with(config, |command| _ = command.args(["--shards", "2", "--redis", url]));
+    let parkd = Parkd::start_with(config, |command| {
+        _ = command.args(["--shards", "2", flag_for(url), url])
+    });
     parkd.await_ready();
     parkd
 }
