@@ -1,5 +1,6 @@
 //! What operators and accidents do to NATS.
 
+use crate::support::credentials::member_token;
 use std::thread;
 use std::time::Duration;
 
@@ -233,4 +234,30 @@ fn a_paused_node_is_given_every_event_that_it_has_missed() {
     }
     reader.signal(Signal::CONT);
     (0..300).for_each(|n| assert_eq!(stream.next()["data"], n));
+}
+
+#[test]
+fn a_write_that_is_repeated_on_a_new_stream_leaves_the_history_readable() {
+    let server = Nats::start(JETSTREAM);
+    let writer = node(&server.url(), "");
+    (0..100).for_each(|n| _ = writer.publish("old", n));
+    server.api("STREAM.DELETE.parkd-1", json!({}));
+    eventually(|| writer.call(publish(&event("new", 0))).status == 200);
+    let cursor = writer.cursor("channel=new");
+    writer.publish("new", 1);
+    let page = node(&server.url(), "").short_poll(&format!("channel=new&cursor={cursor}"));
+    assert_eq!(json!([page["gaps"], data_of(&page)]), json!([[], [1]]));
+}
+
+#[test]
+fn a_purge_is_noticed_on_a_quiet_cluster_and_the_members_are_put_back() {
+    let server = Nats::start(JETSTREAM);
+    let parkd = node(&server.url(), "");
+    let mut stream =
+        parkd.subscribe("sse", &format!("channel=presence-a&auth_token={}", member_token("1")));
+    assert_eq!(stream.next()["event"], "parkd:members");
+    server.api("STREAM.PURGE.parkd-1", json!({}));
+    assert_eq!(stream.next()["event"], "parkd:gap");
+    let other = node(&server.url(), "");
+    eventually(|| other.api("GET", "/channels/presence-a", "").ok()["user_count"] == 1);
 }

@@ -186,3 +186,19 @@ fn what_has_expired_leaves_the_stream() {
     parkd.publish("a", 2);
     assert_eq!(parkd.short_poll("channel=a&last=9")["events"][0]["data"], 2);
 }
+
+#[test]
+fn a_setting_that_goes_wrong_later_is_named_too() {
+    let server = Nats::start(JETSTREAM);
+    let (parkd, mut log) =
+        Parkd::start_logged("", |command| _ = command.args(["--nats", &server.url()]));
+    parkd.await_ready();
+    let mut config = server.stream_info()["config"].clone();
+    config["max_age"] = json!(600_000_000_000u64);
+    server.api("STREAM.UPDATE.parkd-1", config.clone());
+    log.find("must have max_age = 0");
+    eventually(|| parkd.get("/ready").status == 503);
+    config["max_age"] = json!(0);
+    server.api("STREAM.UPDATE.parkd-1", config);
+    parkd.await_ready();
+}

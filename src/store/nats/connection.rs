@@ -61,6 +61,8 @@ pub struct Connection {
     /// A reply's subject is this and the number of its request.
     inbox: String,
     requests_made: Cell<u64>,
+    /// The number of the request that has last had a reply, and when.
+    last_reply: Cell<(u64, Instant)>,
     waiting: RefCell<AHashMap<u64, Rc<Queue>>>,
     /// A server tells of a missing permission apart from the request, and then leaves that unanswered.
     complaint: Arc<Mutex<Option<(String, Instant)>>>,
@@ -86,6 +88,7 @@ impl Connection {
             client: OnceCell::new(),
             inbox: format!("_INBOX.{node}."),
             requests_made: Cell::new(0),
+            last_reply: Cell::new((0, Instant::now())),
             waiting: RefCell::default(),
             complaint: Arc::default(),
         }
@@ -131,6 +134,7 @@ impl Connection {
             .connection_timeout(CONNECT_TIMEOUT)
             .ping_interval(PING_INTERVAL)
             .reconnect_delay_callback(pause)
+            .client_capacity(MAX_WAITING_MESSAGES)
             .subscription_capacity(MAX_WAITING_MESSAGES)
             .event_callback(note);
         let options =
@@ -155,8 +159,9 @@ impl Connection {
     pub async fn route_replies(&self, mut replies: Subscriber) {
         while let Some(message) = replies.next().await {
             let number = message.subject.strip_prefix(&self.inbox).and_then(|it| it.parse().ok());
-            if let Some(queue) = number.and_then(|it: u64| self.waiting.borrow().get(&it).cloned())
-            {
+            let Some(number) = number else { continue };
+            self.last_reply.set((number, Instant::now()));
+            if let Some(queue) = self.waiting.borrow().get(&number) {
                 queue.messages.borrow_mut().push_back(message);
                 queue.has_grown.notify_one();
             }
@@ -229,7 +234,12 @@ impl Replies<'_> {
                 None => {}
             }
             let arrival = timeout(REPLY_TIMEOUT, self.queue.has_grown.notified());
-            arrival.await.map_err(|_| self.connection.silence())?;
+            let is_late = arrival.await.is_err();
+            // On a slow link the request is still on its way while earlier ones are answered.
+            let (answered, at) = self.connection.last_reply.get();
+            if is_late && (answered >= self.number || at.elapsed() > REPLY_TIMEOUT) {
+                return Err(self.connection.silence());
+            }
         }
     }
 }

@@ -52,7 +52,7 @@ impl Context {
             shards,
             id,
             subjects,
-            channels: Table::default(),
+            channels: Table::new(),
             clock: Clock::default(),
             depth: Depth::default(),
             eras: Eras::default(),

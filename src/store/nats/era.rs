@@ -26,6 +26,8 @@ pub struct Eras {
     current: Cell<Stamp>,
     /// The term for which this node has last vouched.
     term: RefCell<String>,
+    /// Where the era's message was last found.
+    sequence: Cell<u64>,
 }
 
 impl Eras {
@@ -58,6 +60,15 @@ pub async fn confirm_term(cx: &Rc<Context>, term: &str) -> Result<(), Fault> {
         store(cx, term, Some(found.map_or(cx.eras.current(), |era| Stamp(era.began)))).await?;
     }
     cx.eras.term.replace(term.to_owned());
+    Ok(())
+}
+
+/// A purge leaves the sequence and the term as they are. It shows in that the era's message has gone,
+/// which never expires.
+pub async fn check_for_purge(cx: &Rc<Context>, first_sequence: u64) -> Result<(), Fault> {
+    if first_sequence > cx.eras.sequence.get() && read(cx).await?.1.is_none() {
+        declare_loss(cx, Stamp::ZERO).await?;
+    }
     Ok(())
 }
 
@@ -106,7 +117,7 @@ async fn store(cx: &Rc<Context>, term: &str, must_follow: Option<Stamp>) -> Resu
             is_rollup: true,
         };
         let guard = Guard { filter: Subjects::ERA, sequence };
-        match cx.jetstream.write(&[], &message, Some(guard)).await {
+        match cx.jetstream.write_at_once(&[], &message, Some(guard)).await {
             Err(fault) if fault.has_code(&GUARD_FAILED) => {}
             result => return result.map(|()| adopt(cx, Stamp(began))),
         }
@@ -115,6 +126,7 @@ async fn store(cx: &Rc<Context>, term: &str, must_follow: Option<Stamp>) -> Resu
 
 async fn read(cx: &Context) -> Result<(u64, Option<Era>), Fault> {
     let Some(stored) = cx.jetstream.last(Subjects::ERA).await? else { return Ok((0, None)) };
+    cx.eras.sequence.set(stored.sequence);
     Ok((stored.sequence, serde_json::from_slice(&stored.body).ok()))
 }
 

@@ -51,8 +51,8 @@ impl Health {
         self.has_risen.notify_waiters();
     }
 
-    pub fn note_prepared(&self) {
-        self.is_prepared.set(true);
+    pub fn set_prepared(&self, is_prepared: bool) {
+        self.is_prepared.set(is_prepared);
         self.has_risen.notify_waiters();
     }
 

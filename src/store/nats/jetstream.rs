@@ -11,6 +11,7 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::task::coop::unconstrained;
 
 use super::connection::{Connection, Fault};
 use super::format::Subjects;
@@ -25,6 +26,8 @@ const END_OF_PAGE: u16 = 204;
 const PAGE_MESSAGES: usize = 512;
 /// A get is taken to return this much, since most find a small record or none.
 const GET_BYTES: usize = 16 * 1024;
+/// A tick waits behind these on a slow link.
+const MAX_WRITE_BYTES: usize = MAX_BYTES_UNDER_WAY / 4;
 /// A stream allows 50 open batches to all nodes together.
 const MAX_OPEN_BATCHES: usize = 8;
 /// NATS counts a lifetime in nanoseconds, in 63 bits.
@@ -97,7 +100,7 @@ impl JetStream {
             connection,
             subjects,
             read_bytes: Semaphore::new(MAX_BYTES_UNDER_WAY),
-            write_bytes: Semaphore::new(MAX_BYTES_UNDER_WAY),
+            write_bytes: Semaphore::new(MAX_WRITE_BYTES),
             open_batches: Semaphore::new(MAX_OPEN_BATCHES),
             batches_made: Cell::new(0),
         }
@@ -121,21 +124,37 @@ impl JetStream {
         last: &Outgoing,
         guard: Option<Guard<'_>>,
     ) -> Result<(), Fault> {
+        let mut _batch = None;
+        if !leading.is_empty() {
+            _batch = self.open_batches.acquire().await.ok();
+        }
         let bytes = leading.iter().chain([last]).map(|message| message.body.len()).sum();
         let _bytes = acquire(&self.write_bytes, bytes).await;
+        self.write_at_once(leading, last, guard).await
+    }
+
+    /// Does what [`Self::write`] does, ahead of the writes that wait. It is for the node's own messages.
+    pub async fn write_at_once(
+        &self,
+        leading: &[Outgoing],
+        last: &Outgoing,
+        guard: Option<Guard<'_>>,
+    ) -> Result<(), Fault> {
         let mut headers = headers_of(last);
         if let Some(Guard { filter, sequence }) = guard {
             headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
             let filter = self.subjects.stored(filter);
             headers.insert("Nats-Expected-Last-Subject-Sequence-Subject", filter);
         }
-        let mut _batch = None;
-        if !leading.is_empty() {
-            _batch = self.open_batches.acquire().await.ok();
-            self.begin_batch(leading, &mut headers).await?;
-        }
-        let subject = self.subjects.stored(&last.subject);
-        let mut replies = self.connection.request(subject, headers, last.body.clone()).await?;
+        let send = async {
+            if !leading.is_empty() {
+                self.begin_batch(leading, &mut headers).await?;
+            }
+            let subject = self.subjects.stored(&last.subject);
+            self.connection.request(subject, headers, last.body.clone()).await
+        };
+        // A batch that gave way could be dropped half sent, and the server would keep it open.
+        let mut replies = unconstrained(send).await?;
         open_envelope::<IgnoredAny>(&replies.next().await?).map(drop)
     }
 
@@ -249,7 +268,7 @@ impl JetStream {
 }
 
 async fn acquire(semaphore: &Semaphore, bytes: usize) -> Option<SemaphorePermit<'_>> {
-    semaphore.acquire_many(bytes.clamp(LEAST_BYTES, MAX_BYTES_UNDER_WAY) as u32).await.ok()
+    semaphore.acquire_many(bytes.clamp(LEAST_BYTES, MAX_WRITE_BYTES) as u32).await.ok()
 }
 
 fn open_envelope<T: DeserializeOwned>(reply: &Message) -> Result<T, Fault> {

@@ -3,10 +3,11 @@
 //! The stream republishes each message at most once. A skipped sequence is read from the stream,
 //! and one that comes again may mean that the stream has lost its end.
 
+use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use async_nats::Subscriber;
+use async_nats::{Message, Subscriber};
 use futures_util::StreamExt;
 use tokio::task::yield_now;
 use tokio::time::sleep;
@@ -19,6 +20,7 @@ use super::{channel, era, ticks};
 use crate::broker::Stamp;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const MAX_WAITING_BYTES: usize = 16 << 20;
 /// The other tasks get a turn after this many messages.
 const MESSAGES_AT_ONCE: u64 = 4096;
 
@@ -32,19 +34,51 @@ struct Listener {
     room_messages: Vec<Stored>,
 }
 
-pub async fn listen(cx: Rc<Context>, mut live: Subscriber) {
+/// What has come while the listener was reading from the stream.
+struct Live {
+    subscription: Subscriber,
+    waiting: VecDeque<Message>,
+    waiting_bytes: usize,
+}
+
+pub async fn listen(cx: Rc<Context>, subscription: Subscriber) {
     let connects = cx.connection().connects();
     let mut listener = Listener { cx: cx.clone(), last: None, connects, room_messages: Vec::new() };
+    let mut live = Live { subscription, waiting: VecDeque::new(), waiting_bytes: 0 };
     while let Some(message) = live.next().await {
         let Some(stored) = cx.jetstream.as_stored(message) else { continue };
-        while let Err(fault) = listener.approach(stored.sequence).await {
-            cx.health.note_fault(&cx, &fault);
-            sleep(RETRY_PAUSE).await;
-        }
         let sequence = stored.sequence;
-        listener.hear(stored);
+        let approach = async {
+            while let Err(fault) = listener.approach(sequence).await {
+                cx.health.note_fault(&cx, &fault);
+                sleep(RETRY_PAUSE).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = approach => listener.hear(stored),
+            () = live.gather() => return,
+        }
         if sequence.is_multiple_of(MESSAGES_AT_ONCE) {
             yield_now().await;
+        }
+    }
+}
+
+impl Live {
+    async fn next(&mut self) -> Option<Message> {
+        let Some(message) = self.waiting.pop_front() else { return self.subscription.next().await };
+        self.waiting_bytes -= message.length;
+        Some(message)
+    }
+
+    /// What is dropped here is read from the stream later.
+    async fn gather(&mut self) {
+        while let Some(message) = self.subscription.next().await {
+            if self.waiting_bytes < MAX_WAITING_BYTES {
+                self.waiting_bytes += message.length;
+                self.waiting.push_back(message);
+            }
         }
     }
 }

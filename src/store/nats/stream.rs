@@ -40,6 +40,12 @@ struct Info {
     config: Value,
     #[serde(default)]
     cluster: Cluster,
+    state: State,
+}
+
+#[derive(Deserialize)]
+struct State {
+    first_seq: u64,
 }
 
 #[derive(Default, Deserialize)]
@@ -75,7 +81,7 @@ pub async fn keep(cx: Rc<Context>) {
             sleep(RETRY_PAUSE).await;
             continue;
         }
-        cx.health.note_prepared();
+        cx.health.set_prepared(true);
         _ = tokio::time::timeout(CHECK_INTERVAL, cx.depth.is_too_small.notified()).await;
     }
 }
@@ -95,7 +101,7 @@ async fn check(cx: &Rc<Context>) -> Result<(), Fault> {
         }
         result => result?,
     };
-    check_settings(cx, &info.config)?;
+    check_settings(cx, &info.config).inspect_err(|_| cx.health.set_prepared(false))?;
     let is_first_check = cx.depth.present.get() == 0;
     let depth = deepen(cx, info.config).await?;
     if is_first_check {
@@ -108,7 +114,8 @@ async fn check(cx: &Rc<Context>) -> Result<(), Fault> {
     let term = info.cluster.leader_since.unwrap_or(server.server_id);
     // This waits for a tick, which needs the stream to be there.
     let confirmed = tokio::time::timeout(5 * CHECK_INTERVAL, era::confirm_term(cx, &term)).await;
-    confirmed.map_err(|_| cx.connection().silence())?
+    confirmed.map_err(|_| cx.connection().silence())??;
+    era::check_for_purge(cx, info.state.first_seq).await
 }
 
 /// The settings that parkd depends on. An operator may change the others.

@@ -82,7 +82,7 @@ async fn write(cx: &Context) -> Result<(), Fault> {
     let body = serde_json::to_vec(&tick).map_err(Fault::of)?.into();
     let message =
         Outgoing { subject: Subjects::tick(cx.id), body, life: Some(LIFE), is_rollup: false };
-    cx.jetstream.write(&[], &message, None).await?;
+    cx.jetstream.write_at_once(&[], &message, None).await?;
     let echo = timeout(ECHO_TIMEOUT, cx.ticks.await_heard(tick.number)).await;
     echo.map(drop).map_err(|_| cx.connection().silence())
 }

@@ -68,8 +68,11 @@ async fn keep_sending(
         *doubtful_sends += 1;
         let guard = Guard { filter: &filter, sequence: write.previous };
         let mut result = cx.jetstream.write(&write.leading, &write.record, Some(guard)).await;
-        if let Err(Fault::Refused { .. } | Fault::NoResponders) = result {
-            *doubtful_sends -= 1;
+        match result {
+            // A later record may replace this one before the node has heard it.
+            Ok(()) => tracked.state.borrow_mut().raise_hooks(cx, &tracked.channel, write.id),
+            Err(Fault::Refused { .. } | Fault::NoResponders) => *doubtful_sends -= 1,
+            Err(_) => {}
         }
         if result.as_ref().err().is_none_or(|fault| fault.has_code(&GUARD_FAILED)) {
             result = Box::pin(find_next_record(cx, tracked)).await;

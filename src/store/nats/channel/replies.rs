@@ -1,11 +1,18 @@
 //! The answers to joins and questions, which are read from a channel's state.
 
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
 use super::load::{self, Log};
-use super::state::{State, Tracked};
+use super::state::{Ask, State, Tracked};
 use crate::broker::{Aspect, Detail, Event, Members, Reply, Request, Stamp, Summary};
 use crate::store::nats::connection::Fault;
 use crate::store::nats::context::Context;
 use crate::store::nats::format::Head;
+
+const LONGEST_HISTORY_READ: Duration = Duration::from_secs(10);
 
 /// The requests of one round, which share one reading of the history.
 pub struct Reading<'a> {
@@ -23,22 +30,10 @@ impl<'a> Reading<'a> {
         load::state(self.cx, self.tracked, true).await?;
         let now = self.cx.clock.now();
         let (version, head, mut detail) = self.read_state(request, now);
-        let name = &self.tracked.channel.name;
-        match *request {
-            Request::Inspect(_, Aspect::History { pivot, count }) => {
-                let events = around(self.log(version, &head).await?, pivot, count);
-                detail.events = events.into_iter().map(|event| (name.clone(), event)).collect();
-            }
-            Request::Inspect(_, Aspect::Summary) => {
-                // The head knows the length of a history from which nothing has expired or is taken.
-                let is_whole =
-                    head.taken.is_empty() && !head.has_expired(head.checkpoints[0].time, now);
-                if !is_whole {
-                    detail.summaries[0].stored =
-                        self.log(version, &head).await?.events.len() as u32;
-                }
-            }
-            _ => {}
+        // The head knows the length of a history from which nothing has expired or is taken.
+        let is_whole = head.taken.is_empty() && !head.has_expired(head.checkpoints[0].time, now);
+        if let Some(summary) = detail.summaries.first_mut().filter(|_| !is_whole) {
+            summary.stored = self.log(version, &head).await?.events.len() as u32;
         }
         Ok(Reply::with_detail(head.position(), detail))
     }
@@ -69,6 +64,33 @@ impl<'a> Reading<'a> {
             None => load::log(self.cx, &self.tracked.label, version, head).await?,
         };
         Ok(self.log.insert(log))
+    }
+}
+
+/// A long history takes its time to read, and must not hold up the channel's next round.
+pub fn answer_aside(
+    cx: Rc<Context>,
+    tracked: &Tracked,
+    ask: Ask,
+) -> impl Future<Output = ()> + use<> {
+    let state = tracked.state.borrow();
+    let (version, head) = (state.version.unwrap_or(0), state.head.clone());
+    let label = tracked.label.clone();
+    async move {
+        let Request::Inspect(channel, Aspect::History { pivot, count }) = &ask.request else {
+            return;
+        };
+        let read = async {
+            let _permit = cx.channels.history_reads.acquire().await;
+            load::log(&cx, &label, version, &head).await
+        };
+        let Ok(Ok(log)) = timeout(LONGEST_HISTORY_READ, read).await else {
+            return ask.answer(&cx, Err(cx.health.unavailable()));
+        };
+        let events = around(&log, *pivot, *count).into_iter();
+        let events = events.map(|event| (channel.name.clone(), event)).collect();
+        let detail = Detail { events, ..Detail::default() };
+        ask.answer(&cx, Ok(Reply::with_detail(head.position(), detail)));
     }
 }
 

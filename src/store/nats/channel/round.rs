@@ -8,10 +8,10 @@ use tokio::time::{sleep, timeout};
 use super::commit::{self, Outcome};
 use super::load::{self, Lookups};
 use super::plan::{self, Plan, Verdict};
-use super::replies::Reading;
+use super::replies::{Reading, answer_aside};
 use super::schedule::{attend, has_chore_due};
 use super::state::{Ask, Recipient, Tracked};
-use crate::broker::{Detail, Kind, Reply, Request, Stamp};
+use crate::broker::{Aspect, Detail, Kind, Reply, Request, Stamp};
 use crate::store::cluster::LONGEST_WAIT;
 use crate::store::nats::connection::Fault;
 use crate::store::nats::context::Context;
@@ -198,6 +198,9 @@ impl<'a> Round<'a> {
                 Ok(Reply::with_detail(position, Detail { events, ..Detail::default() }))
             }
             Verdict::Refused(error) => Err(error),
+            Verdict::Read if matches!(ask.request, Request::Inspect(_, Aspect::History { .. })) => {
+                return self.cx.spawn(answer_aside(self.cx.clone(), self.tracked, ask));
+            }
             Verdict::Read => {
                 self.note_admitted(&ask);
                 return self.asks.push(ask);

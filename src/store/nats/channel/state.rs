@@ -99,12 +99,11 @@ impl Tracked {
         if state.version >= Some(record.sequence) {
             return;
         }
-        for (id, hooks) in state.open_writes.drain(..).filter(|(id, _)| *id == record.write_id) {
-            state.stored_write = Some((id, record.shift));
-            let revision = cx.shards.revision();
-            let endpoints = &revision.apps[self.channel.app].hooks;
-            hooks.iter().for_each(|hook| endpoints.raise(&self.channel, hook));
+        if state.is_own(&record) {
+            state.stored_write = Some((record.write_id, record.shift));
+            state.raise_hooks(cx, &self.channel, record.write_id);
         }
+        state.open_writes.clear();
         let first = room_messages.len().checked_sub(record.room_messages as usize);
         let batch = first.map(|first| &room_messages[first..]);
         if state.version != Some(record.previous) {
@@ -169,6 +168,15 @@ impl State {
             self.open_writes.pop_front();
         }
         self.open_writes.push_back((id, hooks));
+    }
+
+    /// Sends the webhooks of a write that is known to be stored, unless they have been sent.
+    pub fn raise_hooks(&mut self, cx: &Context, channel: &Channel, write_id: u64) {
+        for (_, hooks) in self.open_writes.iter_mut().filter(|(id, _)| *id == write_id) {
+            for hook in hooks.drain(..) {
+                cx.shards.revision().apps[channel.app].hooks.raise(channel, &hook);
+            }
+        }
     }
 
     pub fn is_own(&self, record: &Record) -> bool {

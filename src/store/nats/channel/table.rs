@@ -6,13 +6,16 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use ahash::AHashMap;
+use tokio::sync::Semaphore;
 
 use super::state::Tracked;
 use crate::broker::Channel;
 use crate::store::nats::context::Context;
 use crate::store::nats::format::label_of;
 
-#[derive(Default)]
+/// Each holds a whole history in memory.
+const MAX_HISTORY_READS: usize = 8;
+
 pub struct Table {
     by_label: RefCell<AHashMap<Rc<str>, Rc<Tracked>>>,
     /// When each channel that has no task is to be looked at again.
@@ -21,9 +24,20 @@ pub struct Table {
     pub(super) behind: Cell<usize>,
     /// How many channels have a task for their rounds.
     pub(super) served: Cell<usize>,
+    pub(super) history_reads: Semaphore,
 }
 
 impl Table {
+    pub fn new() -> Self {
+        Self {
+            by_label: RefCell::default(),
+            timers: RefCell::default(),
+            behind: Cell::new(0),
+            served: Cell::new(0),
+            history_reads: Semaphore::new(MAX_HISTORY_READS),
+        }
+    }
+
     pub fn open(&self, cx: &Context, channel: &Channel) -> Rc<Tracked> {
         let revision = cx.shards.revision();
         let app = &revision.apps[channel.app];

@@ -90,6 +90,10 @@ impl Record {
         for stamp in stamps.into_iter().chain(head.keys.iter_mut().map(|(_, stamp)| stamp)) {
             *stamp = shift.apply(*stamp);
         }
+        // The writer may have counted in a stream that has since lost its end.
+        for checkpoint in &mut head.checkpoints {
+            checkpoint.sequence = checkpoint.sequence.min(stored.sequence);
+        }
         let before_first = head.last_event.0.checked_sub(event_count.into())?;
         if event_count > 0 && before_first < previous_event.max(head.generation).0 {
             return None;
@@ -167,7 +171,7 @@ mod tests {
 
     fn read_at(time: u64, body: &[u8]) -> Option<Record> {
         let body = body.to_vec().into();
-        Record::read(&Stored { subject: String::new(), sequence: 1, time: Stamp(time), body })
+        Record::read(&Stored { subject: String::new(), sequence: 99, time: Stamp(time), body })
     }
 
     #[test]
