@@ -28,6 +28,7 @@ mod outbound;
 mod server;
 mod session;
 mod shard;
+mod sparse;
 mod store;
 mod time;
 mod wire;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 const MAY_IMPORT: &[(&str, &[&str])] = &[
     ("time", &[]),
     ("abort", &[]),
+    ("sparse", &[]),
     ("wire", &[]),
     ("config", &["wire"]),
     ("broker", &["wire", "config"]),
@@ -19,7 +20,7 @@ const MAY_IMPORT: &[(&str, &[&str])] = &[
     ("add_on", &["config", "broker", "session"]),
     ("server", &["config", "broker", "session", "shard", "add_on"]),
 ];
-const OPEN_TO_ALL: [&str; 2] = ["time", "abort"];
+const OPEN_TO_ALL: [&str; 3] = ["time", "abort", "sparse"];
 
 fn sources(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {

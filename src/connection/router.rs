@@ -56,13 +56,16 @@ fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {
             Err(Failure::awaiting_apps())
         }
         ["apps", id, ref rest @ ..] => api::route(cx, request, app_by_id(cx, id)?, rest),
-        ["app", key] => pusher::connect(cx, request, key),
+        ["app", key] => {
+            return Ok(pusher::connect(cx, request, key)?.map_or(Work::Idle, Work::Pusher));
+        }
         ["app", key, "poll"] => {
             return native::poll(cx, request, app_by_key(cx, key)?).map(Work::Poll);
         }
         ["app", key, "publish"] => native::publish(cx, request, app_by_key(cx, key)?),
         ["app", key, transport] if let Some(transport) = native::stream_named(transport) => {
-            native::stream(cx, request, app_by_key(cx, key)?, transport)
+            let stream = native::stream(cx, request, app_by_key(cx, key)?, transport)?;
+            return Ok(stream.map_or(Work::Idle, Work::Native));
         }
         ["app", key, server, id, action] | ["pusher", "app", key, server, id, action] => {
             pusher::fallback::route(cx, request, [key, server, id], action)

@@ -45,7 +45,9 @@ impl Format {
 /// A shard's write buffers.
 #[derive(Default)]
 pub struct Buffers {
-    pool: Vec<Vec<u8>>,
+    /// A connection takes one with its box, and so allocates nothing.
+    #[allow(clippy::vec_box)]
+    pool: Vec<Box<OwnBytes>>,
     pooled_bytes: usize,
     arena: Vec<u8>,
     encoded: AHashMap<(ShareKey, bool), Range<usize>>,
@@ -60,16 +62,17 @@ impl Buffers {
         self.arena.shrink_to(MAX_POOLED_BYTES);
     }
 
-    fn take(&mut self) -> Vec<u8> {
-        let pooled = self.pool.pop().inspect(|buffer| self.pooled_bytes -= buffer.capacity());
-        pooled.unwrap_or_else(|| Vec::with_capacity(MIN_BUFFER_BYTES))
+    fn take(&mut self) -> Box<OwnBytes> {
+        let pooled = self.pool.pop().inspect(|own| self.pooled_bytes -= own.bytes.capacity());
+        pooled.unwrap_or_else(|| OwnBytes::new(Vec::with_capacity(MIN_BUFFER_BYTES)))
     }
 
-    fn give_back(&mut self, mut buffer: Vec<u8>) {
-        if buffer.capacity() > 0 && self.pooled_bytes + buffer.capacity() <= MAX_POOLED_BYTES {
-            buffer.clear();
-            self.pooled_bytes += buffer.capacity();
-            self.pool.push(buffer);
+    fn give_back(&mut self, mut own: Box<OwnBytes>) {
+        if self.pooled_bytes + own.bytes.capacity() <= MAX_POOLED_BYTES {
+            own.bytes.clear();
+            own.sent = 0;
+            self.pooled_bytes += own.bytes.capacity();
+            self.pool.push(own);
         }
     }
 }
@@ -77,7 +80,6 @@ impl Buffers {
 /// What one connection has yet to send: its own bytes, or a stretch of the shard's arena.
 #[derive(Default)]
 pub struct Outgoing {
-    own: Vec<u8>,
     unsent: Unsent,
     /// The socket takes no more for now.
     pub is_blocked: bool,
@@ -87,21 +89,30 @@ pub struct Outgoing {
     pub last_active: Moment,
 }
 
+#[derive(Default)]
 enum Unsent {
-    Own { from: usize },
+    #[default]
+    Nothing,
+    Own(Box<OwnBytes>),
     Shared(Range<u32>),
 }
 
-impl Default for Unsent {
-    fn default() -> Self {
-        Self::Own { from: 0 }
+struct OwnBytes {
+    bytes: Vec<u8>,
+    sent: usize,
+}
+
+impl OwnBytes {
+    fn new(bytes: Vec<u8>) -> Box<Self> {
+        Box::new(Self { bytes, sent: 0 })
     }
 }
 
 impl Outgoing {
     pub fn len(&self) -> usize {
         match &self.unsent {
-            Unsent::Own { from } => self.own.len() - from,
+            Unsent::Nothing => 0,
+            Unsent::Own(own) => own.bytes.len() - own.sent,
             Unsent::Shared(range) => range.len(),
         }
     }
@@ -117,26 +128,29 @@ impl Outgoing {
 
     pub fn bytes<'a>(&'a self, buffers: &'a Buffers) -> &'a [u8] {
         match &self.unsent {
-            Unsent::Own { from } => &self.own[*from..],
+            Unsent::Nothing => &[],
+            Unsent::Own(own) => &own.bytes[own.sent..],
             Unsent::Shared(range) => &buffers.arena[range.start as usize..range.end as usize],
         }
     }
 
     /// The memory that it holds.
     pub fn capacity(&self) -> usize {
-        self.own.capacity()
+        if let Unsent::Own(own) = &self.unsent { own.bytes.capacity() } else { 0 }
     }
 
     /// Drops `count` bytes that were sent.
     pub fn advance(&mut self, count: usize, buffers: &mut Buffers) {
         if count == self.len() {
-            self.unsent = Unsent::default();
-            buffers.give_back(std::mem::take(&mut self.own));
+            if let Unsent::Own(own) = std::mem::take(&mut self.unsent) {
+                buffers.give_back(own);
+            }
             return;
         }
         match &mut self.unsent {
             Unsent::Shared(range) => range.start += count as u32,
-            Unsent::Own { from } => *from += count,
+            Unsent::Own(own) => own.sent += count,
+            Unsent::Nothing => {}
         }
     }
 
@@ -146,28 +160,27 @@ impl Outgoing {
         let length = self.len();
         match &mut self.unsent {
             Unsent::Shared(_) => {
-                self.own = self.bytes(buffers).to_vec();
-                self.unsent = Unsent::default();
+                self.unsent = Unsent::Own(OwnBytes::new(self.bytes(buffers).to_vec()))
             }
             // The room that is left makes the copying linear in the bytes.
-            Unsent::Own { from }
-                if self.own.capacity() > length + length / 4 + MIN_BUFFER_BYTES =>
-            {
-                self.own.drain(..std::mem::take(from));
-                self.own.shrink_to(length + length / 8);
+            Unsent::Own(own) if own.bytes.capacity() > length + length / 4 + MIN_BUFFER_BYTES => {
+                own.bytes.drain(..std::mem::take(&mut own.sent));
+                own.bytes.shrink_to(length + length / 8);
             }
-            Unsent::Own { .. } => {}
+            Unsent::Own(_) | Unsent::Nothing => {}
         }
     }
 
     fn own_buffer(&mut self, buffers: &mut Buffers) -> &mut Vec<u8> {
-        if self.own.capacity() == 0 {
+        if !matches!(self.unsent, Unsent::Own(_)) {
             let mut own = buffers.take();
-            own.extend_from_slice(self.bytes(buffers));
-            self.own = own;
-            self.unsent = Unsent::default();
+            own.bytes.extend_from_slice(self.bytes(buffers));
+            self.unsent = Unsent::Own(own);
         }
-        &mut self.own
+        match &mut self.unsent {
+            Unsent::Own(own) => &mut own.bytes,
+            _ => unreachable!("it has just been given bytes of its own"),
+        }
     }
 }
 
@@ -224,13 +237,15 @@ impl Output<'_> {
         match u32::try_from(range.end) {
             // No flush would come to end the reference.
             _ if range.is_empty() => {}
-            Ok(end) if self.outgoing.own.capacity() == 0 && self.is_clear() => {
+            Ok(end) if matches!(self.outgoing.unsent, Unsent::Nothing) && self.is_clear() => {
                 self.outgoing.last_active = self.now;
                 self.outgoing.unsent = Unsent::Shared(range.start as u32..end);
             }
             _ => {
-                self.buffer();
-                self.outgoing.own.extend_from_slice(&self.buffers.arena[range]);
+                self.outgoing.last_active = self.now;
+                self.outgoing
+                    .own_buffer(self.buffers)
+                    .extend_from_slice(&self.buffers.arena[range]);
             }
         }
     }

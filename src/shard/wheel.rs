@@ -1,5 +1,7 @@
 //! A hashed timing wheel: setting and cancelling a timer take constant time.
 
+use std::num::NonZeroU32;
+
 use slab::Slab;
 
 use crate::time::Moment;
@@ -11,14 +13,24 @@ const SLOTS: usize = 8192;
 const DUE: usize = SLOTS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TimerId(u32);
+pub struct TimerId(NonZeroU32);
 
-const NONE: TimerId = TimerId(u32::MAX);
+impl TimerId {
+    fn new(index: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(index as u32))
+    }
+
+    fn index(self) -> usize {
+        self.0.get() as usize - 1
+    }
+}
+
+const NONE: TimerId = TimerId(NonZeroU32::MAX);
 
 struct Timer<T> {
     value: T,
+    /// It is zero once the timer is due, since no timer waits for that tick.
     tick: u64,
-    list: u16,
     previous: TimerId,
     next: TimerId,
 }
@@ -44,8 +56,8 @@ impl<T> Wheel<T> {
 
     pub fn insert(&mut self, deadline: Moment, value: T) -> TimerId {
         let tick = deadline.0.div_ceil(TICK_MS);
-        let timer = Timer { value, tick, list: 0, previous: NONE, next: NONE };
-        let id = TimerId(self.timers.insert(timer) as u32);
+        let timer = Timer { value, tick, previous: NONE, next: NONE };
+        let id = TimerId::new(self.timers.insert(timer));
         self.link(id, if tick <= self.current { DUE } else { tick as usize % SLOTS });
         id
     }
@@ -53,7 +65,7 @@ impl<T> Wheel<T> {
     /// The timer must not have fired.
     pub fn remove(&mut self, id: TimerId) -> T {
         self.unlink(id);
-        self.timers.remove(id.0 as usize).value
+        self.timers.remove(id.index()).value
     }
 
     pub fn pop_due(&mut self, now: Moment) -> Option<T> {
@@ -92,13 +104,15 @@ impl<T> Wheel<T> {
     }
 
     fn timer(&mut self, id: TimerId) -> &mut Timer<T> {
-        &mut self.timers[id.0 as usize]
+        &mut self.timers[id.index()]
     }
 
     fn link(&mut self, id: TimerId, list: usize) {
         let next = std::mem::replace(&mut self.heads[list], id);
         let timer = self.timer(id);
-        timer.list = list as u16;
+        if list == DUE {
+            timer.tick = 0;
+        }
         timer.previous = NONE;
         timer.next = next;
         if next != NONE {
@@ -108,8 +122,8 @@ impl<T> Wheel<T> {
     }
 
     fn unlink(&mut self, id: TimerId) {
-        let Timer { list, previous, next, .. } = *self.timer(id);
-        let list = usize::from(list);
+        let Timer { tick, previous, next, .. } = *self.timer(id);
+        let list = if tick == 0 { DUE } else { tick as usize % SLOTS };
         if next != NONE {
             self.timer(next).previous = previous;
         }

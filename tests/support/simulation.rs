@@ -41,8 +41,8 @@ impl Network for Wires {
         writes: impl Iterator<Item = (SocketHandle, &'a [u8])>,
         sent: &mut Vec<io::Result<usize>>,
     ) {
-        for (SocketHandle(client), bytes) in writes {
-            let socket = &mut self.sockets[client as usize];
+        for (handle, bytes) in writes {
+            let socket = &mut self.sockets[handle.index()];
             assert!(
                 !socket.awaits_room
                     && !matches!(socket.read_state, ReadState::Closed | ReadState::Lingering)
@@ -55,8 +55,8 @@ impl Network for Wires {
         }
     }
 
-    fn set_read_state(&mut self, SocketHandle(client): SocketHandle, read_state: ReadState) {
-        self.sockets[client as usize].read_state = read_state;
+    fn set_read_state(&mut self, handle: SocketHandle, read_state: ReadState) {
+        self.sockets[handle.index()].read_state = read_state;
     }
 
     fn wake(&mut self, shard: ShardId) {
@@ -97,7 +97,7 @@ impl Simulation {
 
     pub fn accept(&mut self, shard: usize, arrival: Arrival) -> Client {
         let client = self.wires.sockets.len();
-        let connection = self.engine(shard).accept(SocketHandle(client as u32), arrival);
+        let connection = self.engine(shard).accept(SocketHandle::new(client), arrival);
         self.wires.sockets.push(Socket {
             shard,
             connection,

@@ -7,7 +7,7 @@ use super::Connection;
 use crate::broker::ConnectionId;
 use crate::connection::deferred::Deferred;
 use crate::connection::router;
-use crate::connection::work::Work;
+use crate::connection::work::Mode;
 use crate::session::{AdmissionError, Context, Effort, Failure, Flow, Services, Session};
 use crate::time::Moment;
 use crate::wire::http::Decoded;
@@ -41,12 +41,14 @@ struct Progress {
 impl Connection {
     /// The queue in which it has to wait for [`Self::resume`], if it has input that can be served.
     pub fn deferred(&self) -> Option<Deferred> {
-        if let Some(tls) =
-            self.tls().filter(|tls| tls.unprocessed() > 0 && self.closing_until.is_none())
-        {
+        if let Some(tls) = self.tls().filter(|tls| tls.unprocessed() > 0 && !self.is_closing()) {
             return Some(if tls.awaits_hello() { Deferred::Handshake } else { Deferred::Medium });
         }
-        let held = self.held.as_ref().filter(|held| !held.is_incomplete && self.takes_input())?;
+        let held = self
+            .unfinished
+            .held
+            .as_ref()
+            .filter(|held| !held.is_incomplete && self.takes_input())?;
         Some(Deferred::of_effort(self.most_effort_for(held.bytes.len())))
     }
 
@@ -55,7 +57,7 @@ impl Connection {
         if self.tls().is_some_and(|tls| tls.unprocessed() > 0) {
             return self.continue_handshake(services, id);
         }
-        if let Some(mut held) = self.held.take() {
+        if let Some(mut held) = self.unfinished.existing_mut().and_then(|it| it.held.take()) {
             services.effort.allow(Effort::QUANTUM);
             let progress = self.consume(services, id, &mut held.decoder, &mut held.bytes);
             if progress.used > 0 {
@@ -63,7 +65,9 @@ impl Connection {
                 held.since = services.broker.now().moment;
             }
             held.is_incomplete = progress.is_incomplete;
-            self.held = (!held.bytes.is_empty() && self.closing_until.is_none()).then_some(held);
+            if !held.bytes.is_empty() && !self.is_closing() {
+                self.unfinished.to_mut().held = Some(held);
+            }
         }
         self.settle(services, id);
     }
@@ -76,37 +80,39 @@ impl Connection {
     ) {
         let now = services.broker.now().moment;
         self.client.last_heard = now;
-        if let Some(held) = &mut self.held {
+        if let Some(held) = self.held_mut() {
             held.bytes.push(input);
             held.is_incomplete &= input.is_empty();
-        } else if self.closing_until.is_none() {
+        } else if !self.is_closing() {
             let mut decoder = http::Decoder::default();
             let is_cheap = self.most_effort_for(input.len()) <= Effort::QUANTUM;
             services.effort.allow(if is_cheap { IMMEDIATE_EFFORT } else { 0 });
             let Progress { used, is_incomplete } = self.consume(services, id, &mut decoder, input);
-            if used < input.len() && self.closing_until.is_none() {
+            if used < input.len() && !self.is_closing() {
                 let mut bytes = ByteQueue::default();
                 bytes.push(&input[used..]);
-                self.held = Some(Box::new(Held { bytes, since: now, decoder, is_incomplete }));
+                self.unfinished.to_mut().held =
+                    Some(Held { bytes, since: now, decoder, is_incomplete });
             }
         }
         self.settle(services, id);
     }
 
     pub(super) fn takes_input(&self) -> bool {
-        match self.work {
-            _ if self.closing_until.is_some() => true,
-            Work::Streaming(_) => true,
+        match self.work.mode() {
+            _ if self.is_closing() => true,
+            Mode::Streaming => true,
             _ if self.client.unanswered > 0 => false,
-            Work::Idle => self.client.outgoing.len() < MAX_WAITING_OUTPUT,
-            Work::Upgraded(_) => true,
-            Work::Poll(_) | Work::Pending(_) => false,
+            Mode::Idle => self.client.outgoing.len() < MAX_WAITING_OUTPUT,
+            Mode::Upgraded => true,
+            Mode::Responding => false,
         }
     }
 
     /// Whether too much input waits. One request that is still arriving has limits of its own.
     pub(super) fn is_flooded(&self) -> bool {
-        let waiting = self.held.as_ref().filter(|held| !held.is_incomplete || !self.takes_input());
+        let waiting =
+            self.unfinished.held.as_ref().filter(|held| !held.is_incomplete || !self.takes_input());
         let unprocessed = self.tls().map_or(0, Tls::unprocessed);
         waiting.map_or(0, |held| held.bytes.len()) + unprocessed > MAX_WAITING_INPUT
     }
@@ -114,7 +120,7 @@ impl Connection {
     /// An upper bound on what `length` bytes of input can cost, with the fragments before them.
     fn most_effort_for(&self, length: usize) -> usize {
         let factor = if self.client.outgoing.is_compressed { MAX_INFLATION } else { 1 };
-        (length + self.frames.gathered()).saturating_mul(factor)
+        (length + self.unfinished.frames.gathered()).saturating_mul(factor)
     }
 
     /// Serves requests or messages for as long as the state and the allowed effort permit.
@@ -128,10 +134,10 @@ impl Connection {
         let mut used = 0;
         while used < input.len() && self.takes_input() && services.effort.has_left() {
             let unsent = self.client.outgoing.len();
-            let step = match self.work {
-                _ if self.closing_until.is_some() => Some(input.len() - used),
-                Work::Streaming(_) => Some(input.len() - used),
-                Work::Upgraded(_) => self.take_frame(services, id, &mut input[used..]),
+            let step = match self.work.mode() {
+                _ if self.is_closing() => Some(input.len() - used),
+                Mode::Streaming => Some(input.len() - used),
+                Mode::Upgraded => self.take_frame(services, id, &mut input[used..]),
                 _ => self.take_request(services, id, decoder, &mut input[used..]),
             };
             self.charge_step(services, unsent);
@@ -200,14 +206,15 @@ impl Connection {
         let mut deflate =
             self.client.outgoing.is_compressed.then(|| std::mem::take(&mut services.inflater));
         let mut cx = services.context(id, &mut self.client);
-        let decoded = self.frames.decode(
-            input,
-            cx.settings.limits.message_bytes(),
-            deflate.as_mut(),
-            |message| {
+        let unfinished = self.unfinished.existing_mut();
+        let mut frames = unfinished.map(|it| std::mem::take(&mut it.frames)).unwrap_or_default();
+        let decoded =
+            frames.decode(input, cx.settings.limits.message_bytes(), deflate.as_mut(), |message| {
                 flow = handle_message(session, &mut cx, message);
-            },
-        );
+            });
+        if !frames.is_between_messages() {
+            self.unfinished.to_mut().frames = frames;
+        }
         let used = decoded.unwrap_or_else(|error| {
             ws::put_close(cx.out.buffer(), Some(error.close_code()), &error.to_string());
             flow = Flow::Finished;

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use super::layers::SocketLayers;
 use super::read_state::ReadState;
-use super::work::Work;
+use super::work::{Mode, Work};
 use crate::broker::{Answer, AppId, ConnectionId, Reply, Revision};
 use crate::session::{
     ClientState, Context, Effort, Ending, Failure, Flow, Outcome, Parcel, Services, Session, Wake,
     dismiss,
 };
+use crate::sparse::{Blank, Sparse};
 use crate::time::Moment;
 use crate::wire::{http, ws};
 use input::Held;
@@ -24,31 +25,49 @@ pub struct Connection {
     client: ClientState,
     layers: Option<Box<SocketLayers>>,
     work: Work,
-    held: Option<Box<Held>>,
+    unfinished: Sparse<Unfinished>,
+}
+
+/// What a connection has only while something is half done, so that an idle one stays small.
+#[derive(Default)]
+struct Unfinished {
+    held: Option<Held>,
     frames: ws::Decoder,
     /// Answers that came before the last of their group.
     answers: Vec<Answer>,
     /// When to stop waiting for the client to take our last bytes and close its side.
     closing_until: Option<Moment>,
     input_ended: bool,
-    has_socket: bool,
+}
+
+impl Blank for Unfinished {
+    fn blank() -> &'static Self {
+        static BLANK: Unfinished = Unfinished {
+            held: None,
+            frames: ws::Decoder::new(),
+            answers: Vec::new(),
+            closing_until: None,
+            input_ended: false,
+        };
+        &BLANK
+    }
+}
+
+impl Unfinished {
+    fn is_nothing(&self) -> bool {
+        self.held.is_none()
+            && self.frames.is_between_messages()
+            && self.answers.is_empty()
+            && self.closing_until.is_none()
+            && !self.input_ended
+    }
 }
 
 impl Connection {
     pub fn new(now: Moment) -> Self {
         let mut client = ClientState { last_heard: now, ..ClientState::default() };
         client.outgoing.last_active = now;
-        Self {
-            client,
-            layers: None,
-            work: Work::Idle,
-            held: None,
-            frames: ws::Decoder::default(),
-            answers: Vec::new(),
-            closing_until: None,
-            input_ended: false,
-            has_socket: false,
-        }
+        Self { client, layers: None, work: Work::Idle, unfinished: Sparse::default() }
     }
 
     /// The app that it is subscribed to.
@@ -65,10 +84,10 @@ impl Connection {
     }
 
     pub fn read_state(&self, now: Moment) -> ReadState {
-        match self.closing_until {
+        match self.unfinished.closing_until {
             Some(deadline) if deadline <= now => ReadState::Closed,
             Some(_) if self.has_output() => ReadState::Open,
-            Some(_) if self.input_ended => ReadState::Closed,
+            Some(_) if self.unfinished.input_ended => ReadState::Closed,
             Some(_) => ReadState::Lingering,
             None if self.is_flooded() => ReadState::Paused,
             None => ReadState::Open,
@@ -77,7 +96,7 @@ impl Connection {
 
     pub fn deadline(&self, revision: &Revision) -> Moment {
         let timeouts = &revision.settings.timeouts;
-        match (self.closing_until, self.work.session(), &self.held) {
+        match (self.unfinished.closing_until, self.work.session(), &self.unfinished.held) {
             (Some(deadline), ..) => deadline,
             (_, Some(session), _) => session.deadline(&self.client, revision),
             _ if let Some(shed) = &self.client.shed => shed.close_by,
@@ -102,7 +121,7 @@ impl Connection {
 
     /// The client has closed its sending side. It may still be reading.
     pub fn handle_end_of_input(&mut self, services: &mut Services, id: ConnectionId) {
-        self.input_ended = true;
+        self.unfinished.to_mut().input_ended = true;
         self.settle(services, id);
     }
 
@@ -114,16 +133,16 @@ impl Connection {
         answer: Answer,
     ) {
         self.client.unanswered -= 1;
-        if self.client.unanswered == 0 && self.answers.is_empty() {
+        if self.client.unanswered == 0 && self.unfinished.answers.is_empty() {
             self.call(services, id, |session, cx| session.on_answers(cx, &mut [answer]));
         } else {
-            if self.answers.is_empty() {
-                self.answers
-                    .resize_with(self.client.unanswered as usize + 1, || Ok(Reply::default()));
+            let answers = &mut self.unfinished.to_mut().answers;
+            if answers.is_empty() {
+                answers.resize_with(self.client.unanswered as usize + 1, || Ok(Reply::default()));
             }
-            self.answers[part] = answer;
+            answers[part] = answer;
             if self.client.unanswered == 0 {
-                let mut answers = std::mem::take(&mut self.answers);
+                let mut answers = std::mem::take(answers);
                 self.call(services, id, |session, cx| session.on_answers(cx, &mut answers));
             }
         }
@@ -147,10 +166,10 @@ impl Connection {
         if self.work.session().is_some() {
             self.call(services, id, |session, cx| session.on_deadline(cx));
             self.settle(services, id);
-        } else if self.held.is_some() && self.takes_input() {
+        } else if self.unfinished.held.is_some() && self.takes_input() {
             self.refuse(services, id, &Failure::new(408, "the request did not arrive in time"));
         } else {
-            self.closing_until = Some(services.broker.now().moment);
+            self.unfinished.to_mut().closing_until = Some(services.broker.now().moment);
         }
     }
 
@@ -160,8 +179,8 @@ impl Connection {
         match self.work.session() {
             Some(_) => self.call(services, id, |session, cx| session.on_ending(cx, ending)),
             // An idle client has no response to lose, and may not notice a close for a long time.
-            None if self.closing_until.is_none() && !self.has_output() => {
-                self.closing_until = Some(services.broker.now().moment);
+            None if !self.is_closing() && !self.has_output() => {
+                self.unfinished.to_mut().closing_until = Some(services.broker.now().moment);
             }
             None => self.close(services, id),
         }
@@ -169,7 +188,6 @@ impl Connection {
 
     /// Must be called before the connection is dropped.
     pub fn release(&mut self, services: &mut Services, id: ConnectionId) {
-        self.release_socket(&services.revision);
         self.release_session(services, id);
         self.client.outgoing.advance(self.client.outgoing.len(), &mut services.buffers);
     }
@@ -180,17 +198,26 @@ impl Connection {
             self.client.outgoing.set_aside(&services.buffers);
         }
         let takes_input = self.takes_input();
-        if !takes_input && let Some(held) = &mut self.held {
+        if !takes_input && let Some(held) = self.held_mut() {
             held.since = services.broker.now().moment;
         }
         // A paused socket would not report that the client of a parked request has left.
-        let is_deaf = self.input_ended || (!takes_input && self.is_flooded());
+        let is_deaf = self.unfinished.input_ended || (!takes_input && self.is_flooded());
         if is_deaf && self.client.unanswered == 0 && self.deferred().is_none() {
             let is_parked = self.work.session().is_some_and(Session::is_parked);
             if is_parked || takes_input {
                 self.close(services, id);
             }
         }
+        self.unfinished.clear_if(Unfinished::is_nothing);
+    }
+
+    fn held_mut(&mut self) -> Option<&mut Held> {
+        self.unfinished.existing_mut()?.held.as_mut()
+    }
+
+    fn is_closing(&self) -> bool {
+        self.unfinished.closing_until.is_some()
     }
 
     /// Counts one step of work, with the output that it has added to the `unsent` bytes before it.
@@ -212,9 +239,9 @@ impl Connection {
         let unsent = self.client.outgoing.len();
         let flow = call(session, &mut services.context(id, &mut self.client));
         self.charge_step(services, unsent);
-        match (flow, &self.work) {
+        match (flow, self.work.mode()) {
             (Flow::Continue, _) => {}
-            (Flow::Finished, Work::Poll(_) | Work::Pending(_)) if self.client.style.keep_alive => {
+            (Flow::Finished, Mode::Responding) if self.client.style.keep_alive => {
                 self.release_session(services, id);
             }
             (Flow::Finished, _) => self.close(services, id),
@@ -243,13 +270,13 @@ impl Connection {
 
     fn close(&mut self, services: &mut Services, id: ConnectionId) {
         self.release_session(services, id);
-        self.held = None;
+        self.unfinished.to_mut().held = None;
         let now = services.broker.now().moment;
         let deadline = match &self.client.shed {
             Some(shed) => shed.close_by.max(now + MIN_SHED_LINGER),
             None => now + services.revision.settings.timeouts.request.0,
         };
-        self.closing_until.get_or_insert(deadline);
+        self.unfinished.to_mut().closing_until.get_or_insert(deadline);
     }
 
     fn release_session(&mut self, services: &mut Services, id: ConnectionId) {

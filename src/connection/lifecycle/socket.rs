@@ -30,7 +30,6 @@ impl Connection {
             revision.node.health.shed.fetch_add(1, Relaxed);
             connection.shed(AdmissionError::Capacity, now);
         }
-        connection.has_socket = true;
         connection.check_address(revision, now);
         connection
     }
@@ -53,7 +52,7 @@ impl Connection {
         let mut plaintext = std::mem::take(&mut services.plaintext);
         match layers.receive(input, &mut plaintext, &services.revision) {
             Ok(()) => self.handle_unwrapped(services, id, plaintext),
-            Err(cause) if self.closing_until.is_none() => {
+            Err(cause) if !self.is_closing() => {
                 self.refuse(services, id, &Failure::bad_request(cause))
             }
             Err(_) => {}
@@ -102,7 +101,7 @@ impl Connection {
     }
 
     pub fn has_output(&self) -> bool {
-        let owes_close = |tls: &Tls| self.closing_until.is_some() && !tls.is_closed;
+        let owes_close = |tls: &Tls| self.is_closing() && !tls.is_closed;
         !self.client.outgoing.is_empty()
             || self.tls().is_some_and(|tls| !tls.unsent.is_empty() || owes_close(tls))
     }
@@ -122,7 +121,7 @@ impl Connection {
             tls.send(&outgoing.bytes(buffers)[..count]);
         }
         outgoing.advance(count, buffers);
-        if outgoing.is_empty() && self.closing_until.is_some() {
+        if outgoing.is_empty() && self.unfinished.closing_until.is_some() {
             tls.close();
         }
     }
@@ -150,8 +149,8 @@ impl Connection {
     /// The memory that it holds for its client, in either direction and in every layer.
     pub fn buffered(&self) -> usize {
         self.client.outgoing.capacity()
-            + self.held.as_ref().map_or(0, |held| held.bytes.capacity())
-            + self.frames.capacity()
+            + self.unfinished.held.as_ref().map_or(0, |held| held.bytes.capacity())
+            + self.unfinished.frames.capacity()
             + self.layers.as_deref().map_or(0, SocketLayers::capacity)
             + self.work.session().map_or(0, Session::held_bytes)
     }
@@ -161,11 +160,10 @@ impl Connection {
         self.client.outgoing.capacity() + self.tls().map_or(0, |tls| tls.unsent.capacity())
     }
 
-    pub(super) fn release_socket(&mut self, revision: &Revision) {
+    /// Must be called before a connection from [`Self::accept`] is dropped.
+    pub fn release_socket(&mut self, revision: &Revision) {
         self.layers.iter_mut().for_each(|layers| layers.release(revision));
-        if self.has_socket {
-            revision.node.health.sockets.fetch_sub(1, Relaxed);
-        }
+        revision.node.health.sockets.fetch_sub(1, Relaxed);
     }
 
     pub(super) fn tls(&self) -> Option<&Tls> {

@@ -13,16 +13,15 @@ mod view;
 
 pub use poll::Poll;
 pub use publish::publish;
+pub use stream::Stream;
 
 use crate::broker::App;
 use crate::session::{
-    Context, Failure, Handled, Outcome, Transport, Wake, admit, check_origin, defer_event_source,
-    expect_upgrade,
+    Context, Failure, Transport, Wake, admit, check_origin, defer_event_source, expect_upgrade,
 };
 use crate::wire::http::{Method, Request};
 use crate::wire::ws;
 use params::Params;
-use stream::Stream;
 
 pub fn stream_named(name: &str) -> Option<Transport> {
     match name {
@@ -42,29 +41,37 @@ pub fn poll(cx: &mut Context, request: &Request, app: &App) -> Result<Poll, Fail
     Ok(poll)
 }
 
-pub fn stream(cx: &mut Context, request: &Request, app: &App, transport: Transport) -> Handled {
+/// Returns `None` if the request has had its whole response.
+pub fn stream(
+    cx: &mut Context,
+    request: &Request,
+    app: &App,
+    transport: Transport,
+) -> Result<Option<Stream>, Failure> {
     let params = read_params(cx, request, app, transport)?;
     check_origin(request, app)?;
     if let Err(failure) = admit(cx, app, transport).map_err(Failure::from) {
         return match transport {
-            Transport::Sse if defer_event_source(cx, &failure) => Ok(Outcome::Responded),
+            Transport::Sse if defer_event_source(cx, &failure) => Ok(None),
             // A browser tells its script nothing about an upgrade that failed.
             Transport::WebSocket if failure.status != 403 => {
                 cx.upgrade(&expect_upgrade(request)?);
                 cx.broker.meter().refuse(failure.status);
                 cx.out.style.keep_alive = false;
                 ws::put_close(cx.out.buffer(), Some(ws::close::TRY_AGAIN), &failure.cause);
-                Ok(Outcome::Responded)
+                Ok(None)
             }
             _ => Err(failure),
         };
     }
-    let outcome = match transport {
-        Transport::WebSocket => Stream::over_websocket(cx, &expect_upgrade(request)?, app, params),
+    let stream = match transport {
+        Transport::WebSocket => {
+            Some(Stream::over_websocket(cx, &expect_upgrade(request)?, app, params))
+        }
         _ => Stream::over_http(cx, app, params, transport == Transport::Sse),
     };
     *cx.wake = Wake::Soon;
-    Ok(outcome)
+    Ok(stream)
 }
 
 fn read_params<'a>(

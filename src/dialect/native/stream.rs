@@ -7,7 +7,7 @@ use super::params::Params;
 use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, AppId, Budget, CursorWriter, RequestError, Revision};
 use crate::session::{
-    ClientState, Context, Delivery, Ending, Flow, Format, Outcome, Pace, Session, ShareKey, Wake,
+    ClientState, Context, Delivery, Ending, Flow, Format, Pace, Session, ShareKey, Wake,
     put_members, respond,
 };
 use crate::time::Moment;
@@ -38,7 +38,12 @@ enum Closure {
 }
 
 impl Stream {
-    pub(super) fn over_http(cx: &mut Context, app: &App, params: Params, is_sse: bool) -> Outcome {
+    pub(super) fn over_http(
+        cx: &mut Context,
+        app: &App,
+        params: Params,
+        is_sse: bool,
+    ) -> Option<Self> {
         cx.out.style.keep_alive = false;
         let content_type =
             if is_sse { "text/event-stream; charset=utf-8" } else { "application/x-ndjson" };
@@ -47,9 +52,9 @@ impl Stream {
             .lines("X-Accel-Buffering: no\r\nX-Content-Type-Options: nosniff\r\n")
             .stream();
         if cx.out.style.head_only {
-            return Outcome::Responded;
+            return None;
         }
-        Outcome::Streaming(Self::new(cx, app, params, Encoding { framing, is_sse }))
+        Some(Self::new(cx, app, params, Encoding { framing, is_sse }))
     }
 
     pub(super) fn over_websocket(
@@ -57,17 +62,21 @@ impl Stream {
         handshake: &Handshake,
         app: &App,
         params: Params,
-    ) -> Outcome {
+    ) -> Self {
         cx.upgrade(handshake);
         let encoding = Encoding { framing: Framing::WebSocket, is_sse: false };
-        Outcome::Upgraded(Self::new(cx, app, params, encoding))
+        Self::new(cx, app, params, encoding)
     }
 
-    fn new(cx: &mut Context, app: &App, params: Params, encoding: Encoding) -> Box<Self> {
+    pub fn is_websocket(&self) -> bool {
+        self.encoding.framing == Framing::WebSocket
+    }
+
+    fn new(cx: &mut Context, app: &App, params: Params, encoding: Encoding) -> Self {
         let mut subscriber = Subscriber::default();
         subscriber.subscribe(cx, app, &params, true);
         let token = params.token.filter(|_| encoding.framing == Framing::WebSocket);
-        Box::new(Self {
+        Self {
             app: app.id,
             encoding,
             pace: None,
@@ -75,7 +84,7 @@ impl Stream {
             expiry: subscriber.expiry(),
             commands: token.map(|token| Box::new(Commands::with_token(token))),
             subscriber,
-        })
+        }
     }
 
     /// Returns whether there was a run to write.

@@ -4,17 +4,17 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::client::{Awaiting, ChannelState, Client, Role, SubscriptionOptions};
+use super::client::Client;
 use super::deltas;
 use super::protocol::unquoted;
 use super::resume::Position;
+use super::state::{Awaiting, ChannelState, Role};
 use crate::broker::{
     Answer, App, Channel, Member, MemberError, Request, Retained, TO_USER_PREFIX, cache_ttl,
     check_name, is_presence, needs_authorization,
 };
 use crate::session::signature::{check_signable_name, is_granted};
 use crate::session::{Context, read_filter};
-use crate::time::Moment;
 
 const DEFAULT_MAX_CHANNELS: usize = 1000;
 // soketi gives these statuses when a limit is reached.
@@ -77,7 +77,7 @@ impl Client {
     /// Lets the channel's next event go whole.
     pub(super) fn forget_base(&mut self, cx: &Context, request: &Subscribe) {
         if let Some(index) = self.find(cx, &request.channel)
-            && let Some(options) = &mut self.reader.subscriptions_mut()[index].extra.options
+            && let Some(options) = self.reader.subscriptions_mut()[index].extra.existing_mut()
         {
             options.base = None;
         }
@@ -108,14 +108,14 @@ impl Client {
         let detail = reply.take_detail();
         if detail.members.is_some() && self.resumption().is_some() {
             let state = &mut self.reader.subscriptions_mut()[index].extra;
-            state.options.get_or_insert_default().listed_at = reply.stamp;
+            state.to_mut().listed_at = reply.stamp;
         }
         if !is_new || self.begin_replay(cx, index) {
             return self.writer(cx).subscribed(&name, detail.members.as_deref());
         }
 
         let is_cache = cache_ttl(&cx.apps[self.app], &name).is_some();
-        let filter = self.reader.subscriptions()[index].extra.filter();
+        let filter = self.reader.subscriptions()[index].extra.filter.as_ref();
         let passes =
             |retained: &Retained| filter.is_none_or(|it| it.passes(&retained.event.content));
         let cached = detail.retained.filter(|retained| is_cache && passes(retained));
@@ -149,33 +149,36 @@ impl Client {
 
         let has_deltas = request.delta.as_ref().map(deltas::is_enabled);
         if has_deltas.is_some() {
-            self.extensions.get_or_insert_default();
+            self.extras.to_mut().may_have_bases = true;
         }
 
         if let Some(index) = self.find(cx, name) {
             self.set_filter(index, filter);
             let state = &mut self.reader.subscriptions_mut()[index].extra;
-            let options = state.options.get_or_insert_default();
+            let options = state.to_mut();
             options.has_deltas = has_deltas;
             options.base = None;
             let subscription = &self.reader.subscriptions()[index];
             let channel = cx.broker.feeds()[subscription.feed].channel.clone();
             cx.ask(Request::Join { channel, member: None, wants_members: member.is_some() });
-            self.awaiting = Awaiting::Subscription(index);
+            self.awaiting = Awaiting::Subscription(index as u32);
             return Ok(());
         }
         let limit = channel_limit(app);
         let subscriptions = self.reader.subscriptions();
-        let held_for_user = self.user.as_ref().map_or(0, |user| user.channel_count);
+        let held_for_user = self.extras.user.as_ref().map_or(0, |user| user.channel_count);
         if subscriptions.len() - held_for_user >= limit {
             let cause = format!("a connection may have at most {limit} channels");
             return Err(SubscriptionError::new(429, cause));
         }
-        self.awaiting = Awaiting::Subscription(subscriptions.len());
-        let options = (filter.is_some() || has_deltas.is_some()).then(|| {
-            Box::new(SubscriptionOptions { filter, has_deltas, ..SubscriptionOptions::default() })
-        });
-        self.join(cx, name, ChannelState { options, ..ChannelState::default() }, member);
+        self.awaiting = Awaiting::Subscription(subscriptions.len() as u32);
+        let mut state = ChannelState::default();
+        if filter.is_some() || has_deltas.is_some() {
+            let options = state.to_mut();
+            options.filter = filter;
+            options.has_deltas = has_deltas;
+        }
+        self.join(cx, name, state, member);
         Ok(())
     }
 
@@ -188,7 +191,7 @@ impl Client {
         let name = &*request.channel;
         // Nothing signs this subscription, so only that user may make it.
         if let Some(id) = name.strip_prefix(TO_USER_PREFIX) {
-            let is_own = self.user.as_ref().is_some_and(|user| *user.member.id == *id);
+            let is_own = self.extras.user.as_ref().is_some_and(|user| *user.member.id == *id);
             return if is_own {
                 Ok(())
             } else {
@@ -210,13 +213,14 @@ impl Client {
                 "Invalid signature for this socket and channel",
             ));
         }
-        self.authorize_by = Moment::NEVER;
+        self.note_authorized();
         Ok(())
     }
 
     fn member(&self, channel_data: Option<&str>) -> Result<Member, SubscriptionError> {
         let Some(json) = channel_data else {
             let user = self
+                .extras
                 .user
                 .as_ref()
                 .ok_or_else(|| invalid("give `channel_data`, or sign in first"))?;

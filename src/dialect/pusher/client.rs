@@ -1,20 +1,21 @@
-//! One Pusher connection: its state and its life.
+//! One Pusher connection, from its opening to its close.
 
 use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::protocol::{CloseReason, Incoming, Writer};
 use super::resume::Resumption;
-use super::user::{SignIn, User};
+use super::state::{Awaiting, ChannelState, Extras, Role};
 use crate::broker::{
-    Answer, App, AppId, Apps, Bucket, Channel, Filter, Member, Membership, Reader, Request,
-    RequestError, Revision, Stamp, Start,
+    Answer, App, AppId, Apps, Channel, Filter, Member, Reader, Request, RequestError, Revision,
+    Start,
 };
 use crate::config::Protocol;
 use crate::session::{
-    Base, CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, SentEvent, Session, SocketId,
-    Transport, Wake, admit, excerpt,
+    Base, CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, Session, SocketId, Transport,
+    Wake, admit, excerpt,
 };
+use crate::sparse::Sparse;
 use crate::time::Moment;
 use crate::wire::ws;
 
@@ -24,104 +25,28 @@ pub struct Client {
     pub(super) reader: Reader<ChannelState>,
     pub(super) app: AppId,
     pub(super) socket_id: SocketId,
-    pub(super) user: Option<Box<User>>,
     pub(super) awaiting: Awaiting,
-    pub(super) authorize_by: Moment,
-    pub(super) client_events: Bucket,
     pub(super) protocol: Protocol,
-    /// A stock client has none, which saves memory.
-    pub(super) extensions: Option<Box<Extensions>>,
+    pub(super) extras: Sparse<Extras>,
     pinged: Moment,
-    /// When it is closed for a loss in the cluster. It gets no more events until then.
-    close_at: Moment,
-    /// The memory that the filters of its subscriptions hold.
-    filter_bytes: u32,
-}
-
-/// What a client has asked for beyond Pusher's protocol.
-#[derive(Default)]
-pub(super) struct Extensions {
-    pub resumption: Option<Resumption>,
-    /// Whether its subscriptions take deltas, unless they say otherwise.
-    pub has_deltas: bool,
-}
-
-/// What the owners' next answers are for.
-#[derive(Default)]
-pub(super) enum Awaiting {
-    #[default]
-    Nothing,
-    Subscription(usize),
-    SignIn(Box<SignIn>),
-    ClientEvent(Box<SentEvent>),
-}
-
-/// Why a connection follows a channel.
-#[derive(Debug, Default)]
-pub(super) struct ChannelState {
-    pub role: Role,
-    /// The subscription count that the client was last told.
-    pub count: u32,
-    pub options: Option<Box<SubscriptionOptions>>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Role {
-    #[default]
-    Subscriber,
-    SignedInUser,
-    Watcher,
-}
-
-#[derive(Debug, Default)]
-pub(super) struct SubscriptionOptions {
-    pub membership: Option<Membership>,
-    pub filter: Option<Filter>,
-    pub has_deltas: Option<bool>,
-    pub base: Option<Base>,
-    /// A replay leaves out the joins and leaves up to here, since the list of members has them.
-    pub listed_at: Stamp,
-    pub needs_members: bool,
-}
-
-impl ChannelState {
-    pub fn membership(&self) -> Option<&Membership> {
-        self.options.as_ref()?.membership.as_ref()
-    }
-
-    pub fn listed_at(&self) -> Stamp {
-        self.options.as_ref().map_or(Stamp::ZERO, |options| options.listed_at)
-    }
-
-    fn filter_bytes(&self) -> u32 {
-        self.filter().map_or(0, Filter::weight) as u32
-    }
-
-    pub fn filter(&self) -> Option<&Filter> {
-        self.options.as_ref()?.filter.as_ref()
-    }
 }
 
 impl Client {
     pub fn open(cx: &mut Context, app: &App, transport: Transport) -> Result<Self, CloseReason> {
         admit(cx, app, transport)?;
         let settings = &app.settings;
-        let client = Self {
+        let mut client = Self {
             reader: Reader::default(),
             app: app.id,
             socket_id: SocketId(cx.broker.new_subscriber_id()),
-            user: None,
             awaiting: Awaiting::Nothing,
-            authorize_by: settings
-                .authorize_within
-                .map_or(Moment::NEVER, |span| cx.now.moment + span.0),
-            client_events: Bucket::default(),
             protocol: settings.protocol,
-            extensions: None,
+            extras: Sparse::default(),
             pinged: Moment::default(),
-            close_at: Moment::NEVER,
-            filter_bytes: 0,
         };
+        if let Some(span) = settings.authorize_within {
+            client.extras.to_mut().authorize_by = Some(cx.now.moment + span.0);
+        }
         let id = client.socket_id;
         let seconds = settings.activity_timeout.0.as_secs().max(1);
         let data = format!(r#"{{"socket_id":"{id}","activity_timeout":{seconds}}}"#);
@@ -149,10 +74,9 @@ impl Client {
         let app = &cx.apps[self.app];
         let channel = Channel::new(app, name);
         if let Some(member) = &member {
-            state.options.get_or_insert_default().membership =
-                Some(cx.broker.hold_member(&channel, member));
+            state.to_mut().membership = Some(cx.broker.hold_member(&channel, member));
         }
-        self.filter_bytes += state.filter_bytes();
+        self.count_filters(state.filter_bytes(), 0);
         let wants_members = member.is_some() || state.role == Role::Watcher;
         self.reader.subscribe(cx.broker, cx.id, app, name, Start::OnAnswer, state);
         cx.ask(Request::Join { channel, member, wants_members });
@@ -160,15 +84,29 @@ impl Client {
 
     pub(super) fn set_filter(&mut self, index: usize, filter: Option<Filter>) {
         let state = &mut self.reader.subscriptions_mut()[index].extra;
-        self.filter_bytes -= state.filter_bytes();
-        state.options.get_or_insert_default().filter = filter;
-        self.filter_bytes += state.filter_bytes();
+        let removed = state.filter_bytes();
+        state.to_mut().filter = filter;
+        let added = state.filter_bytes();
+        self.count_filters(added, removed);
+    }
+
+    fn count_filters(&mut self, added: usize, removed: usize) {
+        if added != removed {
+            let extras = self.extras.to_mut();
+            extras.filter_bytes = extras.filter_bytes + added - removed;
+        }
+    }
+
+    pub(super) fn note_authorized(&mut self) {
+        if let Some(extras) = self.extras.existing_mut() {
+            extras.authorize_by = None;
+        }
     }
 
     pub(super) fn leave(&mut self, cx: &mut Context, index: usize) {
-        let state = self.reader.unsubscribe(cx.broker, index);
-        self.filter_bytes -= state.filter_bytes();
-        if let Some(membership) = state.options.and_then(|options| options.membership) {
+        let mut state = self.reader.unsubscribe(cx.broker, index);
+        self.count_filters(0, state.filter_bytes());
+        if let Some(membership) = state.existing_mut().and_then(|it| it.membership.take()) {
             cx.broker.release_member(membership);
         }
     }
@@ -205,23 +143,28 @@ impl Client {
     }
 
     pub(super) fn due(&self, last_heard: Moment, apps: &Apps) -> Moment {
-        self.authorize_by.min(self.close_at).min(if self.is_awaiting_pong(last_heard) {
+        let of_pings = if self.is_awaiting_pong(last_heard) {
             self.pinged + PONG_TIMEOUT
         } else {
             last_heard + apps[self.app].settings.activity_timeout.0
-        })
+        };
+        [self.extras.authorize_by, self.extras.close_at]
+            .into_iter()
+            .flatten()
+            .fold(of_pings, Moment::min)
     }
 
     /// A loss in the cluster hits all clients at once, so their reconnects are spread like a drain's.
     pub(super) fn awaits_close(&mut self, cx: &Context) -> bool {
         let feeds = cx.broker.feeds();
-        if self.close_at == Moment::NEVER
+        if self.extras.close_at.is_none()
             && self.reader.subscriptions().iter().any(|it| it.is_outdated(feeds))
         {
             let share = xxh3_64(self.socket_id.to_string().as_bytes()) as f64 / u64::MAX as f64;
-            self.close_at = cx.now.moment + cx.settings.timeouts.drain.0.mul_f64(share);
+            let delay = cx.settings.timeouts.drain.0.mul_f64(share);
+            self.extras.to_mut().close_at = Some(cx.now.moment + delay);
         }
-        self.close_at != Moment::NEVER
+        self.extras.close_at.is_some()
     }
 
     fn is_awaiting_pong(&self, last_heard: Moment) -> bool {
@@ -245,10 +188,16 @@ impl Session for Client {
                 return self.close(cx, CloseReason::OverCapacity);
             }
             (Awaiting::Subscription(index), [answer]) => {
-                self.confirm_subscription(cx, index, answer)
+                self.confirm_subscription(cx, index as usize, answer)
             }
-            (Awaiting::ClientEvent(sent), [answer]) => self.confirm_trigger(cx, &sent, answer),
-            (Awaiting::SignIn(sign_in), answers) => {
+            (Awaiting::ClientEvent, [answer])
+                if let Some(sent) = self.extras.to_mut().sent.take() =>
+            {
+                self.confirm_trigger(cx, &sent, answer)
+            }
+            (Awaiting::SignIn, answers)
+                if let Some(sign_in) = self.extras.to_mut().sign_in.take() =>
+            {
                 return self.confirm_sign_in(cx, &sign_in, answers);
             }
             _ => {}
@@ -265,10 +214,10 @@ impl Session for Client {
     }
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {
-        if self.authorize_by <= cx.now.moment {
+        if self.extras.authorize_by.is_some_and(|at| at <= cx.now.moment) {
             return self.close(cx, CloseReason::Unauthorized);
         }
-        if self.close_at <= cx.now.moment {
+        if self.extras.close_at.is_some_and(|at| at <= cx.now.moment) {
             self.reader.take_gap(cx.broker.feeds());
             return self.close(cx, CloseReason::Gap);
         }
@@ -286,13 +235,12 @@ impl Session for Client {
     }
 
     fn held_bytes(&self) -> usize {
-        let of_extensions = self.extensions.as_ref().map_or(0, |extensions| {
-            let options =
-                self.reader.subscriptions().iter().filter_map(|it| it.extra.options.as_ref());
-            let bases = options.filter_map(|options| options.base.as_ref()).map(Base::held_bytes);
-            bases.sum::<usize>() + extensions.resumption.as_ref().map_or(0, Resumption::held_bytes)
-        });
-        self.filter_bytes as usize + of_extensions
+        let extras = &*self.extras;
+        let subscriptions = if extras.may_have_bases { self.reader.subscriptions() } else { &[] };
+        let bases = subscriptions.iter().filter_map(|it| it.extra.base.as_ref());
+        extras.filter_bytes
+            + bases.map(Base::held_bytes).sum::<usize>()
+            + self.resumption().map_or(0, Resumption::held_bytes)
     }
 
     fn release(&mut self, cx: &mut Context) {

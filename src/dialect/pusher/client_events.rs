@@ -2,8 +2,9 @@
 
 use serde_json::value::RawValue;
 
-use super::client::{Awaiting, Client};
+use super::client::Client;
 use super::protocol::{CLIENT_EVENT_REFUSED, Incoming};
+use super::state::Awaiting;
 use crate::broker::{Answer, Draft, Request, check_name};
 use crate::session::{ClientEvent, Context, Failure, SentEvent, check_client_channel};
 
@@ -11,7 +12,8 @@ impl Client {
     pub(super) fn trigger(&mut self, cx: &mut Context, message: &Incoming) {
         match self.draft(cx, message) {
             Ok((draft, sent)) => {
-                self.awaiting = Awaiting::ClientEvent(Box::new(sent));
+                self.extras.to_mut().sent = Some(Box::new(sent));
+                self.awaiting = Awaiting::ClientEvent;
                 cx.ask(Request::Publish(draft));
             }
             Err(failure) => self.refuse_trigger(cx, message.channel.as_deref(), &failure.cause),
@@ -34,13 +36,17 @@ impl Client {
         );
     }
 
-    fn draft(&self, cx: &Context, message: &Incoming) -> Result<(Box<Draft>, SentEvent), Failure> {
+    fn draft(
+        &mut self,
+        cx: &Context,
+        message: &Incoming,
+    ) -> Result<(Box<Draft>, SentEvent), Failure> {
         let app = &cx.apps[self.app];
         let channel = message.channel.as_deref().unwrap_or_default();
         check_client_channel(app, channel)?;
         let index = self.find(cx, channel);
         let index = index.ok_or_else(|| Failure::new(403, "subscribe to the channel first"))?;
-        let membership = self.reader.subscriptions()[index].extra.membership();
+        let membership = self.reader.subscriptions()[index].extra.membership.as_ref();
         let event = ClientEvent {
             channel,
             name: &message.event,
@@ -48,6 +54,6 @@ impl Client {
             sender: self.socket_id.0,
             user: membership.map(|membership| membership.user.clone()),
         };
-        event.draft(app, &self.client_events, cx.now.moment)
+        event.draft(app, &self.extras.to_mut().client_events, cx.now.moment)
     }
 }

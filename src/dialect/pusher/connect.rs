@@ -4,37 +4,34 @@ use super::client::Client;
 use super::protocol::{CloseReason, Writer};
 use crate::broker::App;
 use crate::config::Protocol;
-use crate::session::{Context, Handled, Outcome, Transport, check_origin, expect_upgrade};
+use crate::session::{Context, Failure, Outcome, Transport, check_origin, expect_upgrade};
 use crate::wire::http::Request;
 
 const OLDEST_PROTOCOL: u32 = 5;
 const NEWEST_PROTOCOL: u32 = 7;
 
-/// Serves `GET /app/{key}`.
-pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Handled {
+/// Serves `GET /app/{key}`. Returns `None` if the client has been sent away.
+pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Result<Option<Client>, Failure> {
     // Clients only act on a close code, so even a refusal completes the upgrade.
     cx.upgrade(&expect_upgrade(request)?);
     let client =
         check_request(cx, request, key).and_then(|app| Client::open(cx, app, Transport::Pusher));
-    match client {
-        Ok(client) => Ok(Outcome::Upgraded(Box::new(client))),
-        Err(reason) => Ok(refuse(cx, cx.apps.by_key(key), reason)),
-    }
+    Ok(client.map_err(|reason| refuse(cx, cx.apps.by_key(key), reason)).ok())
 }
 
 /// Tells a Pusher client that its path leads nowhere, which stops it from trying for ever.
 pub fn refuse_path(cx: &mut Context, request: &Request) -> Option<Outcome> {
     request.query.get("protocol")?;
     cx.upgrade(&expect_upgrade(request).ok()?);
-    Some(refuse(cx, None, CloseReason::UnknownPath))
+    refuse(cx, None, CloseReason::UnknownPath);
+    Some(Outcome::Responded)
 }
 
-fn refuse(cx: &mut Context, app: Option<&App>, reason: CloseReason) -> Outcome {
+fn refuse(cx: &mut Context, app: Option<&App>, reason: CloseReason) {
     cx.broker.meter().refuse(reason.status());
     let protocol = app.map_or(Protocol::Pusher, |app| app.settings.protocol);
     Writer::new(cx.out.buffer(), protocol).close(reason);
     cx.out.style.keep_alive = false;
-    Outcome::Responded
 }
 
 /// Checks the key, the origin and the protocol's version, and returns the app.

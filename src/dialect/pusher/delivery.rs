@@ -2,10 +2,11 @@
 
 use smallvec::SmallVec;
 
-use super::client::{Client, Role};
+use super::client::Client;
 use super::deltas::{base_frame, put_delta};
 use super::protocol::{CloseReason, Writer};
 use super::resume::Position;
+use super::state::Role;
 use super::user;
 use crate::broker::{Budget, CursorWriter, Event, Kind, Run, Stamp};
 use crate::config::Protocol;
@@ -67,14 +68,12 @@ impl Client {
         cursors: Option<CursorWriter>,
         (deltas, effort): (&mut Deltas, &mut Effort),
     ) {
-        let by_connection = self.extensions.as_ref().is_some_and(|it| it.has_deltas);
         let state = &mut self.reader.subscriptions_mut()[run.index].extra;
-        let has_deltas =
-            state.options.as_ref().and_then(|it| it.has_deltas).unwrap_or(by_connection);
-        let mut base = state.options.as_mut().and_then(|options| options.base.take());
+        let has_deltas = state.has_deltas.unwrap_or(self.extras.has_deltas);
+        let mut base = state.existing_mut().and_then(|options| options.base.take());
         let is_common = !has_deltas
-            && state.filter().is_none()
-            && state.listed_at().max(run.feed.last_exclusion) < run.first();
+            && state.filter.is_none()
+            && state.listed_at.max(run.feed.last_exclusion) < run.first();
         let encoding = Encoding { protocol: self.protocol, has_positions: cursors.is_some() };
         let channel = &run.feed.channel;
         output.put(is_common.then(|| ShareKey::of(run, Format::of(&encoding))), |out| {
@@ -103,7 +102,7 @@ impl Client {
         });
         if base.is_some() {
             let state = &mut self.reader.subscriptions_mut()[run.index].extra;
-            state.options.get_or_insert_default().base = base;
+            state.to_mut().base = base;
         }
     }
 
@@ -117,17 +116,17 @@ impl Client {
         });
         let is_news = match content.kind {
             Kind::Published | Kind::FromClient => !is_excluded,
-            Kind::MemberAdded | Kind::MemberRemoved => event.stamp > state.listed_at(),
+            Kind::MemberAdded | Kind::MemberRemoved => event.stamp > state.listed_at,
             Kind::Terminate | Kind::Deleted => false,
         };
-        is_news && run.feeds.passes(state.filter(), content)
+        is_news && run.feeds.passes(state.filter.as_ref(), content)
     }
 
     fn put_counts(&mut self, cx: &mut Context) {
         for subscription in self.reader.subscriptions_mut() {
             let feed = &cx.broker.feeds()[subscription.feed];
             if !subscription.awaits_answer() && feed.count != subscription.extra.count {
-                subscription.extra.count = feed.count;
+                subscription.extra.to_mut().count = feed.count;
                 let data = format!(r#"{{"subscription_count":{}}}"#, feed.count);
                 let mut writer = Writer::new(cx.out.buffer(), self.protocol);
                 writer.internal("subscription_count", Some(&feed.channel.name), data.as_bytes());

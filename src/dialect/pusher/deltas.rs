@@ -25,7 +25,9 @@ pub fn is_enabled(setting: &Value) -> bool {
 
 impl Client {
     pub(super) fn enable_deltas(&mut self, cx: &mut Context) {
-        self.extensions.get_or_insert_default().has_deltas = true;
+        let extras = self.extras.to_mut();
+        extras.has_deltas = true;
+        extras.may_have_bases = true;
         let data = r#"{"enabled":true,"algorithm":"fossil"}"#;
         self.writer(cx).system("delta_compression_enabled", None, data);
     }

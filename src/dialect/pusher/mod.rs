@@ -9,6 +9,8 @@ mod deltas;
 pub mod fallback;
 mod protocol;
 mod resume;
+mod state;
 mod user;
 
+pub use client::Client;
 pub use connect::{connect, refuse_path};

@@ -10,8 +10,9 @@ use ahash::AHashMap;
 use serde::Deserialize;
 
 use super::channels::channel_limit;
-use super::client::{Awaiting, Client, Role};
+use super::client::Client;
 use super::protocol::Writer;
+use super::state::{Awaiting, Role};
 use crate::broker::{
     Channel, Cursor, CursorWriter, Request, Stamp, Start, SubscriberId, is_presence,
 };
@@ -68,7 +69,7 @@ impl Client {
     /// Nothing is sent of a channel until its subscription has been authorized as usual.
     pub(super) fn resume(&mut self, cx: &mut Context, request: Resume) {
         let app = &cx.apps[self.app];
-        let resumption = self.extensions.get_or_insert_default().resumption.get_or_insert_default();
+        let resumption = self.extras.to_mut().resumption.get_or_insert_default();
         let sockets = request.sockets.iter().rev().filter_map(|id| SocketId::parse(id));
         let room = MAX_EARLIER_SOCKETS - resumption.earlier_sockets.len();
         resumption.earlier_sockets.extend(sockets.take(room).map(|SocketId(id)| id));
@@ -85,11 +86,11 @@ impl Client {
     }
 
     pub(super) fn resumption(&self) -> Option<&Resumption> {
-        self.extensions.as_ref()?.resumption.as_ref()
+        self.extras.resumption.as_deref()
     }
 
     pub(super) fn resumption_mut(&mut self) -> Option<&mut Resumption> {
-        self.extensions.as_mut()?.resumption.as_mut()
+        self.extras.existing_mut()?.resumption.as_deref_mut()
     }
 
     /// Moves a new subscription back to the client's cursor. Returns whether there is one.
@@ -160,7 +161,7 @@ impl Client {
         }
         let position = subscription.position().unwrap_or_default();
         let name = &cx.broker.feeds()[subscription.feed].channel.name;
-        if let Some(options) = &mut subscription.extra.options {
+        if let Some(options) = subscription.extra.existing_mut() {
             options.base = None;
             options.needs_members |= is_presence(name) && position >= options.listed_at;
         }
@@ -174,11 +175,11 @@ impl Client {
             return;
         }
         for (index, subscription) in self.reader.subscriptions_mut().iter_mut().enumerate() {
-            let options = subscription.extra.options.as_mut();
+            let options = subscription.extra.existing_mut();
             if options.is_some_and(|options| std::mem::take(&mut options.needs_members)) {
                 let channel = cx.broker.feeds()[subscription.feed].channel.clone();
                 cx.ask(Request::Join { channel, member: None, wants_members: true });
-                self.awaiting = Awaiting::Subscription(index);
+                self.awaiting = Awaiting::Subscription(index as u32);
                 return;
             }
         }

@@ -9,13 +9,13 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::client::{Awaiting, ChannelState, Client, Role};
+use super::client::Client;
 use super::protocol::{CloseReason, NOT_AUTHORIZED, WATCHLIST_TOO_LONG, Writer};
+use super::state::{Awaiting, Role};
 use crate::broker::channel::USER_PREFIX;
 use crate::broker::{Answer, Kind, Member, Run};
 use crate::session::signature::is_granted;
 use crate::session::{Context, Flow};
-use crate::time::Moment;
 
 const MAX_WATCHED: usize = 100;
 
@@ -58,7 +58,7 @@ impl Client {
         let data: UserData = serde_json::from_str(&request.user_data)
             .map_err(|error| format!("`user_data`: {error}"))?;
         let member = Member::new(data.id, data.user_info).map_err(|error| error.to_string())?;
-        match &self.user {
+        match &self.extras.user {
             Some(user) if user.member.id != member.id => {
                 return Err("already signed in as another user".to_owned());
             }
@@ -77,20 +77,21 @@ impl Client {
         }
         request.is_watchlist_cut = watchlist.len() > MAX_WATCHED;
 
-        let state = |role| ChannelState { role, ..ChannelState::default() };
         let presence = Member { id: member.id.clone(), info: "null".into() };
         self.join(
             cx,
             &format!("{USER_PREFIX}{}", member.id),
-            state(Role::SignedInUser),
+            Role::SignedInUser.into_state(),
             Some(presence),
         );
         for id in &request.watched {
-            self.join(cx, &format!("{USER_PREFIX}{id}"), state(Role::Watcher), None);
+            self.join(cx, &format!("{USER_PREFIX}{id}"), Role::Watcher.into_state(), None);
         }
-        self.user = Some(Box::new(User { member, channel_count: 1 + request.watched.len() }));
-        self.awaiting = Awaiting::SignIn(Box::new(request));
-        self.authorize_by = Moment::NEVER;
+        let extras = self.extras.to_mut();
+        extras.user = Some(Box::new(User { member, channel_count: 1 + request.watched.len() }));
+        extras.sign_in = Some(Box::new(request));
+        self.awaiting = Awaiting::SignIn;
+        self.note_authorized();
         Ok(())
     }
 

@@ -155,6 +155,9 @@ impl Engine {
             !self.connections.is_empty() || self.buffered == 0,
             "bytes outlast their connections"
         );
+        if entry.socket.is_some() {
+            entry.connection.release_socket(&self.services.revision);
+        }
         entry.connection.release(&mut self.services, id);
         if let Some(timer) = entry.timer {
             self.wheel.remove(timer);

@@ -141,7 +141,7 @@ impl EpollSockets {
             {
                 self.sockets.insert(Socket {
                     fd,
-                    connection: engine.accept(SocketHandle(index as u32), arrival),
+                    connection: engine.accept(SocketHandle::new(index), arrival),
                     read_state: ReadState::Open,
                     has_input: false,
                     is_ending: false,
@@ -227,8 +227,8 @@ impl Network for EpollSockets {
         writes: impl Iterator<Item = (SocketHandle, &'a [u8])>,
         sent: &mut Vec<io::Result<usize>>,
     ) {
-        for (SocketHandle(index), bytes) in writes {
-            let socket = &mut self.sockets[index as usize];
+        for (handle, bytes) in writes {
+            let socket = &mut self.sockets[handle.index()];
             let result = match send(&socket.fd, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
                 Err(Errno::AGAIN) => Ok(0),
                 result => result.map_err(io::Error::from),
@@ -238,8 +238,8 @@ impl Network for EpollSockets {
         }
     }
 
-    fn set_read_state(&mut self, SocketHandle(index): SocketHandle, read_state: ReadState) {
-        let index = index as usize;
+    fn set_read_state(&mut self, handle: SocketHandle, read_state: ReadState) {
+        let index = handle.index();
         self.sockets[index].read_state = read_state;
         match read_state {
             ReadState::Closed => {

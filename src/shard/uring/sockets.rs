@@ -151,7 +151,7 @@ impl RingSockets {
         else {
             return;
         };
-        let handle = SocketHandle(self.sockets.vacant_key() as u32);
+        let handle = SocketHandle::new(self.sockets.vacant_key());
         let index = self.sockets.insert(Socket {
             fd,
             connection: engine.accept(handle, arrival),
@@ -293,9 +293,9 @@ impl Network for RingSockets {
         sent: &mut Vec<io::Result<usize>>,
     ) {
         let mut batch = std::mem::take(&mut self.batch);
-        let writes = writes.map(|(SocketHandle(index), bytes)| {
-            batch.push((index as usize, bytes.len()));
-            (self.sockets[index as usize].fd.as_raw_fd(), bytes)
+        let writes = writes.map(|(socket, bytes)| {
+            batch.push((socket.index(), bytes.len()));
+            (self.sockets[socket.index()].fd.as_raw_fd(), bytes)
         });
         let first = sent.len();
         self.rings.sender.send(writes, sent);
@@ -311,8 +311,8 @@ impl Network for RingSockets {
         self.batch = batch;
     }
 
-    fn set_read_state(&mut self, SocketHandle(index): SocketHandle, read_state: ReadState) {
-        let index = index as usize;
+    fn set_read_state(&mut self, handle: SocketHandle, read_state: ReadState) {
+        let index = handle.index();
         let socket = &mut self.sockets[index];
         socket.read_state = read_state;
         match read_state {

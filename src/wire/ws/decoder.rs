@@ -48,6 +48,14 @@ impl Fragments {
 }
 
 impl Decoder {
+    pub const fn new() -> Self {
+        Self { unfinished: None }
+    }
+
+    pub fn is_between_messages(&self) -> bool {
+        self.unfinished.is_none()
+    }
+
     /// The memory that an unfinished message holds.
     pub fn capacity(&self) -> usize {
         self.unfinished.as_ref().map_or(0, |message| message.payload.capacity())
