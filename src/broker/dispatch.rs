@@ -24,7 +24,8 @@ impl Broker {
     pub fn new(revision: Arc<Revision>, shard: ShardId, now: Now) -> Self {
         let node = revision.node.clone();
         let owner = Owner::new(revision, shard);
-        let feeds = Feeds::new(owner.sequencer().needs_every_count());
+        let counts = node.subscriber_counts[shard.index()].clone();
+        let feeds = Feeds::new(counts, owner.sequencer().needs_every_count());
         Self { frontend: Frontend::new(node, shard, feeds, now), owner }
     }
 

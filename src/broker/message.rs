@@ -1,8 +1,6 @@
 //! What shards say to each other. Between two shards, messages arrive in the order sent.
 
 use std::any::Any;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 
 use super::channel::Channel;
 use super::event::Event;
@@ -83,8 +81,6 @@ pub type Payload = Box<dyn Any + Send>;
 pub struct Listener {
     pub shard: ShardId,
     pub feed: FeedId,
-    /// The feed writes this and the owner reads it when asked, so that polls send no reports.
-    pub subscribers: Arc<AtomicU32>,
 }
 
 /// Every event of a channel in `(floor, head]`.

@@ -34,6 +34,7 @@ mod revision;
 #[cfg_attr(not(feature = "nats"), allow(dead_code, unused_imports))]
 pub mod rules;
 mod stamp;
+mod subscriber_counts;
 mod table;
 mod tap;
 mod timeline;

@@ -11,6 +11,7 @@ use super::event::Content;
 use super::health::Health;
 use super::ids::ShardId;
 use super::stamp::Stamp;
+use super::subscriber_counts::SubscriberCounts;
 use super::tap::Tap;
 use super::timeline::Timeline;
 
@@ -26,6 +27,7 @@ pub struct Node {
     entropy: u64,
     /// What each shard's history takes up.
     pub(super) history_usage: Box<[CachePadded<HistoryUsage>]>,
+    pub(super) subscriber_counts: Box<[Arc<SubscriberCounts>]>,
 }
 
 #[derive(Default)]
@@ -46,6 +48,7 @@ impl Node {
             tap: None,
             entropy,
             history_usage: (0..shard_count).map(|_| CachePadded::default()).collect(),
+            subscriber_counts: (0..shard_count).map(|_| Arc::default()).collect(),
         }
     }
 

@@ -9,7 +9,6 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Index;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 pub use subscribers::Slot;
@@ -23,6 +22,7 @@ use super::ids::{ConnectionId, FeedId};
 use super::mailbox::Mailbox;
 use super::message::{Backlog, Listener, Message};
 use super::stamp::Stamp;
+use super::subscriber_counts::SubscriberCounts;
 use super::table::ChannelTable;
 use crate::time::Moment;
 use subscribers::{Slots, SubscriberList};
@@ -37,17 +37,12 @@ const MAX_LAG: u64 = 512 * 1024;
 pub struct Feed {
     pub channel: Channel,
     pub tail: Tail,
-    /// The newest event that is withheld from some subscriber.
-    pub last_exclusion: Stamp,
     /// The subscribers on all shards, if the app has them counted.
     pub count: u32,
     subscribers: SubscriberList,
-    subscriber_count: Arc<AtomicU32>,
     is_counted: bool,
     emptied: Moment,
     awaits_backlog: bool,
-    /// The oldest event that some subscriber has yet to be visited for.
-    undelivered: Option<Stamp>,
     is_due: [bool; 2],
     is_holding: bool,
     is_lagging: bool,
@@ -55,8 +50,13 @@ pub struct Feed {
 }
 
 impl Feed {
-    fn report_size(&self, mailbox: &mut Mailbox) {
-        self.subscriber_count.store(self.subscribers.len() as u32, Ordering::Relaxed);
+    /// Whether the bytes for its events could serve more than one connection.
+    pub fn is_shared(&self) -> bool {
+        self.subscribers.len() > 1
+    }
+
+    fn report_size(&self, id: FeedId, counts: &SubscriberCounts, mailbox: &mut Mailbox) {
+        counts.set(id, self.subscribers.len() as u32);
         if self.is_counted {
             mailbox.send(mailbox.owner_of(&self.channel), Message::Recount(self.channel.clone()));
         }
@@ -73,6 +73,7 @@ impl AsRef<Channel> for Feed {
 pub struct Feeds {
     feeds: ChannelTable<FeedId, Feed>,
     slots: Slots,
+    counts: Arc<SubscriberCounts>,
     /// A turn's deliveries are counted here, where that costs no atomic operation.
     pub(super) deliveries: Cell<u64>,
     pub(super) gaps: Cell<u64>,
@@ -100,8 +101,8 @@ pub struct Feeds {
 }
 
 impl Feeds {
-    pub(super) fn new(reports_every_count: bool) -> Self {
-        Self { reports_every_count, ..Self::default() }
+    pub(super) fn new(counts: Arc<SubscriberCounts>, reports_every_count: bool) -> Self {
+        Self { counts, reports_every_count, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -142,14 +143,11 @@ impl Feeds {
             let id = self.feeds.insert(Feed {
                 channel: Channel::new(app, name),
                 tail: Tail::default(),
-                last_exclusion: Stamp::ZERO,
                 count: 0,
                 subscribers: SubscriberList::default(),
-                subscriber_count: Arc::default(),
                 is_counted: self.reports_every_count || is_counted(app, name),
                 emptied: Moment::NEVER,
                 awaits_backlog: false,
-                undelivered: None,
                 is_due: [false; 2],
                 is_holding: false,
                 is_lagging: false,
@@ -160,14 +158,14 @@ impl Feeds {
         });
         let feed = &mut self.feeds[id];
         let slot = feed.subscribers.join(&mut self.slots, connection, feed.tail.version());
-        feed.report_size(mailbox);
+        feed.report_size(id, &self.counts, mailbox);
         (id, slot)
     }
 
     pub(super) fn leave(&mut self, id: FeedId, slot: Slot, now: Moment, mailbox: &mut Mailbox) {
         let feed = &mut self.feeds[id];
         feed.subscribers.leave(&mut self.slots, slot);
-        feed.report_size(mailbox);
+        feed.report_size(id, &self.counts, mailbox);
         if feed.subscribers.len() == 0 {
             feed.emptied = now;
             if !feed.is_lingering {
@@ -183,21 +181,13 @@ impl Feeds {
         if !feed.awaits_backlog {
             feed.awaits_backlog = true;
             let channel = feed.channel.clone();
-            let listener = Listener {
-                shard: mailbox.shard(),
-                feed: id,
-                subscribers: feed.subscriber_count.clone(),
-            };
+            let listener = Listener { shard: mailbox.shard(), feed: id };
             mailbox.send(mailbox.owner_of(&channel), Message::Listen { channel, listener, after });
         }
     }
 
     pub(super) fn fill(&mut self, id: FeedId, backlog: Backlog) {
         self.update(id, |feed| {
-            let excluding = backlog.events.iter().rfind(|event| event.content.except.is_some());
-            if let Some(event) = excluding {
-                feed.last_exclusion = feed.last_exclusion.max(event.stamp);
-            }
             feed.awaits_backlog = false;
             feed.tail.fill(backlog);
         });
@@ -210,19 +200,16 @@ impl Feeds {
 
     pub(super) fn append(&mut self, id: FeedId, event: Event, dropped: Stamp) {
         self.update(id, |feed| {
-            if event.content.except.is_some() {
-                feed.last_exclusion = event.stamp;
-            }
-            if feed.subscribers.len() > 0 {
-                feed.undelivered.get_or_insert(event.stamp);
-            }
-            feed.tail.append(event);
+            feed.tail.append(event, feed.subscribers.len() > 0);
             feed.tail.note_dropped(dropped);
         });
     }
 
     pub(super) fn drop_through(&mut self, id: FeedId, dropped: Stamp) {
         self.update(id, |feed| feed.tail.note_dropped(dropped));
+        if let Some(feed) = self.feeds.get_mut(id) {
+            feed.tail.release_if_empty();
+        }
     }
 
     pub(super) fn set_count(&mut self, id: FeedId, count: u32) {
@@ -268,13 +255,13 @@ impl Feeds {
             feed.is_holding = true;
             self.holding.push(id);
         }
-        let queue = usize::from(feed.undelivered.is_none());
+        let queue = usize::from(!feed.tail.has_undelivered());
         if seen < version && !feed.is_due[queue] {
             feed.is_due[queue] = true;
             self.due[queue].push_back(id);
         }
         if seen == version
-            && let Some(stamp) = feed.undelivered.take()
+            && let Some(stamp) = feed.tail.take_undelivered()
         {
             self.delivered.push(stamp);
         }

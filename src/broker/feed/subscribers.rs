@@ -7,7 +7,7 @@ use slab::Slab;
 use crate::broker::ids::ConnectionId;
 
 /// One subscriber's place in a list.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Slot(u32);
 
 struct Subscriber {
@@ -30,7 +30,8 @@ impl Slots {
 
 #[derive(Default)]
 pub struct SubscriberList {
-    first: Option<Slot>,
+    /// It means nothing while the list is empty.
+    first: Slot,
     len: u32,
 }
 
@@ -41,7 +42,10 @@ impl SubscriberList {
 
     pub fn join(&mut self, slots: &mut Slots, connection: ConnectionId, version: u64) -> Slot {
         let slot = Slot(slots.0.vacant_key() as u32);
-        let next = *self.first.get_or_insert(slot);
+        if self.len == 0 {
+            self.first = slot;
+        }
+        let next = self.first;
         slots.0.insert(Subscriber { connection, previous: slot, next, seen: version });
         let previous = std::mem::replace(&mut slots.at(next).previous, slot);
         slots.at(previous).next = slot;
@@ -54,29 +58,32 @@ impl SubscriberList {
         let Subscriber { previous, next, .. } = slots.0.remove(slot.0 as usize);
         self.len -= 1;
         if self.len == 0 {
-            self.first = None;
             return;
         }
         slots.at(previous).next = next;
         slots.at(next).previous = previous;
-        if self.first == Some(slot) {
-            self.first = Some(next);
+        if self.first == slot {
+            self.first = next;
         }
     }
 
     /// Returns the oldest version that any subscriber was last shown.
     pub fn seen_by_all(&self, slots: &Slots) -> Option<u64> {
-        self.first.map(|first| slots.0[first.0 as usize].seen)
+        self.first().map(|first| slots.0[first.0 as usize].seen)
     }
 
     /// Returns the next subscriber who has not been shown `version`, and marks it as shown.
     pub fn visit(&mut self, slots: &mut Slots, version: u64) -> Option<ConnectionId> {
-        let subscriber = slots.at(self.first?);
+        let subscriber = slots.at(self.first()?);
         if subscriber.seen == version {
             return None;
         }
         subscriber.seen = version;
-        self.first = Some(subscriber.next);
+        self.first = subscriber.next;
         Some(subscriber.connection)
+    }
+
+    fn first(&self) -> Option<Slot> {
+        (self.len > 0).then_some(self.first)
     }
 }

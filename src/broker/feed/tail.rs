@@ -6,6 +6,7 @@ use std::num::NonZeroU32;
 use crate::broker::event::Event;
 use crate::broker::message::Backlog;
 use crate::broker::stamp::{Generation, GenerationStart, Stamp};
+use crate::sparse::{Blank, Sparse};
 
 /// A tail gives back memory only when it has room for more entries than this.
 const KEPT_CAPACITY: usize = 1024;
@@ -14,17 +15,55 @@ const SHRINK_RATIO: usize = 8;
 
 /// Holds every event in `(floor, head]`. It keeps nothing that the owner has dropped, except
 /// until each current subscriber has been offered it, so it needs no limit of its own.
-#[derive(Default)]
 pub struct Tail {
-    entries: VecDeque<Entry>,
-    /// It is unknown until the owner has answered.
-    floor: Option<Stamp>,
+    held: Sparse<Held>,
+    /// It is [`Stamp::MAX`] until the owner has answered.
+    floor: Stamp,
     head: Stamp,
     dropped: Stamp,
     origin: Stamp,
     /// The version rises with every change, by the weight of what was added.
     version: u64,
     generation: Option<GenerationStart>,
+}
+
+/// A channel that has no events has none of this, which saves memory.
+#[derive(Default)]
+struct Held {
+    entries: VecDeque<Entry>,
+    last_exclusion: Stamp,
+    /// The oldest event that some subscriber has yet to be visited for.
+    undelivered: Option<Stamp>,
+}
+
+impl Blank for Held {
+    fn blank() -> &'static Self {
+        static BLANK: Held =
+            Held { entries: VecDeque::new(), last_exclusion: Stamp::ZERO, undelivered: None };
+        &BLANK
+    }
+}
+
+impl Held {
+    fn note_exclusion(&mut self, event: &Event) {
+        if event.content.except.is_some() {
+            self.last_exclusion = self.last_exclusion.max(event.stamp);
+        }
+    }
+}
+
+impl Default for Tail {
+    fn default() -> Self {
+        Self {
+            held: Sparse::default(),
+            floor: Stamp::MAX,
+            head: Stamp::ZERO,
+            dropped: Stamp::ZERO,
+            origin: Stamp::ZERO,
+            version: 0,
+            generation: None,
+        }
+    }
 }
 
 struct Entry {
@@ -36,12 +75,12 @@ struct Entry {
 impl Tail {
     /// Returns whether the owner has answered yet.
     pub fn is_ready(&self) -> bool {
-        self.floor.is_some()
+        self.floor != Stamp::MAX
     }
 
     /// Returns whether every event after `position` is here.
     pub fn reaches(&self, position: Stamp) -> bool {
-        self.floor.is_some_and(|floor| floor <= position)
+        self.floor().is_some_and(|floor| floor <= position)
     }
 
     /// Returns whether the owner holds nothing older.
@@ -50,7 +89,7 @@ impl Tail {
     }
 
     pub(super) fn has_dropped_events(&self) -> bool {
-        self.entries.front().is_some_and(|entry| entry.event.stamp <= self.dropped)
+        self.held.entries.front().is_some_and(|entry| entry.event.stamp <= self.dropped)
     }
 
     /// Returns the newest stamp that the owner no longer holds.
@@ -73,7 +112,21 @@ impl Tail {
     }
 
     pub fn floor(&self) -> Option<Stamp> {
-        self.floor
+        self.is_ready().then_some(self.floor)
+    }
+
+    /// Returns the newest event that is withheld from some subscriber.
+    pub fn last_exclusion(&self) -> Stamp {
+        self.held.last_exclusion
+    }
+
+    pub(super) fn has_undelivered(&self) -> bool {
+        self.held.undelivered.is_some()
+    }
+
+    /// Returns the first of the events that all subscribers have now been visited for.
+    pub(super) fn take_undelivered(&mut self) -> Option<Stamp> {
+        self.held.existing_mut()?.undelivered.take()
     }
 
     pub fn head(&self) -> Stamp {
@@ -85,19 +138,19 @@ impl Tail {
     }
 
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.held.entries.len()
     }
 
     pub fn event(&self, index: usize) -> &Event {
-        &self.entries[index].event
+        &self.held.entries[index].event
     }
 
     pub fn events(&self) -> impl DoubleEndedIterator<Item = &Event> {
-        self.entries.iter().map(|entry| &entry.event)
+        self.held.entries.iter().map(|entry| &entry.event)
     }
 
     pub fn events_after(&self, position: Stamp) -> impl Iterator<Item = &Event> {
-        self.entries.range(self.index_after(position)..).map(|entry| &entry.event)
+        self.held.entries.range(self.index_after(position)..).map(|entry| &entry.event)
     }
 
     /// Returns the position before the last `count` messages, if that many are held.
@@ -112,25 +165,32 @@ impl Tail {
     pub fn index_after(&self, position: Stamp) -> usize {
         let is_before = |entry: &Entry| entry.event.stamp <= position;
         // Most readers are at the end or one short of it, which spares them the search.
-        match self.entries.iter().rev().take(2).position(is_before) {
-            Some(behind) => self.entries.len() - behind,
-            None => self.entries.partition_point(is_before),
+        match self.held.entries.iter().rev().take(2).position(is_before) {
+            Some(behind) => self.held.entries.len() - behind,
+            None => self.held.entries.partition_point(is_before),
         }
     }
 
-    pub(super) fn append(&mut self, event: Event) {
+    pub(super) fn append(&mut self, event: Event, has_subscribers: bool) {
         assert!(event.stamp > self.head, "a feed got an event twice or out of order");
         self.head = event.stamp;
         self.version += event.content.weight() as u64;
-        self.entries.push_back(Entry { event, version: self.version });
+        let held = self.held.to_mut();
+        if has_subscribers {
+            held.undelivered.get_or_insert(event.stamp);
+        }
+        held.note_exclusion(&event);
+        held.entries.push_back(Entry { event, version: self.version });
     }
 
     pub(super) fn fill(&mut self, backlog: Backlog) {
-        let floor = self.floor.unwrap_or(backlog.head);
+        let floor = self.floor().unwrap_or(backlog.head);
         for event in backlog.events.into_iter().rev().filter(|event| event.stamp <= floor) {
-            self.entries.push_front(Entry { event, version: 0 });
+            let held = self.held.to_mut();
+            held.note_exclusion(&event);
+            held.entries.push_front(Entry { event, version: 0 });
         }
-        self.floor = Some(floor.min(backlog.floor));
+        self.floor = floor.min(backlog.floor);
         self.head = backlog.head;
         self.generation = backlog.generation;
         self.dropped = backlog.dropped;
@@ -153,16 +213,20 @@ impl Tail {
 
     /// Lets go of what the owner has dropped, as far as all subscribers have seen it.
     pub(super) fn trim(&mut self, seen_by_all: u64, through: Stamp) {
+        let Some(Held { entries, .. }) = self.held.existing_mut() else { return };
         let is_done = |entry: &mut Entry| {
             entry.event.stamp <= self.dropped.min(through) && entry.version <= seen_by_all
         };
-        while let Some(entry) = self.entries.pop_front_if(is_done) {
-            self.floor = Some(entry.event.stamp);
+        while let Some(entry) = entries.pop_front_if(is_done) {
+            self.floor = entry.event.stamp;
         }
-        if self.entries.len() < self.entries.capacity() / SHRINK_RATIO
-            && self.entries.capacity() > KEPT_CAPACITY
-        {
-            self.entries.shrink_to(2 * self.entries.len());
+        if entries.len() < entries.capacity() / SHRINK_RATIO && entries.capacity() > KEPT_CAPACITY {
+            entries.shrink_to(2 * entries.len());
         }
+    }
+
+    /// For a channel that has gone quiet.
+    pub(super) fn release_if_empty(&mut self) {
+        self.held.clear_if(|held| held.entries.is_empty() && held.undelivered.is_none());
     }
 }

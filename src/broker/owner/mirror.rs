@@ -7,6 +7,7 @@ use ahash::AHashSet;
 
 use super::channels::Channels;
 use super::sequencer::{Sequencer, Step};
+use crate::broker::app::Retention;
 use crate::broker::backend::{Asker, Command, Extent, Report};
 use crate::broker::channel::Channel;
 use crate::broker::event::Event;
@@ -102,21 +103,20 @@ impl Mirror {
     }
 
     fn send_count(&mut self, id: OwnedId) {
-        let owned = &self.channels[id];
-        self.commands.push(Command::Count(owned.channel.clone(), owned.subscriber_count()));
+        let count = self.channels.subscriber_count(id);
+        self.commands.push(Command::Count(self.channels[id].channel.clone(), count));
     }
 
     fn fill(&mut self, id: OwnedId, extent: Extent, events: Vec<Event>, mailbox: &mut Mailbox) {
         let generation = GenerationStart::new(extent.generation);
         let owned = &self.channels[id];
-        if owned.generation == generation && owned.log.newest() >= extent.dropped {
+        if owned.log.generation() == generation && owned.log.newest() >= extent.dropped {
             for event in events {
                 self.follow(id, extent, Some(event), mailbox);
             }
         } else {
             self.clear_log(id);
-            self.channels[id].log.begin_at(extent.dropped, 0);
-            self.channels[id].generation = generation;
+            self.channels[id].log.begin_generation(extent.dropped, Stamp(extent.generation));
             for event in &events {
                 self.channels.push(id, event);
             }
@@ -148,9 +148,12 @@ impl Mirror {
         } else if dropped > dropped_before {
             owned.tell_listeners(mailbox, |feed| Message::Dropped { feed, dropped });
         }
-        let has_new_ttl = owned.retention.ttl != extent.ttl;
-        owned.retention.ttl = extent.ttl;
-        if has_new_ttl || owned.index_keys.is_none() {
+        // The backend says which events are dropped for their number.
+        let retention = Retention { events: usize::MAX, ttl: extent.ttl };
+        let is_indexed =
+            owned.log.index_keys().is_some() && owned.log.retention() == Some(retention);
+        if !is_indexed && owned.log.len() > 0 {
+            owned.log.set_retention(retention);
             self.channels.reindex(id);
         }
     }
@@ -208,7 +211,7 @@ impl Sequencer for Mirror {
 
     fn head(&self, id: OwnedId, _: Now) -> Option<Stamp> {
         let owned = &self.channels[id];
-        owned.generation.map(|_| owned.newest())
+        owned.log.generation().map(|_| owned.newest())
     }
 
     /// The backend decides what is announced, so this node announces nothing.

@@ -246,7 +246,7 @@ impl Subscriber {
         let is_sender = self.identity.as_ref().is_some_and(|identity| identity.sender.is_some());
         self.reader.subscriptions().len() == 1
             && self.view(0).is_none_or(|view| view.is_plain_from(run.first()))
-            && !(is_sender && run.feed.last_exclusion >= run.first())
+            && !(is_sender && run.feed.tail.last_exclusion() >= run.first())
     }
 
     fn views(&self) -> impl Iterator<Item = &View> {

@@ -71,9 +71,10 @@ impl Client {
         let state = &mut self.reader.subscriptions_mut()[run.index].extra;
         let has_deltas = state.has_deltas.unwrap_or(self.extras.has_deltas);
         let mut base = state.existing_mut().and_then(|options| options.base.take());
-        let is_common = !has_deltas
+        let is_common = run.feed.is_shared()
+            && !has_deltas
             && state.filter.is_none()
-            && state.listed_at.max(run.feed.last_exclusion) < run.first();
+            && state.listed_at.max(run.feed.tail.last_exclusion()) < run.first();
         let encoding = Encoding { protocol: self.protocol, has_positions: cursors.is_some() };
         let channel = &run.feed.channel;
         output.put(is_common.then(|| ShareKey::of(run, Format::of(&encoding))), |out| {

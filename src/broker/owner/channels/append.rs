@@ -20,11 +20,15 @@ impl Channels {
         mailbox: &mut Mailbox,
     ) -> Event {
         let owned = &self.table[id];
-        if owned.retention != draft.retention && sets_retention(&draft, owned.log.len() > 0) {
-            self.table[id].retention = draft.retention;
-            self.reindex(id);
+        let has_new_retention = owned.log.retention() != Some(draft.retention)
+            && sets_retention(&draft, owned.log.len() > 0);
+        if has_new_retention {
+            self.table[id].log.set_retention(draft.retention);
         }
         let event = self.append(id, stamp, draft.content, mailbox);
+        if has_new_retention {
+            self.reindex(id);
+        }
         if let Some(span) = draft.retain_for {
             self.retain(id, Some(Retained { event: event.clone(), expiry: stamp.plus(span) }));
         }
@@ -43,8 +47,10 @@ impl Channels {
         content: Arc<Content>,
         mailbox: &mut Mailbox,
     ) -> Event {
+        let retention = self.retention(id);
         let owned = &mut self.table[id];
-        let kept = kept_after(content.kind, owned.retention);
+        owned.log.set_retention(retention);
+        let kept = kept_after(content.kind, retention);
         owned.log.serial = next_serial(owned.log.serial, content.kind);
         let event = Event { stamp, serial: owned.log.serial, is_taken: false, content };
         self.history.add(event.content.weight());
@@ -58,7 +64,7 @@ impl Channels {
             event: event.clone(),
             dropped,
         });
-        if owned.index_keys.is_none() {
+        if owned.log.index_keys().is_none() {
             self.reindex(id);
         }
         event

@@ -1,6 +1,5 @@
 //! Questions that change nothing.
 
-use super::owned::Owned;
 use super::table::Channels;
 use crate::broker::channel::{Channel, is_internal};
 use crate::broker::request::{Aspect, Detail, Subject, Survey};
@@ -13,7 +12,7 @@ impl Channels {
         let owned = &mut self.table[id];
         match aspect {
             Aspect::Summary => {
-                detail.summaries.push(owned.summary());
+                detail.summaries.push(owned.summary(&self.revision.node));
                 detail.retained = owned.retained.as_deref().cloned();
             }
             Aspect::Members => detail.members = Some(owned.member_snapshot()),
@@ -27,7 +26,9 @@ impl Channels {
 
     pub fn exists(&self, channel: &Channel) -> bool {
         let owned = self.find(channel).map(|id| &self.table[id]);
-        owned.is_some_and(|owned| owned.summary().exists() || owned.retained.is_some())
+        owned.is_some_and(|owned| {
+            owned.summary(&self.revision.node).exists() || owned.retained.is_some()
+        })
     }
 
     pub fn survey(&self, Survey { app, subject }: &Survey) -> Detail {
@@ -39,7 +40,7 @@ impl Channels {
         match *subject {
             Subject::Channels { ref prefix } => {
                 let matching = channels.filter(|owned| owned.channel.name.starts_with(&**prefix));
-                detail.summaries = matching.map(Owned::summary).collect();
+                detail.summaries = matching.map(|it| it.summary(&self.revision.node)).collect();
             }
             Subject::RecentEvents { count } => {
                 let mut logs: Vec<_> =

@@ -1,22 +1,21 @@
 //! One channel, as its owner holds it.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use smallvec::SmallVec;
 
 use super::log::Log;
-use crate::broker::app::Retention;
+
 use crate::broker::channel::Channel;
 use crate::broker::ids::{FeedId, ShardId};
 use crate::broker::mailbox::Mailbox;
 use crate::broker::member::Members;
 use crate::broker::message::{Backlog, Listener, Message};
+use crate::broker::node::Node;
 use crate::broker::request::{Retained, Summary};
 use crate::broker::rules::Room;
 use crate::broker::stamp::{GenerationStart, Stamp};
 
-/// The estimated size of a channel's entries in the tables and indexes.
-const TABLE_ENTRY_BYTES: usize = 160;
+/// The estimated size of a channel's entries in the tables and indexes, and of its log's own.
+const TABLE_ENTRY_BYTES: usize = 256;
 /// A channel's own cost while its history keeps it alive.
 pub const CHANNEL_BYTES: usize = size_of::<Owned>() + TABLE_ENTRY_BYTES;
 
@@ -24,11 +23,9 @@ pub const CHANNEL_BYTES: usize = size_of::<Owned>() + TABLE_ENTRY_BYTES;
 pub struct Owned {
     pub channel: Channel,
     pub log: Log,
-    pub retention: Retention,
-    /// Only a backend's log has one, and only once the backend has answered.
-    pub generation: Option<GenerationStart>,
+
     pub listeners: SmallVec<[Listener; 1]>,
-    pub index_keys: Option<IndexKeys>,
+
     pub retained: Option<Box<Retained>>,
     pub room: Option<Box<Room<ShardId>>>,
 }
@@ -48,30 +45,31 @@ impl Owned {
 
     /// Where the log ends. A generation that has no event of its own yet ends where it began.
     pub fn newest(&self) -> Stamp {
-        self.log.newest().max(self.generation.map_or(Stamp::ZERO, GenerationStart::stamp))
+        self.log.newest().max(self.log.generation().map_or(Stamp::ZERO, GenerationStart::stamp))
     }
 
     pub fn backlog(&self, after: Stamp, head: Stamp) -> Box<Backlog> {
-        Box::new(self.log.backlog(after, head, self.generation))
+        Box::new(self.log.backlog(after, head))
     }
 
     /// Returns whether nothing would be lost by forgetting the channel.
     pub fn is_unused(&self) -> bool {
-        !self.is_in_use() && self.index_keys.is_none() && self.retained.is_none()
+        !self.is_in_use() && self.log.index_keys().is_none() && self.retained.is_none()
     }
 
-    pub fn summary(&self) -> Summary {
+    pub fn summary(&self, node: &Node) -> Summary {
         Summary {
             name: self.channel.name.clone(),
-            subscribers: self.subscriber_count(),
+            subscribers: self.subscriber_count(node),
             users: self.user_count() as u32,
             published: self.log.serial,
             stored: self.log.len() as u32,
         }
     }
 
-    pub fn subscriber_count(&self) -> u32 {
-        self.listeners.iter().map(|listener| listener.subscribers.load(Relaxed)).sum()
+    pub fn subscriber_count(&self, node: &Node) -> u32 {
+        let count = |it: &Listener| node.subscriber_counts[it.shard.index()].get(it.feed);
+        self.listeners.iter().map(count).sum()
     }
 
     /// Returns the number of subscribers that the listeners were last told.
@@ -95,12 +93,4 @@ impl Owned {
     pub fn is_in_use(&self) -> bool {
         !self.listeners.is_empty() || self.room.as_ref().is_some_and(|room| room.is_attended())
     }
-}
-
-/// Where a channel stands in the index of history. A log that drops an event to make room is not
-/// reindexed at once, so these may be too early. That is put right when the channel comes up.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct IndexKeys {
-    pub oldest: Stamp,
-    pub expiry: Stamp,
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::owned::{CHANNEL_BYTES, IndexKeys};
+use super::log::IndexKeys;
+use super::owned::CHANNEL_BYTES;
 use super::table::Channels;
 use crate::broker::app::{App, DORMANT_RETENTION, retention_of};
 use crate::broker::ids::{OwnedId, ShardId};
@@ -22,16 +23,18 @@ const OUT_OF_TURN_DIVISOR: usize = 256;
 impl Channels {
     /// Brings a channel's place in the history up to date. Returns whether it moved.
     pub fn reindex(&mut self, id: OwnedId) -> bool {
+        let ttl = self.retention(id).ttl;
         let owned = &mut self.table[id];
         let history = &mut self.history;
-        let ttl = owned.retention.ttl;
         let index_keys =
             owned.log.oldest().map(|oldest| IndexKeys { oldest, expiry: oldest.plus(ttl) });
-        if index_keys == owned.index_keys {
+        let keys_before = owned.log.index_keys();
+        if index_keys == keys_before {
             return false;
         }
         let overhead = CHANNEL_BYTES + owned.channel.name.len();
-        if let Some(old) = std::mem::replace(&mut owned.index_keys, index_keys) {
+        owned.log.set_index_keys(index_keys);
+        if let Some(old) = keys_before {
             history.by_age.remove(&(old.oldest, id));
             history.by_expiry.remove(&(old.expiry, id));
             history.bytes -= overhead;
@@ -67,9 +70,9 @@ impl Channels {
         }
         for id in self.ids() {
             let owned = &mut self.table[id];
-            if owned.retention == DORMANT_RETENTION {
-                owned.retention =
-                    retention_of(&revision.apps[owned.channel.app], &owned.channel.name);
+            if owned.log.retention() == Some(DORMANT_RETENTION) {
+                let app = &revision.apps[owned.channel.app];
+                owned.log.set_retention(retention_of(app, &owned.channel.name));
                 self.reindex(id);
             }
         }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::index::{HistoryIndex, RetainedIndex};
 use super::log::Log;
 use super::owned::Owned;
-use crate::broker::app::{App, retention_of};
+use crate::broker::app::{App, Retention, retention_of};
 use crate::broker::channel::{Channel, ChannelChange, is_internal};
 use crate::broker::ids::{OwnedId, ShardId};
 use crate::broker::mailbox::Mailbox;
@@ -58,12 +58,18 @@ impl Channels {
         self.table.ids()
     }
 
-    pub fn values(&self) -> impl Iterator<Item = &Owned> {
-        self.table.values()
-    }
-
     pub fn app_of(&self, id: OwnedId) -> &App {
         &self.revision.apps[self[id].channel.app]
+    }
+
+    /// Returns the limits of a channel's history, which are its app's until a publish sets them.
+    pub fn retention(&self, id: OwnedId) -> Retention {
+        let owned = &self[id];
+        owned.log.retention().unwrap_or_else(|| retention_of(self.app_of(id), &owned.channel.name))
+    }
+
+    pub fn subscriber_count(&self, id: OwnedId) -> u32 {
+        self[id].subscriber_count(&self.revision.node)
     }
 
     /// Returns the memory that history and retained events take up.
@@ -77,10 +83,7 @@ impl Channels {
         self.table.insert(Owned {
             channel: channel.clone(),
             log: Log::new(dropped),
-            retention: retention_of(&self.revision.apps[channel.app], &channel.name),
-            generation: None,
             listeners: SmallVec::new(),
-            index_keys: None,
             retained: None,
             room: None,
         })

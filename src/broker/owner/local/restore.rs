@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::state::Local;
+use crate::broker::app::Retention;
 use crate::broker::channel::Channel;
 use crate::broker::event::{Event, Kind};
 use crate::broker::fact::Fact;
@@ -79,7 +80,9 @@ impl Local {
     /// Returns everything that has been committed. Only references are copied now; the facts are
     /// made as they are read.
     pub fn snapshot(&self) -> impl Iterator<Item = Fact> + use<> {
-        let channels: Vec<_> = self.channels.values().map(Owned::facts).collect();
+        let ids = self.channels.ids().into_iter();
+        let channels: Vec<_> =
+            ids.map(|id| self.channels[id].facts(self.channels.retention(id))).collect();
         let keys = self.recent_keys.facts(self.commits.first_stamp().unwrap_or(Stamp::MAX));
         [Fact::Forgotten(self.forgotten.marks())]
             .into_iter()
@@ -89,9 +92,8 @@ impl Local {
 }
 
 impl Owned {
-    fn facts(&self) -> impl Iterator<Item = Fact> + use<> {
+    fn facts(&self, retention: Retention) -> impl Iterator<Item = Fact> + use<> {
         let channel = self.channel.clone();
-        let retention = self.retention;
         let events: Vec<_> = self.log.around(Stamp::ZERO, usize::MAX).cloned().collect();
         let serial = events.first().map_or(self.log.serial, |event| event.serial - 1);
         let floor = Fact::Floor { channel: channel.clone(), dropped: self.log.dropped(), serial };

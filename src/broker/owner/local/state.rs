@@ -101,7 +101,7 @@ impl Sequencer for Local {
     }
 
     fn recount(&mut self, id: OwnedId, now: Moment, mailbox: &mut Mailbox) {
-        let count = self.channels[id].subscriber_count();
+        let count = self.channels.subscriber_count(id);
         self.announce(id, RoomStep::Count(count), now, mailbox);
     }
 
