@@ -48,7 +48,7 @@ pub mod internals {
         RequestError, Stamp, Synced,
     };
     pub use crate::broker::{ConnectionId, Mailbox, Message, Revision, ShardId};
-    pub use crate::broker::{Cursor, checksum as cursor_checksum};
+    pub use crate::broker::{Cursor, Start, checksum as cursor_checksum};
     pub use crate::config::SyncMode;
     pub use crate::connection::{Arrival, ReadState};
     pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};

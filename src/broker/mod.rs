@@ -63,7 +63,7 @@ pub use mailbox::Mailbox;
 pub use member::{Member, MemberError, Members, Membership};
 pub use message::{Delivery, Message, Payload, Synced, Ticket};
 pub use node::Node;
-pub use reader::cursor::{Cursor, CursorWriter};
+pub use reader::cursor::{Cursor, CursorWriter, RunCursor};
 pub use reader::{OrderedReader, Reader, Run, Start};
 pub use request::{
     Answer, Aspect, Detail, Draft, Predecessor, Reply, Request, RequestError, Retained, Subject,

@@ -50,7 +50,7 @@ pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
 pub use handler::{ANSWER_TIMEOUT, Ending, Flow, Outcome, Session};
 pub use idempotency::IdempotencyKey;
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};
-pub use output::{Buffers, Format, Output, ShareKey};
+pub use output::{Buffers, Format, Output, Placeholder, ShareKey, Template};
 pub use parcel::{Address, Parcel, Peer};
 pub use record::{put_members, put_open_event, put_open_record};
 pub use routing::{

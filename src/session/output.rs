@@ -51,13 +51,32 @@ pub struct Buffers {
     pooled_bytes: usize,
     arena: Vec<u8>,
     encoded: AHashMap<(ShareKey, bool), Range<usize>>,
+    /// The bytes in the arena and the placeholders of each template.
+    templates: AHashMap<(ShareKey, bool), (Range<usize>, Range<usize>)>,
+    placeholders: Vec<Placeholder>,
     pub deflate: Deflate,
+}
+
+/// Records that are the same for many connections, but for a cursor of a known length.
+pub struct Template<'a> {
+    pub bytes: &'a mut Vec<u8>,
+    pub placeholders: &'a mut Vec<Placeholder>,
+    /// It is there if the connections take compressed messages.
+    pub deflate: Option<&'a mut Deflate>,
+}
+
+pub struct Placeholder {
+    /// Where the cursor begins in the template's bytes.
+    pub offset: usize,
+    pub position: Stamp,
 }
 
 impl Buffers {
     /// Forgets the shared encodings. No [`Outgoing`] may still refer to one.
     pub fn end_flush(&mut self) {
         self.encoded.clear();
+        self.templates.clear();
+        self.placeholders.clear();
         self.arena.clear();
         self.arena.shrink_to(MAX_POOLED_BYTES);
     }
@@ -247,6 +266,37 @@ impl Output<'_> {
                     .own_buffer(self.buffers)
                     .extend_from_slice(&self.buffers.arena[range]);
             }
+        }
+    }
+
+    /// Appends a template, and has `fill` write this connection's cursor at the start of each slice
+    /// that it is given. `encode` runs only for the first connection of a flush.
+    pub fn put_template(
+        &mut self,
+        key: ShareKey,
+        encode: impl FnOnce(&mut Template),
+        mut fill: impl FnMut(Stamp, &mut [u8]),
+    ) {
+        let is_compressed = self.outgoing.is_compressed;
+        let Buffers { arena, templates, placeholders, deflate, .. } = self.buffers;
+        let (bytes, marks) = templates
+            .entry((key, is_compressed))
+            .or_insert_with(|| {
+                let starts = (arena.len(), placeholders.len());
+                let deflate = is_compressed.then_some(deflate);
+                encode(&mut Template { bytes: arena, placeholders, deflate });
+                (starts.0..arena.len(), starts.1..placeholders.len())
+            })
+            .clone();
+        if bytes.is_empty() {
+            return;
+        }
+        self.outgoing.last_active = self.now;
+        let own = self.outgoing.own_buffer(self.buffers);
+        let start = own.len();
+        own.extend_from_slice(&self.buffers.arena[bytes.clone()]);
+        for Placeholder { offset, position } in &self.buffers.placeholders[marks] {
+            fill(*position, &mut own[start + offset - bytes.start..]);
         }
     }
 

@@ -31,12 +31,17 @@ impl Framing {
                     .expect("eight bytes make sixteen digits");
                 let zeros = (length as u64).leading_zeros() as usize / BITS_PER_DIGIT;
                 buffer.put_at(start, &line[zeros..]);
-                buffer.put("\r\n");
+                buffer.put(self.suffix());
             }
             Self::WebSocket => {
                 buffer.put_at(start, ws::Header::new(ws::Opcode::Text, length).as_ref());
             }
         }
+    }
+
+    /// What [`Self::wrap`] puts after a record.
+    pub fn suffix(self) -> &'static str {
+        if self == Self::Chunked { "\r\n" } else { "" }
     }
 
     /// Appends the end of the body. Only a WebSocket can carry the code and the reason.

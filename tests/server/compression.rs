@@ -3,7 +3,7 @@ use std::io::Read;
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress};
 
 use crate::support::client::Http;
-use crate::support::http::upgrade;
+use crate::support::http::{data_of, upgrade};
 use crate::support::process::Parkd;
 use crate::support::simulation::frame;
 
@@ -72,6 +72,34 @@ fn only_those_who_agreed_get_compressed_events() {
     }
     assert_eq!(next(plain.send(compressed(subscribe))).1[..2], 1002u16.to_be_bytes());
     assert_eq!(connect(&Parkd::start(1, ""), "permessage-deflate").1, None);
+}
+
+#[test]
+fn subscribers_of_several_channels_get_compressed_records_with_their_own_cursors() {
+    let parkd = Parkd::start(1, "compression = true");
+    let query = |inbox: &str| format!("channel=a&channel={inbox}");
+    let mut sockets = ["x", "y"].map(|inbox| {
+        let offer = "Host: test\r\nSec-WebSocket-Extensions: permessage-deflate";
+        let mut socket = parkd.connect();
+        socket.call(
+            upgrade(&format!("/app/app-key/ws?{}", query(inbox))).replace("Host: test", offer),
+        );
+        next(&mut socket);
+        (inbox, socket)
+    });
+    let texts = ["x".repeat(5000), "short".to_owned(), "z".repeat(200)];
+    texts.iter().for_each(|text| _ = parkd.publish("a", &**text));
+    for (inbox, socket) in &mut sockets {
+        parkd.publish(inbox, "own");
+        for (index, flags) in [0xc1, 0x81, 0xc1].into_iter().enumerate() {
+            let (first, text) = next(socket);
+            let record: serde_json::Value = serde_json::from_slice(&text).unwrap();
+            assert_eq!((first, record["data"].as_str()), (flags, Some(&*texts[index])));
+            let cursor = record["cursor"].as_str().unwrap();
+            let rest = parkd.short_poll(&format!("{}&cursor={cursor}", query(inbox)));
+            assert_eq!(data_of(&rest).len(), texts.len() - index, "{rest}");
+        }
+    }
 }
 
 #[test]

@@ -206,3 +206,26 @@ fn termination_answers_polls_and_ends_streams() {
     assert_eq!(pusher.socket.close_reason().0, 4200);
     assert!(parkd.wait().success());
 }
+
+#[test]
+fn subscribers_that_share_one_of_their_channels_each_get_their_own_cursors() {
+    let parkd = Parkd::start(1, "");
+    let queries = ["channel=a&channel=x", "channel=y&channel=a", "channel=z&channel=a&channel=w"];
+    for transport in ["ws", "sse", "stream"] {
+        let streams = queries.map(|query| parkd.subscribe(transport, query));
+        let batch = [0, 1, 2].map(|n| json!({"channel": "a", "event": "e", "data": n}));
+        parkd.api("POST", "/events/batch", &json!(batch).to_string()).ok();
+        for (mut stream, query) in streams.into_iter().zip(queries) {
+            for n in 0..3 {
+                let record = stream.next();
+                assert_eq!(record["data"], n);
+                let cursor = record["cursor"].as_str().unwrap();
+                let rest = parkd.short_poll(&format!("{query}&cursor={cursor}"));
+                assert_eq!(
+                    json!([data_of(&rest), rest["gaps"]]),
+                    json!([Vec::from_iter(n + 1..3), []])
+                );
+            }
+        }
+    }
+}

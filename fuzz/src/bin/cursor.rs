@@ -1,6 +1,7 @@
 //! No cursor, even one with the right checksum, gives a position beyond the present.
 #![no_main]
 
+use parkd::internals::Start;
 use std::sync::{Arc, LazyLock};
 
 use parkd::internals::{Broker, Cursor, Now, Revision, ShardId, cursor_checksum};
@@ -19,8 +20,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             for text in [data, &[data, &cursor_checksum(data, app)].concat()] {
                 let cursor = Cursor::read(text, app, &broker.frontend);
                 let limit = revision.node.timeline.local().map_or(1 << 53, |local| local.started.0);
-                assert!(cursor.position(app, "chat").is_none_or(|position| position.0 <= limit));
-                assert!(cursor.generation(app, "chat") < 1 << 24);
+                if let Start::After(position, generation) = cursor.start(app, "chat") {
+                    assert!(position.0 <= limit);
+                    assert!(generation.is_none_or(|generation| generation.to_bits() < 1 << 24));
+                }
             }
         }
     });

@@ -43,6 +43,17 @@ const SIGNATURE_BYTES: usize = SIGNATURE_DIGITS * BITS_PER_DIGIT / 8;
 const SIGNATURE_CONTEXT: &[u8] = b"parkd cursor ";
 const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 
+/// The value of each byte that is a digit.
+const VALUES: [Option<u8>; 256] = {
+    let mut values = [None; 256];
+    let mut value = 0;
+    while value < ALPHABET.len() {
+        values[ALPHABET[value] as usize] = Some(value as u8);
+        value += 1;
+    }
+    values
+};
+
 #[derive(Clone, Copy)]
 struct Layout {
     version: u8,
@@ -110,26 +121,22 @@ impl<'a> Cursor<'a> {
 
     /// Returns where a subscription resumes. A channel that the cursor does not know begins now.
     pub fn start(&self, app: &App, name: &str) -> Start {
-        let generation = Generation::from_bits(self.generation(app, name));
-        self.position(app, name).map_or(Start::Now, |position| Start::After(position, generation))
+        if self.entries.is_none() {
+            return Start::After(Stamp::ZERO, None);
+        }
+        let Some(entry) = self.entry(app, name) else { return Start::Now };
+        let generation = number(&entry[ENTRY_DIGITS..]).unwrap_or(0) as u32;
+        Start::After(self.trusted_position(entry), Generation::from_bits(generation))
     }
 
-    /// Returns where to resume, or `None` for a channel that the cursor does not know. A position
-    /// that cannot be trusted becomes zero, which gives a gap and then all that is held.
-    pub fn position(&self, app: &App, name: &str) -> Option<Stamp> {
-        if self.entries.is_none() {
-            return Some(Stamp::ZERO);
-        }
-        let position = number(&self.entry(app, name)?[CHANNEL_DIGITS..ENTRY_DIGITS]).map(Stamp);
+    /// A position that cannot be trusted becomes zero, which gives a gap and then all that is held.
+    fn trusted_position(&self, entry: &[u8]) -> Stamp {
+        let position = number(&entry[CHANNEL_DIGITS..ENTRY_DIGITS]).map(Stamp);
         let trusted = match self.run_end {
             Some(end) => position.map(|at| at.min(end)),
             None => position.filter(|&at| self.is_current && at <= self.present),
         };
-        Some(trusted.unwrap_or(Stamp::ZERO))
-    }
-
-    pub fn generation(&self, app: &App, name: &str) -> u32 {
-        self.entry(app, name).and_then(|entry| number(&entry[ENTRY_DIGITS..])).unwrap_or(0) as u32
+        trusted.unwrap_or(Stamp::ZERO)
     }
 
     fn entry(&self, app: &App, name: &str) -> Option<&'a [u8]> {
@@ -179,6 +186,22 @@ impl<'a> CursorWriter<'a> {
         out.extend(URL_SAFE_NO_PAD.encode(&mac.finalize().into_bytes()[..SIGNATURE_BYTES]).bytes());
     }
 
+    /// Makes the cursors for the events of a run, which differ only in one subscription's position.
+    pub fn for_run<'b, T>(
+        &self,
+        text: &'b mut Vec<u8>,
+        reader: &Reader<T>,
+        index: usize,
+    ) -> RunCursor<'b>
+    where
+        'a: 'b,
+    {
+        text.clear();
+        self.put(text, reader, None);
+        let position_at = 1 + EPOCH_DIGITS + index * self.layout.entry_digits + CHANNEL_DIGITS;
+        RunCursor { app: self.app, text, position_at }
+    }
+
     /// Writes one cursor that resumes both readers.
     pub fn put_joint<T, U>(&self, out: &mut Vec<u8>, first: &Reader<T>, second: &Reader<U>) {
         let entries = self.entries(first, None).chain(self.entries(second, None));
@@ -202,6 +225,27 @@ impl<'a> CursorWriter<'a> {
                 subscription.place.generation().map_or(0, Generation::to_bits),
             )
         })
+    }
+}
+
+pub struct RunCursor<'a> {
+    app: &'a App,
+    text: &'a mut [u8],
+    position_at: usize,
+}
+
+impl RunCursor<'_> {
+    /// The same for every position.
+    pub fn length(&self) -> usize {
+        self.text.len()
+    }
+
+    pub fn after(&mut self, position: Stamp) -> &[u8] {
+        let (body, check) = self.text.split_at_mut(self.text.len() - CHECK_DIGITS);
+        body[self.position_at..][..POSITION_DIGITS]
+            .copy_from_slice(&digits::<POSITION_DIGITS>(position.0));
+        check.copy_from_slice(&checksum(body, self.app));
+        self.text
     }
 }
 
@@ -249,8 +293,7 @@ fn digits<const N: usize>(number: u64) -> [u8; N] {
 fn number(digits: &[u8]) -> Option<u64> {
     let mut number = 0;
     for &digit in digits {
-        let value = memchr::memchr(digit, ALPHABET)? as u64;
-        number = number << BITS_PER_DIGIT | value;
+        number = number << BITS_PER_DIGIT | u64::from(VALUES[usize::from(digit)]?);
     }
     Some(number)
 }
@@ -267,6 +310,16 @@ mod tests {
     const POSITION: Stamp = Stamp(1_766_088_000_123_456);
     /// Channel `chat` of `app-id` at `POSITION`, in epoch 7. Clients hold cursors like this one.
     const FORMAT_1: &str = "1AAAAAHN-xVH1FXGRj9n47JAZTJc";
+
+    impl Cursor<'_> {
+        fn position(&self, app: &App, name: &str) -> Option<Stamp> {
+            if let Start::After(position, _) = self.start(app, name) {
+                Some(position)
+            } else {
+                None
+            }
+        }
+    }
 
     fn resume(text: &str, name: &str, epoch: u128, unix_micros: u64) -> Option<Stamp> {
         let now = Now { unix_micros, ..Now::default() };
@@ -311,10 +364,7 @@ mod tests {
             app,
             &Broker::new(revision.clone(), ShardId(0), Now::default()).frontend,
         );
-        assert_eq!(
-            (cursor.position(app, "chat"), cursor.generation(app, "chat")),
-            (Some(POSITION), 65)
-        );
+        assert_eq!(cursor.start(app, "chat"), Start::After(POSITION, Generation::from_bits(65)));
         assert_eq!(resume(FORMAT_2, "chat", 0, POSITION.0), Some(Stamp::ZERO));
     }
 

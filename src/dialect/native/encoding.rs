@@ -1,10 +1,14 @@
 //! How a stream's records are written.
 
-use crate::broker::Event;
-use crate::session::{Delivery, put_open_event, put_open_record};
+use memchr::memmem;
+
+use crate::broker::{Event, Stamp};
+use crate::session::{Delivery, Placeholder, Template, put_open_event, put_open_record};
 use crate::wire::Put;
 use crate::wire::framing::Framing;
 use crate::wire::json::PutJson;
+
+const ID_FIELD: &str = "id: ";
 
 #[derive(Clone, Copy, Hash)]
 pub struct Encoding {
@@ -23,7 +27,7 @@ impl Encoding {
         self.framing.wrap(out, |out| {
             if self.is_sse {
                 if let Some(put_cursor) = &put_cursor {
-                    put_cursor(out.put("id: "));
+                    put_cursor(out.put(ID_FIELD));
                     out.put("\n");
                 }
                 out.put("data: ");
@@ -33,12 +37,40 @@ impl Encoding {
                 put_cursor(out.put(r#","cursor":""#));
                 out.put("\"");
             }
-            out.put(match self.framing {
-                _ if self.is_sse => "}\n\n",
-                Framing::WebSocket => "}",
-                _ => "}\n",
-            });
+            out.put(self.ending());
         });
+    }
+
+    /// Does what [`Self::put`] does, with room for the cursor after `position`.
+    pub fn put_in_template(
+        self,
+        template: &mut Template,
+        (position, cursor_length): (Stamp, usize),
+        open_record: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let Template { bytes, placeholders, deflate } = template;
+        let start = bytes.len();
+        let put_room = |out: &mut Vec<u8>| out.resize(out.len() + cursor_length, b' ');
+        self.put(bytes, Some(put_room), open_record);
+        if self.is_sse
+            && let Some(at) = memmem::find(&bytes[start..], ID_FIELD.as_bytes())
+        {
+            placeholders.push(Placeholder { offset: start + at + ID_FIELD.len(), position });
+        }
+        let tail = cursor_length + "\"".len() + self.ending().len();
+        let after_tail = match deflate {
+            Some(deflate) => deflate.compress_before_tail(bytes, start, tail),
+            None => self.framing.suffix().len(),
+        };
+        placeholders.push(Placeholder { offset: bytes.len() - after_tail - tail, position });
+    }
+
+    fn ending(self) -> &'static str {
+        match self.framing {
+            _ if self.is_sse => "}\n\n",
+            Framing::WebSocket => "}",
+            _ => "}\n",
+        }
     }
 }
 

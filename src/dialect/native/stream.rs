@@ -5,10 +5,12 @@ use super::encoding::{Encoding, data_as_sent, put_delivery};
 use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
-use crate::broker::{Answer, App, AppId, Budget, CursorWriter, RequestError, Revision};
+use crate::broker::{
+    Answer, App, AppId, Budget, CursorWriter, RequestError, Revision, Run, RunCursor,
+};
 use crate::session::{
-    ClientState, Context, Delivery, Ending, Flow, Format, Pace, Session, ShareKey, Wake,
-    put_members, respond,
+    ClientState, Context, Delivery, Ending, Flow, Format, Output, Pace, Session, ShareKey,
+    Template, Wake, put_members, put_open_event, respond,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -95,6 +97,11 @@ impl Stream {
             return false;
         };
         let is_common = self.subscriber.is_like_others(&run);
+        if !is_common && self.subscriber.sees_like_others(&run) {
+            let cursor = cursors.for_run(&mut cx.scratch.body, &self.subscriber.reader, run.index);
+            self.put_from_template(&mut cx.out, &run, cursor);
+            return true;
+        }
         let key = is_common.then(|| ShareKey::of(&run, Format::of(&self.encoding)));
         let has_deltas = self.subscriber.view(run.index).is_some_and(|view| view.has_deltas);
         let mut base = self.subscriber.swap_base(run.index, None);
@@ -124,6 +131,22 @@ impl Stream {
         });
         self.subscriber.swap_base(run.index, base);
         true
+    }
+
+    /// Subscribers of several channels share a run's records, and each fills in its own cursors.
+    fn put_from_template(&self, output: &mut Output, run: &Run, mut cursor: RunCursor) {
+        let length = cursor.length();
+        let key = ShareKey::of(run, Format::of(&(self.encoding, length)));
+        let encode = |template: &mut Template| {
+            for event in self.subscriber.shown(run) {
+                self.encoding.put_in_template(template, (event.stamp, length), |out| {
+                    put_open_event(out, &run.feed.channel.name, event, !self.is_websocket());
+                });
+            }
+        };
+        let fill =
+            |position, room: &mut [u8]| room[..length].copy_from_slice(cursor.after(position));
+        output.put_template(key, encode, fill);
     }
 
     fn put_control(&self, cx: &mut Context, name: &str, put_fields: impl FnOnce(&mut Vec<u8>)) {

@@ -241,12 +241,17 @@ impl Subscriber {
             .filter(move |event| !is_own(identity, event) && View::shows(view, run.feeds, event))
     }
 
-    /// Returns whether every subscriber of just this channel gets the same bytes for `run`.
-    pub fn is_like_others(&self, run: &Run) -> bool {
+    /// Returns whether the channel has other subscribers that are shown the same of `run`.
+    pub fn sees_like_others(&self, run: &Run) -> bool {
         let is_sender = self.identity.as_ref().is_some_and(|identity| identity.sender.is_some());
-        self.reader.subscriptions().len() == 1
-            && self.view(0).is_none_or(|view| view.is_plain_from(run.first()))
+        run.feed.is_shared()
+            && self.view(run.index).is_none_or(|view| view.is_plain_from(run.first()))
             && !(is_sender && run.feed.tail.last_exclusion() >= run.first())
+    }
+
+    /// Returns whether those that have just this channel also get the same cursors.
+    pub fn is_like_others(&self, run: &Run) -> bool {
+        self.reader.subscriptions().len() == 1 && self.sees_like_others(run)
     }
 
     fn views(&self) -> impl Iterator<Item = &View> {

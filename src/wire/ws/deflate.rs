@@ -9,6 +9,8 @@ use crate::wire::Put;
 
 /// Ends every message, and is left out on the wire.
 const TRAILER: [u8; 4] = [0, 0, 0xff, 0xff];
+/// Begins a block that is neither compressed nor the last.
+const STORED_BLOCK: u8 = 0;
 /// Below this, compression gains too little.
 const MIN_BYTES: usize = 128;
 
@@ -72,6 +74,33 @@ impl Deflate {
             }
             rest = after;
         }
+    }
+
+    /// Rewrites the one frame at `start` so that its last `tail_length` bytes stay as they are, and
+    /// can be replaced later. Returns how many bytes then follow them.
+    pub fn compress_before_tail(
+        &mut self,
+        buffer: &mut Vec<u8>,
+        start: usize,
+        tail_length: usize,
+    ) -> usize {
+        let Some((opcode, payload, _)) = split_own_frame(&buffer[start..]) else { return 0 };
+        let (text, tail) = payload.split_at(payload.len() - tail_length);
+        let Ok(length) = u16::try_from(tail_length) else { return 0 };
+        let mut packed = Vec::new();
+        if text.len() < MIN_BYTES || self.compress(text, &mut packed).is_none() {
+            return 0;
+        }
+        // The compressor has ended on a byte's boundary, so a stored block can follow. The message
+        // then needs the start of an empty one, whose rest is the trailer.
+        packed.put([STORED_BLOCK]).put(length.to_le_bytes()).put((!length).to_le_bytes());
+        packed.put(tail).put([STORED_BLOCK]);
+        if packed.len() >= payload.len() {
+            return 0;
+        }
+        buffer.truncate(start);
+        buffer.put(Header::new(opcode, packed.len())).put(packed)[start] |= COMPRESSED;
+        1
     }
 
     fn compress<'a>(&mut self, payload: &[u8], out: &'a mut Vec<u8>) -> Option<&'a [u8]> {
