@@ -76,6 +76,17 @@ impl Broker {
             Message::Ask { ticket, request } => {
                 sequencer.submit(from, Step::Request(ticket, request), now, mailbox)
             }
+            Message::AskInOrder { asker, mut requests } => {
+                while let Some((_, next)) = requests.as_slice().first() {
+                    let owner = mailbox.owner_of(next.channel());
+                    if owner != mailbox.shard() {
+                        mailbox.send(owner, Message::AskInOrder { asker, requests });
+                        break;
+                    }
+                    let (ticket, request) = requests.next()?;
+                    sequencer.submit(asker, Step::Request(ticket, request), now, mailbox);
+                }
+            }
             Message::Leave(membership) => {
                 sequencer.submit(from, Step::Leave(membership), now, mailbox)
             }

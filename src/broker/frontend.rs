@@ -69,6 +69,17 @@ impl Frontend {
         self.mailbox.send(owner, Message::Ask { ticket, request });
     }
 
+    /// Sends requests that are to be stamped in this order, and behind all that `via` has been sent.
+    pub fn ask_in_order(&mut self, via: ShardId, requests: Vec<(Ticket, Request)>) {
+        self.operations += requests.len();
+        let requests = Box::new(requests.into_iter());
+        self.mailbox.send(via, Message::AskInOrder { asker: self.shard(), requests });
+    }
+
+    pub fn owner_of(&self, channel: &Channel) -> ShardId {
+        self.mailbox.owner_of(channel)
+    }
+
     /// Sends a request whose answer goes to nobody.
     pub fn tell(&mut self, request: Request) {
         self.ask(Ticket::default(), request);

@@ -15,6 +15,12 @@ pub enum Message {
         ticket: Ticket,
         request: Request,
     },
+    /// Requests that have to be stamped in this order. Each owner takes its own from the front and
+    /// passes the rest on, so none waits for an answer. The answers go to `asker`.
+    AskInOrder {
+        asker: ShardId,
+        requests: Box<std::vec::IntoIter<(Ticket, Request)>>,
+    },
     Survey {
         ticket: Ticket,
         survey: Survey,

@@ -6,6 +6,7 @@
 mod deferred;
 mod layers;
 mod lifecycle;
+mod pipeline;
 mod read_state;
 mod router;
 mod work;

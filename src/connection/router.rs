@@ -10,8 +10,8 @@ use crate::config::{Claim, Preset};
 use crate::dialect::push_stream::announce_channel;
 use crate::dialect::{admin, api, golongpoll, native, probe, push_stream, pusher};
 use crate::session::{
-    Context, Failure, Handled, Handler, Mount, Outcome, Services, dismiss, no_such_route, respond,
-    without_prefix,
+    Context, Failure, Handled, Handler, Mount, Outcome, Services, Session, dismiss, no_such_route,
+    respond, without_prefix,
 };
 use crate::wire::http::{Method, Request, decode_path};
 
@@ -30,6 +30,28 @@ pub fn route(cx: &mut Context, request: &Request, sole_handler: Option<Handler>)
         dismiss(cx);
     }
     work
+}
+
+/// Whether it is a publish to the API on a connection that stays open. Such a request writes nothing
+/// until its owners have answered.
+pub fn is_publish(cx: &Context, request: &Request) -> bool {
+    if request.method != Method::Post || !request.style.keep_alive || request.style.http_1_0 {
+        return false;
+    }
+    let settings = cx.settings;
+    let path = without_prefix(request.path, &settings.path_prefix.0);
+    let route = path.strip_prefix("/apps/").and_then(|rest| rest.split_once('/'));
+    matches!(route, Some((_, "events" | "batch_events" | "events/batch")))
+        && !settings.has_only_mounts
+        && settings.claim_on(path).is_none_or(|(claim, _)| claim.path.is_empty())
+}
+
+/// For a request that [`is_publish`]. A failure is left to the caller to send.
+pub fn route_publish(cx: &mut Context, request: &Request) -> Result<Box<dyn Session>, Failure> {
+    match dispatch(cx, request)? {
+        Work::Pending(session) => Ok(session),
+        _ => Err(no_such_route(request)),
+    }
 }
 
 fn dispatch(cx: &mut Context, request: &Request) -> Result<Work, Failure> {

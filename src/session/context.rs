@@ -147,6 +147,8 @@ impl Services {
             admitted: &mut client.admitted,
             shed: client.shed.as_ref().map(|shed| shed.reason),
             address: None,
+            last_owner: None,
+            held_asks: None,
             unanswered: &mut client.unanswered,
         }
     }
@@ -201,6 +203,10 @@ pub struct Context<'a> {
     pub admitted: &'a mut Option<(AppId, Transport)>,
     pub shed: Option<AdmissionError>,
     pub address: Option<IpAddr>,
+    /// Where the last request of this call has gone.
+    pub last_owner: Option<ShardId>,
+    /// While this is there, requests are gathered in it and not sent.
+    pub held_asks: Option<Vec<(Ticket, Request)>>,
     unanswered: &'a mut u32,
 }
 
@@ -208,7 +214,12 @@ impl Context<'_> {
     /// Sends a request to its channel's owner. The answers to all requests made in one call of
     /// the session come back together, in order, and no input is read until then.
     pub fn ask(&mut self, request: Request) {
-        self.broker.ask(next_ticket(self.id, self.unanswered), request);
+        let ticket = next_ticket(self.id, self.unanswered);
+        self.last_owner = Some(self.broker.owner_of(request.channel()));
+        match &mut self.held_asks {
+            Some(held) => held.push((ticket, request)),
+            None => self.broker.ask(ticket, request),
+        }
     }
 
     /// Like [`Self::ask`], with one answer from each shard.
@@ -220,6 +231,10 @@ impl Context<'_> {
     pub fn upgrade(&mut self, handshake: &Handshake) {
         self.out.outgoing.is_compressed =
             handshake.accept(self.out.buffer(), self.settings.compression);
+    }
+
+    pub fn unanswered(&self) -> usize {
+        *self.unanswered as usize
     }
 
     pub fn awaits_answers(&self) -> bool {

@@ -124,3 +124,35 @@ fn bad_requests_are_refused_and_harm_no_other_connection() {
     parkd.publish("a", 1);
     assert_eq!(bystander.next()["data"], 1);
 }
+
+#[test]
+fn pipelined_publishes_keep_their_order_among_refusals_and_other_requests() {
+    on_1_and_4_shards("", |parkd| {
+        let cursor = parkd.cursor("channel=c0&channel=c1&channel=c2");
+        let mut input = String::new();
+        let mut statuses = Vec::new();
+        for n in 0..200 {
+            let (request, status) = match n % 40 {
+                7 => (publish("{"), 400),
+                8 => (request("POST", "/apps/app-id/events", &[], "{}"), 401),
+                30 => (get("/health"), 200),
+                _ => (publish(&event(&format!("c{}", n % 3), n)), 200),
+            };
+            input += &request;
+            statuses.push(status);
+        }
+        let mut connection = parkd.connect();
+        connection.send(input);
+        let responses: Vec<_> = statuses.iter().map(|_| connection.response()).collect();
+        assert_eq!(responses.iter().map(|it| it.status).collect::<Vec<_>>(), statuses);
+
+        let page = parkd.short_poll(&format!("channel=c0&channel=c1&channel=c2&cursor={cursor}"));
+        let events = page["events"].as_array().unwrap();
+        assert_eq!(events.len(), 185);
+        for event in events {
+            let n = event["data"].as_u64().unwrap() as usize;
+            assert_eq!(responses[n].json()["id"], event["id"]);
+        }
+        assert!(events.is_sorted_by_key(|event| event["data"].as_u64()));
+    });
+}

@@ -95,3 +95,23 @@ fn past_the_limit_for_all_the_largest_backlogs_are_cut() {
     sim.publish("quiet", "x".repeat(10_000));
     assert!(sim.is_closed(loud) && !sim.is_closed(quiet));
 }
+
+#[test]
+fn pipelined_publishes_do_not_wait_for_each_answer() {
+    let mut sim = Simulation::new(2, "");
+    let publisher = sim.connect(0);
+    let channel = (0..20).map(|n| format!("c{n}")).find(|channel| {
+        sim.write(publisher, publish(&event(channel, 0)));
+        while sim.step(0) {}
+        let is_remote = sim.socket(publisher).received.is_empty();
+        sim.read(publisher);
+        is_remote
+    });
+
+    sim.write(publisher, publish(&event(&channel.unwrap(), 1)).repeat(10));
+    for shard in [0, 1, 0] {
+        while sim.step(shard) {}
+    }
+    let responses = String::from_utf8_lossy(&sim.socket(publisher).received);
+    assert_eq!(responses.matches("200 OK").count(), 10);
+}

@@ -6,8 +6,9 @@
 use super::Connection;
 use crate::broker::ConnectionId;
 use crate::connection::deferred::Deferred;
+use crate::connection::pipeline::Pipeline;
 use crate::connection::router;
-use crate::connection::work::Mode;
+use crate::connection::work::{Mode, Work};
 use crate::session::{AdmissionError, Context, Effort, Failure, Flow, Services, Session};
 use crate::time::Moment;
 use crate::wire::http::Decoded;
@@ -168,11 +169,21 @@ impl Connection {
                 keep_alive: request.style.keep_alive && cx.shed.is_none(),
                 ..request.style
             };
-            router::route(&mut cx, request, sole_handler)
+            let may_lead =
+                sole_handler.is_none() && cx.shed.is_none() && router::is_publish(&cx, request);
+            (router::route(&mut cx, request, sole_handler), may_lead)
         });
 
         match decoded {
-            Ok(Decoded::Complete(work, length)) => {
+            Ok(Decoded::Complete((Work::Pending(first), true), length))
+                if length < input.len()
+                    && let Some(owner) = Pipeline::first_owner(&cx) =>
+            {
+                let (session, more) = Pipeline::extend(&mut cx, first, owner, &input[length..]);
+                self.work = Work::Pending(session);
+                return Some(length + more);
+            }
+            Ok(Decoded::Complete((work, _), length)) => {
                 self.work = work;
                 if self.work.session().is_none() && !self.client.style.keep_alive {
                     self.close(services, id);

@@ -14,6 +14,18 @@ pub struct Request<'a> {
     pub body: &'a [u8],
 }
 
+impl<'a> Request<'a> {
+    /// Returns the request at the start of `input` and its length, if it is valid, complete and not
+    /// in chunks. Unlike a [`Decoder`], this leaves the input as it is.
+    pub fn parse_whole(input: &'a [u8], max_body: usize) -> Option<(Self, usize)> {
+        let (head, head_length) = parse_head(input).ok()??;
+        let BodyLength::Known(length) = head.body_length else { return None };
+        let length = usize::try_from(length).ok().filter(|&length| length <= max_body)?;
+        let body = input[head_length..].get(..length)?;
+        Some((Self { head, body }, head_length + length))
+    }
+}
+
 impl<'a> Deref for Request<'a> {
     type Target = Head<'a>;
 
