@@ -2,6 +2,8 @@
 
 use super::lenient::items;
 use super::lenient::switch;
+use rustls::CipherSuite;
+use rustls::crypto::CryptoProvider;
 use rustls::server::ProducesTickets;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -67,20 +69,32 @@ impl Tls {
         let key = PrivateKeyDer::from_pem_slice(&key).map_err(|_| {
             ConfigError::new(key_path.display(), "expected an unencrypted private key in PEM")
         })?;
-        let config = ServerConfig::builder_with_provider(Arc::new(
-            rustls::crypto::aws_lc_rs::default_provider(),
-        ))
-        .with_safe_default_protocol_versions()
-        .expect("the provider has both versions")
-        .with_no_client_auth()
-        .with_single_cert(chain, key);
+        let config = ServerConfig::builder_with_provider(Arc::new(provider()))
+            .with_safe_default_protocol_versions()
+            .expect("the provider has both versions")
+            .with_no_client_auth()
+            .with_single_cert(chain, key);
         let mut config = config.map_err(|error| {
             ConfigError::new(chain_path.display(), format!("cannot be used with this key: {error}"))
         })?;
+        config.ignore_client_order = true;
         config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         config.ticketer = ticketer().map_err(|error| ConfigError::new("[tls]", error))?;
         Ok(Some(Arc::new(config)))
     }
+}
+
+/// Browsers ask for AES-128 first, and most libraries for AES-256. That comes with SHA-384, for
+/// which processors have no instructions, so the server's order puts AES-128 first.
+fn provider() -> CryptoProvider {
+    let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+    let preferred = [
+        CipherSuite::TLS13_AES_128_GCM_SHA256,
+        CipherSuite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
+        CipherSuite::TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
+    ];
+    provider.cipher_suites.sort_by_key(|suite| !preferred.contains(&suite.suite()));
+    provider
 }
 
 /// With tickets, clients keep their own sessions, so any number of them can resume. The keys rotate
