@@ -71,6 +71,8 @@ impl Context {
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        // The wrapper would otherwise hold two copies of the task.
+        let task = Box::pin(task);
         // A task is dropped as its panic unwinds, and Tokio would otherwise carry on without it.
         tokio::task::spawn_local(async {
             let _guard = AbortOnPanic;

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use async_nats::{HeaderMap, Message, StatusCode, header};
+use async_nats::{HeaderMap, HeaderName, Message, StatusCode, header};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
@@ -21,6 +21,9 @@ use crate::store::cluster::{LEAST_BYTES, MAX_BYTES_UNDER_WAY};
 
 /// The codes of a write whose guard did not hold, or that met another one under way.
 pub const GUARD_FAILED: [u32; 2] = [10071, 10164];
+const GUARD_SUBJECT: HeaderName =
+    HeaderName::from_static("Nats-Expected-Last-Subject-Sequence-Subject");
+const TTL: HeaderName = HeaderName::from_static("Nats-TTL");
 const NO_MESSAGE: u32 = 10037;
 const END_OF_PAGE: u16 = 204;
 const PAGE_MESSAGES: usize = 512;
@@ -133,6 +136,20 @@ impl JetStream {
         self.write_at_once(leading, last, guard).await
     }
 
+    /// Sends a message without asking for an acknowledgement, which spares the servers a fifth of
+    /// their work. It counts as under way for as long as the result is kept.
+    pub async fn write_unacknowledged(
+        &self,
+        message: &Outgoing,
+        guard: Guard<'_>,
+    ) -> Result<Option<SemaphorePermit<'_>>, Fault> {
+        let bytes = acquire(&self.write_bytes, message.body.len()).await;
+        let headers = self.guarded_headers(message, Some(guard));
+        let subject = self.subjects.stored(&message.subject);
+        self.connection.send(subject, headers, message.body.clone()).await?;
+        Ok(bytes)
+    }
+
     /// Does what [`Self::write`] does, ahead of the writes that wait. It is for the node's own messages.
     pub async fn write_at_once(
         &self,
@@ -140,12 +157,7 @@ impl JetStream {
         last: &Outgoing,
         guard: Option<Guard<'_>>,
     ) -> Result<(), Fault> {
-        let mut headers = headers_of(last);
-        if let Some(Guard { filter, sequence }) = guard {
-            headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
-            let filter = self.subjects.stored(filter);
-            headers.insert("Nats-Expected-Last-Subject-Sequence-Subject", filter);
-        }
+        let mut headers = self.guarded_headers(last, guard);
         let send = async {
             if !leading.is_empty() {
                 self.begin_batch(leading, &mut headers).await?;
@@ -156,6 +168,15 @@ impl JetStream {
         // A batch that gave way could be dropped half sent, and the server would keep it open.
         let mut replies = unconstrained(send).await?;
         open_envelope::<IgnoredAny>(&replies.next().await?).map(drop)
+    }
+
+    fn guarded_headers(&self, message: &Outgoing, guard: Option<Guard>) -> HeaderMap {
+        let mut headers = headers_of(message);
+        if let Some(Guard { filter, sequence }) = guard {
+            headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
+            headers.insert(GUARD_SUBJECT, self.subjects.stored(filter));
+        }
+        headers
     }
 
     /// Sends all but the last message of a batch, and makes `last_headers` end it.
@@ -284,7 +305,7 @@ fn open_envelope<T: DeserializeOwned>(reply: &Message) -> Result<T, Fault> {
 fn headers_of(message: &Outgoing) -> HeaderMap {
     let mut headers = HeaderMap::new();
     if let Some(life) = message.life {
-        headers.insert("Nats-TTL", (life.min(LONGEST_LIFE).as_secs() + 1).to_string());
+        headers.insert(TTL, (life.min(LONGEST_LIFE).as_secs() + 1).to_string());
     }
     if message.is_rollup {
         headers.insert("Nats-Rollup", "sub");
@@ -292,7 +313,7 @@ fn headers_of(message: &Outgoing) -> HeaderMap {
     headers
 }
 
-fn header_of(message: &Message, name: header::HeaderName) -> Option<&str> {
+fn header_of(message: &Message, name: HeaderName) -> Option<&str> {
     Some(message.headers.as_ref()?.get_last(name)?.as_str())
 }
 

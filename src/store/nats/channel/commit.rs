@@ -29,16 +29,30 @@ pub enum Outcome {
 }
 
 pub async fn write(cx: &Rc<Context>, tracked: &Tracked, mut write: Write) -> Outcome {
+    // Hearing the record is enough where no refusal is likely and no webhook hangs on it.
+    let mut is_routine = write.leading.is_empty() && write.hooks.is_empty();
     let (moves, breaks) = {
         let mut state = tracked.state.borrow_mut();
         state.open_write(write.id, std::mem::take(&mut write.hooks));
+        is_routine &= state.is_current(cx);
         (state.moves, state.breaks)
     };
     let mut doubtful_sends = 0;
+    let send = async {
+        cx.depth.make_room_for(write.history_events).await;
+        if is_routine && tracked.state.borrow().moves == moves {
+            doubtful_sends += 1;
+            let connects = cx.connection().connects();
+            send_once(cx, tracked, &write).await;
+            // On one connection the tick was behind the record, which therefore was not stored.
+            doubtful_sends -= u32::from(cx.connection().connects() == connects);
+        }
+        Box::pin(keep_sending(cx, tracked, &write, moves, &mut doubtful_sends)).await
+    };
     tokio::select! {
         biased;
         () = await_move(tracked, moves) => {}
-        () = keep_sending(cx, tracked, &write, moves, &mut doubtful_sends) => {}
+        () = send => {}
     }
     let state = tracked.state.borrow();
     match state.stored_write {
@@ -54,6 +68,14 @@ async fn await_move(tracked: &Tracked, moves: u64) {
     }
 }
 
+/// Returns when the record would have been heard, had it been stored.
+async fn send_once(cx: &Context, tracked: &Tracked, write: &Write) {
+    let guard = Guard { filter: &Subjects::records(&tracked.label), sequence: write.previous };
+    let _under_way = cx.jetstream.write_unacknowledged(&write.record, guard).await;
+    sleep(ECHO_TIMEOUT).await;
+    cx.ticks.barrier().await;
+}
+
 /// Sends until the channel has moved on. A send is doubtful unless the stream has refused it.
 async fn keep_sending(
     cx: &Rc<Context>,
@@ -63,7 +85,6 @@ async fn keep_sending(
     doubtful_sends: &mut u32,
 ) {
     let filter = Subjects::records(&tracked.label);
-    cx.depth.make_room_for(write.history_events).await;
     while tracked.state.borrow().moves == moves {
         *doubtful_sends += 1;
         let guard = Guard { filter: &filter, sequence: write.previous };
@@ -75,7 +96,7 @@ async fn keep_sending(
             Err(_) => {}
         }
         if result.as_ref().err().is_none_or(|fault| fault.has_code(&GUARD_FAILED)) {
-            result = Box::pin(find_next_record(cx, tracked)).await;
+            result = find_next_record(cx, tracked).await;
         }
         if let Err(fault) = result {
             cx.health.note_fault(cx, &fault);
