@@ -51,10 +51,11 @@ pub enum NameError {
 pub fn check_name(name: &str) -> Result<(), NameError> {
     // U+FFFD is what percent-decoding leaves of bytes that were not UTF-8.
     let is_bad = |c: char| c.is_whitespace() || c.is_control() || c == char::REPLACEMENT_CHARACTER;
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_graphic());
     match name {
         _ if !(1..=MAX_NAME_BYTES).contains(&name.len()) => Err(NameError::Length),
         _ if name.starts_with(TO_USER_PREFIX) => Ok(()),
-        _ if name.contains(is_bad) => Err(NameError::Character),
+        _ if !is_plain && name.contains(is_bad) => Err(NameError::Character),
         _ if name.starts_with('#') => Err(NameError::Reserved),
         _ => Ok(()),
     }

@@ -43,6 +43,10 @@ impl<T> Reader<T> {
         self.0.iter().position(|subscription| *feeds[subscription.feed].channel.name == *name)
     }
 
+    pub fn reserve(&mut self, subscriptions: usize) {
+        self.0.reserve_exact(subscriptions);
+    }
+
     pub fn subscribe(
         &mut self,
         broker: &mut Frontend,

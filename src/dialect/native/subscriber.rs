@@ -23,6 +23,7 @@ impl Subscriber {
     /// A poller that resumes has followed the joins and leaves, and is not sent the list again.
     pub fn subscribe(&mut self, cx: &mut Context, app: &App, params: &Params, always_lists: bool) {
         let cursor = params.cursor.as_ref().map(|text| Cursor::read(text, app, cx.broker));
+        self.reader.reserve(params.channels.len());
         for choice in &params.channels {
             self.add(cx, app, choice, params, cursor.as_ref(), always_lists);
         }
