@@ -13,6 +13,8 @@ use crate::wire::http::Request;
 const MAX_REQUESTS: usize = 64;
 const MAX_ANSWERS: usize = 128;
 const MAX_BYTES: usize = 32 * 1024;
+/// Few bytes may be much work, if they are compressed.
+const MAX_EFFORT: u64 = 16 * Effort::QUANTUM as u64;
 
 pub struct Pipeline(Vec<Step>);
 
@@ -43,7 +45,11 @@ impl Pipeline {
         let mut steps = vec![Step::Pending { session: first, answers: 1 }];
         let mut asks = Vec::new();
         let mut used = 0;
-        while steps.len() < MAX_REQUESTS && asks.len() < MAX_ANSWERS {
+        let effort_limit = cx.effort.spent() + MAX_EFFORT;
+        while steps.len() < MAX_REQUESTS
+            && asks.len() < MAX_ANSWERS
+            && cx.effort.spent() < effort_limit
+        {
             let allowed = &input[used..input.len().min(MAX_BYTES)];
             let next = Request::parse_whole(allowed, cx.settings.limits.body_bytes());
             let Some((request, length)) = next.filter(|(it, _)| router::is_publish(cx, it)) else {

@@ -1,23 +1,10 @@
 //! Requests as ordinary clients write them give the same results as clean ones.
 
-use std::io::Write;
-
-use flate2::Compression;
-use flate2::write::GzEncoder;
 use serde_json::json;
 
 use crate::support::credentials::jwt;
-use crate::support::http::{BEARER, data_of, event, get, request};
+use crate::support::http::{BEARER, data_of, event, get, gzipped, request};
 use crate::support::process::{Parkd, mount};
-
-fn gzipped(target: &str, text: &str) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(text.as_bytes()).unwrap();
-    let body = encoder.finish().unwrap();
-    let head =
-        request("POST", target, &[BEARER, "Content-Encoding: gzip"], &" ".repeat(body.len()));
-    [&head.as_bytes()[..head.len() - body.len()], &body].concat()
-}
 
 #[test]
 fn a_retry_publishes_once_however_its_key_is_sent() {

@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::support::http::{data_of, event, get, publish, text};
+use crate::support::http::{data_of, event, get, gzipped, publish, text};
 use crate::support::simulation::{Simulation, records};
 
 #[test]
@@ -96,8 +96,9 @@ fn past_the_limit_for_all_the_largest_backlogs_are_cut() {
     assert!(sim.is_closed(loud) && !sim.is_closed(quiet));
 }
 
-#[test]
-fn pipelined_publishes_do_not_wait_for_each_answer() {
+/// Sends 10 requests at once for a channel of another shard. Returns how many are answered after one
+/// message there and back.
+fn answers_of_one_round_trip(request_for: impl Fn(&str) -> Vec<u8>) -> usize {
     let mut sim = Simulation::new(2, "");
     let publisher = sim.connect(0);
     let channel = (0..20).map(|n| format!("c{n}")).find(|channel| {
@@ -108,10 +109,23 @@ fn pipelined_publishes_do_not_wait_for_each_answer() {
         is_remote
     });
 
-    sim.write(publisher, publish(&event(&channel.unwrap(), 1)).repeat(10));
+    sim.write(publisher, request_for(&channel.unwrap()).repeat(10));
     for shard in [0, 1, 0] {
         while sim.step(shard) {}
     }
-    let responses = String::from_utf8_lossy(&sim.socket(publisher).received);
-    assert_eq!(responses.matches("200 OK").count(), 10);
+    let early = String::from_utf8_lossy(&sim.socket(publisher).received).matches("200 OK").count();
+    assert_eq!(sim.read_text(publisher).matches("200 OK").count(), 10);
+    early
+}
+
+#[test]
+fn pipelined_publishes_do_not_wait_for_each_answer() {
+    assert_eq!(answers_of_one_round_trip(|channel| publish(&event(channel, 1)).into_bytes()), 10);
+}
+
+#[test]
+fn a_pipeline_ends_after_a_body_that_inflates_to_much() {
+    let padded = |channel: &str| event(channel, 1) + &" ".repeat(200_000);
+    let early = answers_of_one_round_trip(|it| gzipped("/apps/app-id/events", &padded(it)));
+    assert!(early <= 2, "{early} bodies were inflated together");
 }
