@@ -4,6 +4,7 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::vec;
 
 use rustix::buffer::spare_capacity;
 use rustix::event::{Timespec, epoll};
@@ -19,6 +20,7 @@ use crate::server::Kind;
 const CONNECTS_AT_ONCE: usize = 64;
 /// All subscribers count as parked once nothing has come for this long.
 const QUIET_TIME: Duration = Duration::from_millis(250);
+const WARM_UP_TIME: Duration = Duration::from_millis(500);
 const LONGEST_DELIVERY: Duration = Duration::from_secs(20);
 
 pub struct Load<'a> {
@@ -30,7 +32,7 @@ pub struct Load<'a> {
     /// The subscribers come first, and then the publishers.
     clients: Vec<Client>,
     /// What a publisher sends in one go. These are signed beforehand, so that the load keeps up.
-    writes: Vec<String>,
+    writes: vec::IntoIter<String>,
     ledger: Ledger,
     buffers: Buffers,
     inflater: Inflater,
@@ -81,6 +83,7 @@ impl<'a> Load<'a> {
         let write = |index: usize| {
             (index * scenario.pipeline..(index + 1) * scenario.pipeline).map(request).collect()
         };
+        let writes: Vec<_> = (0..scenario.events / size / scenario.pipeline).map(write).collect();
         Ok(Self {
             kind,
             scenario,
@@ -88,7 +91,7 @@ impl<'a> Load<'a> {
             tls: scenario.uses_tls.then(|| tls_config(folder)).transpose()?,
             epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?,
             clients: Vec::new(),
-            writes: (0..scenario.events / size / scenario.pipeline).map(write).collect(),
+            writes: writes.into_iter(),
             ledger: Ledger {
                 by_channel: vec![Tally::default(); scenario.channels],
                 ..Ledger::default()
@@ -116,17 +119,26 @@ impl<'a> Load<'a> {
         Ok(())
     }
 
-    /// Returns the number of deliveries.
-    pub fn publish(&mut self, period: Duration) -> Result<usize> {
+    /// Connects the publishers, and gives a server time to compile its code and grow its heap.
+    pub fn warm_up(&mut self) -> Result<()> {
         for _ in 0..self.scenario.publishers {
             self.connect()?;
         }
+        self.publish_until(WARM_UP_TIME, self.writes.len() * 3 / 4)?;
+        Ok(())
+    }
+
+    /// Returns the number of deliveries.
+    pub fn publish(&mut self, period: Duration) -> Result<usize> {
+        self.publish_until(period, 0)
+    }
+
+    fn publish_until(&mut self, period: Duration, writes_to_keep: usize) -> Result<usize> {
         let end = Instant::now() + period;
-        let mut writes = std::mem::take(&mut self.writes).into_iter();
         loop {
             let now = Instant::now();
-            if now < end && writes.len() > 0 {
-                self.send_where_idle(&mut writes)?;
+            if now < end && self.writes.len() > writes_to_keep {
+                self.send_where_idle()?;
             } else if self.ledger.under_way == 0 {
                 break;
             } else if now > end + LONGEST_DELIVERY {
@@ -141,7 +153,7 @@ impl<'a> Load<'a> {
                 return Err("a subscriber got the wrong events".into());
             }
         }
-        Ok(self.ledger.deliveries)
+        Ok(std::mem::take(&mut self.ledger.deliveries))
     }
 
     fn connect(&mut self) -> Result<&mut Client> {
@@ -159,8 +171,8 @@ impl<'a> Load<'a> {
         }))
     }
 
-    fn send_where_idle(&mut self, writes: &mut impl Iterator<Item = String>) -> Result<()> {
-        let Self { scenario, ledger, clients, .. } = self;
+    fn send_where_idle(&mut self) -> Result<()> {
+        let Self { scenario, ledger, clients, writes, .. } = self;
         for publisher in clients[scenario.subscribers..].iter_mut().filter(|it| it.unanswered == 0)
         {
             let write = (ledger.under_way < scenario.window).then(|| writes.next());

@@ -95,12 +95,14 @@ fn measure(
     let empty = process.usage()?;
     load.subscribe()?;
     let parked = process.usage()?;
+    load.warm_up()?;
+    let warm = process.usage()?;
     let deliveries = load.publish(Duration::from_millis(arguments.millis))?;
     let busy = process.usage()?;
     let subscribers = scenario.subscribers as f64;
     Ok(Figures {
         bytes: (parked.bytes - empty.bytes) / subscribers,
         connect_micros: (parked.cpu_micros - empty.cpu_micros) / subscribers,
-        delivery_micros: (busy.cpu_micros - parked.cpu_micros) / deliveries as f64,
+        delivery_micros: (busy.cpu_micros - warm.cpu_micros) / deliveries as f64,
     })
 }

@@ -83,7 +83,9 @@ impl Process {
                 }
             }
             for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
-                let nanos = fs::read_to_string(thread?.path().join("schedstat"))?;
+                // A thread may have ended since the listing.
+                let nanos =
+                    fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
                 usage.cpu_micros += first_number(&nanos) / 1000.0;
             }
         }

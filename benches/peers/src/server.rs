@@ -54,10 +54,8 @@ impl Server {
         match self.kind {
             Kind::Native => true,
             Kind::Pusher | Kind::Bun => scenario.transport == Transport::WebSocket,
-            // Nchan has no batches, and is set up here without TLS and compression.
-            Kind::Nchan => {
-                scenario.events_per_request == 1 && !scenario.uses_tls && !scenario.compresses
-            }
+            // Nchan has no batches.
+            Kind::Nchan => scenario.events_per_request == 1,
         }
     }
 
@@ -73,9 +71,13 @@ impl Server {
                 command.args(scenario.compresses.then_some("deflate"));
             }
             Kind::Nchan => {
-                let config = include_str!("../nchan.conf").replace("PORT", &port.to_string());
+                let config = include_str!("../nchan.conf")
+                    .replace("PORT", &port.to_string())
+                    .replace("SECURITY", if scenario.uses_tls { "ssl" } else { "" })
+                    .replace("DEFLATE", if scenario.compresses { "on" } else { "off" })
+                    .replace("FOLDER", &folder.to_string_lossy());
                 let path = folder.join("nchan.conf");
-                std::fs::write(&path, config.replace("FOLDER", &folder.to_string_lossy()))?;
+                std::fs::write(&path, config)?;
                 command.arg("-c").arg(path);
             }
         }
