@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use crate::support::credentials::jwt;
-use crate::support::http::{BEARER, data_of, event, get, gzipped, request};
+use crate::support::gzip::gzipped;
+use crate::support::http::{BEARER, data_of, event, get, request};
 use crate::support::process::{Parkd, mount};
 
 #[test]

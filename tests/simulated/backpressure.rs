@@ -1,6 +1,7 @@
 use serde_json::json;
 
-use crate::support::http::{data_of, event, get, gzipped, publish, text};
+use crate::support::gzip::gzipped;
+use crate::support::http::{data_of, event, get, publish, text};
 use crate::support::simulation::{Simulation, records};
 
 #[test]

@@ -1,9 +1,7 @@
 //! Just enough of an HTTP client to see exactly what is on the wire.
 
-use std::io::{BufRead, Read, Write};
+use std::io::{BufRead, Read};
 
-use flate2::Compression;
-use flate2::write::GzEncoder;
 use serde_json::Value;
 
 pub fn request(method: &str, target: &str, headers: &[&str], body: &str) -> String {
@@ -11,15 +9,6 @@ pub fn request(method: &str, target: &str, headers: &[&str], body: &str) -> Stri
     let length =
         if body.is_empty() { String::new() } else { format!("Content-Length: {}\r\n", body.len()) };
     format!("{method} {target} HTTP/1.1\r\nHost: test\r\n{headers}{length}\r\n{body}")
-}
-
-pub fn gzipped(target: &str, text: &str) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(text.as_bytes()).unwrap();
-    let body = encoder.finish().unwrap();
-    let head =
-        request("POST", target, &[BEARER, "Content-Encoding: gzip"], &" ".repeat(body.len()));
-    [&head.as_bytes()[..head.len() - body.len()], &body].concat()
 }
 
 pub fn get(target: &str) -> String {

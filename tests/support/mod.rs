@@ -6,6 +6,7 @@ pub mod client;
 pub mod credentials;
 pub mod disk;
 pub mod endpoint;
+pub mod gzip;
 pub mod http;
 pub mod load;
 pub mod nats;
