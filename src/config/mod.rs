@@ -29,7 +29,9 @@ pub use mount::{
     ChannelSettings, Claim, Escape, GolongpollSettings, MountSettings, Piece, Preset,
     ProbeSettings, PublishAccess, PushStreamSettings, Route, Variable,
 };
-pub use nats::{Login as NatsLogin, NatsUrl};
+#[cfg(feature = "nats")]
+pub use nats::Login as NatsLogin;
+pub use nats::NatsUrl;
 pub use network::Addresses;
 pub use public_key::PublicKey;
 pub use redis::RedisUrl;

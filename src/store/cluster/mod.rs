@@ -10,7 +10,9 @@ use std::time::Duration;
 
 pub use follower::{Change, Followed, Follower, Page};
 pub use lease::{LEASE, Renewals};
-pub use peers::{Shares, Usages};
+#[cfg(feature = "nats")]
+pub use peers::Shares;
+pub use peers::Usages;
 pub use shards::{Inbox, Port, Shards, start};
 
 /// A request waits this long for the backend. That covers a restart or a planned failover.
