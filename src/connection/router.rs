@@ -41,7 +41,7 @@ pub fn is_publish(cx: &Context, request: &Request) -> bool {
     let settings = cx.settings;
     let path = without_prefix(request.path, &settings.path_prefix.0);
     let route = path.strip_prefix("/apps/").and_then(|rest| rest.split_once('/'));
-    matches!(route, Some((_, "events" | "batch_events" | "events/batch")))
+    route.is_some_and(|(_, rest)| api::may_be_pipelined(rest))
         && !settings.has_only_mounts
         && settings.claim_on(path).is_none_or(|(claim, _)| claim.path.is_empty())
 }

@@ -15,6 +15,12 @@ use crate::broker::App;
 use crate::session::{Caller, Context, Handled, expect_get, expect_post, no_such_route};
 use crate::wire::http::{Method, Request};
 
+/// Whether a POST to this path, below `/apps/{id}/`, is one of the usual publishes in [`route`]. Those
+/// write nothing until their owners have answered.
+pub fn may_be_pipelined(path: &str) -> bool {
+    matches!(path, "events" | "batch_events" | "events/batch")
+}
+
 pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) -> Handled {
     let writer =
         |cx: &Context| expect_post(request).and_then(|()| Caller::identify(cx, request, app));
