@@ -198,6 +198,13 @@ paths:
       responses:
         "200": { description: Newest first, content: { application/json: { schema: { type: object, required: [events], properties: { events: *events } } } } }
         default: *refusal
+  /apps/{id}/cursor:
+    get:
+      summary: A cursor at the present, for a page that is about to be rendered
+      parameters: [*id, *channels]
+      responses:
+        "200": { description: The cursor, content: { application/json: { schema: { type: object, required: [cursor], properties: { cursor: { type: string } } } } } }
+        default: *refusal
   /apps/{id}/connections:
     get:
       summary: The number of subscribers
@@ -291,7 +298,7 @@ components:
           items:
             type: [string, object]
             required: [name]
-            properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: string }, members: { type: boolean }, delta: { type: [string, boolean] } }
+            properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: string }, must_resume: { type: boolean }, members: { type: boolean }, delta: { type: [string, boolean] } }
         cursor: { type: string }
         last: { type: integer, minimum: 0 }
         wait: { type: [number, string] }

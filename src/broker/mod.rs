@@ -70,7 +70,7 @@ pub use request::{
     Summary, Survey,
 };
 pub use revision::Revision;
-pub use stamp::Stamp;
+pub use stamp::{GenerationStart, Stamp};
 pub use tap::Tap;
 pub use timeline::{EarlierRun, LocalTimeline, Losses, Timeline};
 

@@ -8,7 +8,7 @@ use super::channel::Channel;
 use super::event::{Content, Event, Kind};
 use super::ids::AppId;
 use super::member::{Member, Members};
-use super::stamp::Stamp;
+use super::stamp::{GenerationStart, Stamp};
 
 #[derive(Debug)]
 pub enum Request {
@@ -34,6 +34,8 @@ pub enum Aspect {
     /// The summary, and the retained event.
     Summary,
     Members,
+    /// Where the log ends. A backend begins a generation if there is none, and names it.
+    Position,
     /// Up to `count` events on either side of `pivot`, which belongs to the older side.
     History {
         pivot: Stamp,
@@ -129,6 +131,7 @@ pub struct Detail {
     pub summaries: Vec<Summary>,
     pub members: Option<Members>,
     pub retained: Option<Retained>,
+    pub generation: Option<GenerationStart>,
     /// The events come oldest first, each with its channel's name.
     pub events: Vec<(Arc<str>, Event)>,
 }

@@ -54,7 +54,8 @@ pub use output::{Buffers, Format, Output, Placeholder, ShareKey, Template};
 pub use parcel::{Address, Parcel, Peer};
 pub use record::{put_members, put_open_event, put_open_record};
 pub use routing::{
-    Handled, Handler, expect_get, expect_post, expect_upgrade, no_such_route, without_prefix,
+    Handled, Handler, check_name_in_url, expect_get, expect_post, expect_upgrade, no_such_route,
+    without_prefix,
 };
 pub use scalars::{Names, Text};
 pub use socket_id::SocketId;

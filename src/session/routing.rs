@@ -1,8 +1,9 @@
-//! What handlers return, and the checks of method and path that they all make.
+//! What handlers return, and the checks of method and URL that they all make.
 
 use super::context::Context;
 use super::failure::{Failure, excerpt};
 use super::handler::Outcome;
+use crate::broker::check_name;
 use crate::wire::http::{Method, Request};
 use crate::wire::ws::handshake;
 use crate::wire::ws::handshake::Handshake;
@@ -20,6 +21,16 @@ pub fn without_prefix<'a>(path: &'a str, prefix: &str) -> &'a str {
 
 pub fn no_such_route(request: &Request) -> Failure {
     Failure::new(404, format_args!("no such route: {}", excerpt(request.path)))
+}
+
+pub fn check_name_in_url(name: &str) -> Result<(), Failure> {
+    check_name(name).map_err(|error| match name.contains(' ') {
+        true => Failure::bad_request(format_args!(
+            "{error}. In a URL `+` means a space: write %2B for a plus, \
+             and channel=a&channel=b for two channels"
+        )),
+        false => Failure::bad_request(error),
+    })
 }
 
 pub fn expect_get(request: &Request) -> Result<(), Failure> {

@@ -82,6 +82,24 @@ fn history_and_cursors_are_the_same_on_every_node() {
 }
 
 #[test]
+fn a_backends_cursor_holds_on_another_node_and_occupies_no_channel() {
+    let endpoint = Endpoint::start(0);
+    on_both(&(app("") + &endpoint.config("channel_prefix = 'hooked'")), |a, b| {
+        a.publish("used", "before");
+        a.backend_cursor("channel=hooked-unread");
+        let query = "channel=used&channel=empty&channel=quiet";
+        let cursor = b.backend_cursor(query);
+        a.publish("used", 1);
+        a.publish("empty", 2);
+        let page = a.short_poll(&format!("{query}&cursor={cursor}"));
+        assert_eq!((data_of(&page), &page["gaps"]), (vec![json!(1), json!(2)], &json!([])));
+
+        let _subscriber = a.subscribe("ws", "channel=hooked-read");
+        assert_eq!(endpoint.next()["channel"], "hooked-read");
+    });
+}
+
+#[test]
 fn presence_users_and_webhooks_span_the_nodes() {
     let endpoint = Endpoint::start(0);
     let config = app("client_events = true\nsubscription_count = true\nquotas.members = 2")

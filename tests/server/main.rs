@@ -9,6 +9,7 @@ mod apps_from;
 mod cli;
 mod commands;
 mod compression;
+mod cursors;
 mod embedding;
 mod golongpoll;
 mod hosts;

@@ -234,6 +234,11 @@ impl Parkd {
         text(&self.short_poll(query)["cursor"]).to_owned()
     }
 
+    /// A cursor at the present, as a backend fetches it.
+    pub fn backend_cursor(&self, query: &str) -> String {
+        text(&self.api("GET", &format!("/cursor?{query}"), "").ok()["cursor"]).to_owned()
+    }
+
     /// Returns once the subscription is ready.
     pub fn subscribe(&self, transport: &str, query: &str) -> Records {
         let mut records = Records::open(self.address, transport, query);

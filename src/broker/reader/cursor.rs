@@ -14,7 +14,8 @@
 //! 4 digits of its log's generation.
 //!
 //! A signed cursor is one of these followed by 16 digits of an HMAC. It is for subscribers whose
-//! authorization does not cover the past, and who so must not be able to make up a position.
+//! authorization does not cover the past, and who so must not be able to make up a position. The
+//! others take it too, so that one cursor from a backend serves every kind of client.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -27,6 +28,7 @@ use crate::broker::app::App;
 use crate::broker::channel::Channel;
 use crate::broker::feed::Feeds;
 use crate::broker::frontend::Frontend;
+use crate::broker::request::Reply;
 use crate::broker::stamp::{Generation, Stamp};
 use crate::broker::timeline::Timeline;
 
@@ -89,7 +91,9 @@ impl<'a> Cursor<'a> {
     pub fn read(text: &'a [u8], app: &App, broker: &Frontend) -> Self {
         let timeline = &broker.node.timeline;
         let layout = Layout::of(timeline);
-        let fields = split(text, app, layout);
+        let without_signature = || text.split_last_chunk::<SIGNATURE_DIGITS>();
+        let fields =
+            split(text, app, layout).or_else(|| split(without_signature()?.0, app, layout));
         Self {
             entries: fields.map(|(_, entries)| entries),
             is_current: fields.is_some_and(|(epoch, _)| *epoch == digits(layout.epoch)),
@@ -177,13 +181,39 @@ impl<'a> CursorWriter<'a> {
         index: usize,
         position: Stamp,
     ) {
+        let start = out.len();
+        self.put_single(out, reader, index, position);
+        self.sign(out, start);
+    }
+
+    /// Writes a cursor that resumes just one subscription, after `position`.
+    pub fn put_single<T>(
+        &self,
+        out: &mut Vec<u8>,
+        reader: &Reader<T>,
+        index: usize,
+        position: Stamp,
+    ) {
         let subscription = &reader.subscriptions()[index];
         let generation = subscription.place.generation().map_or(0, Generation::to_bits);
         let entry = (self.feeds[subscription.feed].channel.digest, position, generation);
-        let start = out.len();
         put(out, self.app, self.layout, [entry].into_iter());
-        let mac = self.app.mac().chain_update(SIGNATURE_CONTEXT).chain_update(&out[start..]);
-        out.extend(URL_SAFE_NO_PAD.encode(&mac.finalize().into_bytes()[..SIGNATURE_BYTES]).bytes());
+    }
+
+    /// Writes a signed cursor from the owners' replies to [`crate::broker::Aspect::Position`].
+    pub fn put_signed_ends<'r>(
+        &self,
+        out: &mut Vec<u8>,
+        ends: impl Iterator<Item = (&'r Channel, &'r Reply)>,
+    ) {
+        let entries = ends.map(|(channel, reply)| {
+            let start = reply.detail.as_ref().and_then(|detail| detail.generation);
+            let generation = start.map_or(0, |start| start.generation().to_bits());
+            (channel.digest, reply.stamp, generation)
+        });
+        let start = out.len();
+        put(out, self.app, self.layout, entries);
+        self.sign(out, start);
     }
 
     /// Makes the cursors for the events of a run, which differ only in one subscription's position.
@@ -206,6 +236,12 @@ impl<'a> CursorWriter<'a> {
     pub fn put_joint<T, U>(&self, out: &mut Vec<u8>, first: &Reader<T>, second: &Reader<U>) {
         let entries = self.entries(first, None).chain(self.entries(second, None));
         put(out, self.app, self.layout, entries);
+    }
+
+    /// Adds the signature of the cursor that begins at `start`.
+    fn sign(&self, out: &mut Vec<u8>, start: usize) {
+        let mac = self.app.mac().chain_update(SIGNATURE_CONTEXT).chain_update(&out[start..]);
+        out.extend(URL_SAFE_NO_PAD.encode(&mac.finalize().into_bytes()[..SIGNATURE_BYTES]).bytes());
     }
 
     fn entries<T>(

@@ -2,6 +2,7 @@
 //! answers in the shape that goes with the credential.
 
 mod channels;
+mod cursor;
 mod drafts;
 mod history;
 mod open_auth;
@@ -45,6 +46,7 @@ pub fn route(cx: &mut Context, request: &Request, app: &App, segments: &[&str]) 
             history::clear(cx, Caller::identify(cx, request, app)?, name)
         }
         ["channels", name, "events"] => history::page(cx, reader(cx)?, name),
+        ["cursor"] => cursor::present(cx, reader(cx)?),
         ["connections"] => channels::connections(cx, reader(cx)?),
         ["users", user, "terminate_connections"] => publish::terminate(cx, writer(cx)?, user),
         ["users", user, "props"] if request.method == Method::Post => {

@@ -38,6 +38,8 @@ pub struct Entry {
     pub delta: Option<Value>,
     #[serde(default)]
     pub members: bool,
+    #[serde(default)]
+    pub must_resume: bool,
 }
 
 impl Body {

@@ -7,7 +7,9 @@ use smallvec::SmallVec;
 
 use super::body::{self, Body, Entry, Filters, parse_delta, parse_last, text_of};
 use crate::broker::{App, Filter, Member, Token, check_name, is_presence, needs_authorization};
-use crate::session::{Context, Effort, Failure, bearer, body_text, check_grant, verify_token};
+use crate::session::{
+    Context, Effort, Failure, bearer, body_text, check_grant, check_name_in_url, verify_token,
+};
 use crate::time::{Moment, Now};
 use crate::wire::http::{Method, Request};
 
@@ -40,6 +42,8 @@ pub struct Choice<'a> {
 pub struct ChannelOptions {
     /// An empty one has the channel begin as if the request had none.
     pub cursor: Option<String>,
+    /// A cursor that does not name the channel gives a gap.
+    pub must_resume: bool,
     /// It applies whenever the cursor does not name the channel.
     pub last: Option<u32>,
     pub filter: Option<Arc<Filter>>,
@@ -52,6 +56,7 @@ impl Choice<'_> {
         check_name(&entry.name).map_err(Failure::bad_request)?;
         let options = ChannelOptions {
             cursor: entry.cursor,
+            must_resume: entry.must_resume,
             last: entry.last.map(|last| parse_last(&text_of(last))).transpose()?,
             filter: entry.filter.map(|json| filters.read(&text_of(json), effort)).transpose()?,
             has_deltas: entry.delta.map(|delta| parse_delta(&text_of(delta))).transpose()?,
@@ -200,16 +205,6 @@ pub fn check_room(count: usize, app: &App) -> Result<(), Failure> {
         return Err(Failure::bad_request(format_args!("name at most {limit} channels")));
     }
     Ok(())
-}
-
-fn check_name_in_url(name: &str) -> Result<(), Failure> {
-    check_name(name).map_err(|error| match name.contains(' ') {
-        true => Failure::bad_request(format_args!(
-            "{error}. In a URL `+` means a space: write %2B for a plus, \
-             and channel=a&channel=b for two channels"
-        )),
-        false => Failure::bad_request(error),
-    })
 }
 
 /// A proxy that compresses makes the tag weak, and people leave out the quotes.

@@ -54,6 +54,7 @@ impl Subscriber {
             Some(own) => Some(Cursor::read(own.as_bytes(), app, cx.broker).start(app, name)),
         };
         let start = match resumed {
+            None | Some(Start::Now) if options.must_resume => Start::After(Stamp::ZERO, None),
             None => Start::Last(options.last.unwrap_or(params.last)),
             Some(Start::Now) => Start::Last(options.last.unwrap_or(0)),
             Some(start) => start,

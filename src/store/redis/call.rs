@@ -113,6 +113,9 @@ impl Calls<'_> {
             Work::Request(Request::Inspect(channel, Aspect::History { pivot, count })) => {
                 self.on_channel("inspect", channel, (false, pivot.0, count))
             }
+            Work::Request(Request::Inspect(channel, Aspect::Position)) => {
+                self.on_channel("position", channel, None::<u8>)
+            }
             Work::Request(Request::Inspect(channel, aspect)) => {
                 self.on_channel("inspect", channel, matches!(aspect, Aspect::Members))
             }

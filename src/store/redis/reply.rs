@@ -7,8 +7,8 @@ use redis::{FromRedisValue, Value};
 
 use super::script::{ACCEPTED, CONFLICT, KEYS_FULL, MEMBERS_FULL, NEVER, RETAINED_FULL};
 use crate::broker::{
-    Answer, Detail, Event, Extent, Hook, Member, Reply, Request, RequestError, Retained, Revision,
-    Stamp, Summary, member_quota,
+    Answer, Aspect, Detail, Event, Extent, GenerationStart, Hook, Member, Reply, Request,
+    RequestError, Retained, Revision, Stamp, Summary, member_quota,
 };
 use crate::store::cluster::{Change, Error, Page};
 use crate::store::codec::Input;
@@ -117,6 +117,10 @@ fn read_hook(words: &[String]) -> Option<Hook> {
 
 fn read_detail(fields: &mut Fields, request: &Request) -> Result<Detail, Error> {
     let mut detail = Detail::default();
+    if let Request::Inspect(_, Aspect::Position) = request {
+        detail.generation = GenerationStart::new(fields.next()?);
+        return Ok(detail);
+    }
     let name = &request.channel().name;
     let mut events = Vec::new();
     if let Request::Take { .. } = request {

@@ -16,6 +16,7 @@ impl Channels {
                 detail.retained = owned.retained.as_deref().cloned();
             }
             Aspect::Members => detail.members = Some(owned.member_snapshot()),
+            Aspect::Position => {}
             Aspect::History { pivot, count } => {
                 let events = owned.log.around(pivot, count);
                 detail.events = events.map(|event| (channel.name.clone(), event.clone())).collect();

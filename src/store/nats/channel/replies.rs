@@ -7,7 +7,9 @@ use tokio::time::timeout;
 
 use super::load::{self, Log};
 use super::state::{Ask, State, Tracked};
-use crate::broker::{Aspect, Detail, Event, Members, Reply, Request, Stamp, Summary};
+use crate::broker::{
+    Aspect, Detail, Event, GenerationStart, Members, Reply, Request, Stamp, Summary,
+};
 use crate::store::nats::connection::Fault;
 use crate::store::nats::context::Context;
 use crate::store::nats::format::Head;
@@ -45,6 +47,9 @@ impl<'a> Reading<'a> {
         match request {
             Request::Join { wants_members: true, .. } | Request::Inspect(_, Aspect::Members) => {
                 detail.members = Some(members(state));
+            }
+            Request::Inspect(_, Aspect::Position) => {
+                detail.generation = GenerationStart::new(head.generation.0);
             }
             Request::Inspect(channel, Aspect::Summary) => detail.summaries.push(Summary {
                 name: channel.name.clone(),

@@ -215,7 +215,9 @@ fn size_of_reply(request: &Request, watch: Option<&Watch>) -> usize {
         // The publisher's own node may be among those that the event is announced to.
         Request::Publish(draft) => draft.content.weight(),
         Request::Join { wants_members: true, .. } => JOIN_BYTES + roster_bytes,
-        Request::Join { .. } | Request::Inspect(_, Aspect::Summary) => JOIN_BYTES,
+        Request::Join { .. } | Request::Inspect(_, Aspect::Summary | Aspect::Position) => {
+            JOIN_BYTES
+        }
         Request::Inspect(..) | Request::Take { .. } => PAGE_BYTES.max(roster_bytes),
     }
 }

@@ -61,6 +61,11 @@ elseif operation == 'inspect' then
   end
   local summary = { subscribers(), room.users, log and log.serial or 0, log and log.next - first_after(now - log.ttl) or 0 }
   return accept(redis.call('GET', retained_key), wants_members and members(), summary, older, newer)
+elseif operation == 'position' then
+  open()
+  -- The log has to outlast the cursor that is made of this.
+  redis.call('PEXPIRE', log_key, math.ceil(log.ttl / 1000), 'GT')
+  return accept(log.generation)
 elseif operation == 'take' then
   local through = tonumber(ARGV[OWN + 2])
   local taken = {}

@@ -35,6 +35,17 @@ impl Planner<'_> {
         }
     }
 
+    /// The generation has to outlast the cursor that is made of it. A record that is written for
+    /// that lasts for the history's whole time, so most requests need none.
+    pub(super) fn fix_position(&mut self) -> Verdict {
+        self.open();
+        let ttl = self.head.retention.ttl;
+        if self.head.valid_until < self.now.plus(ttl / 2) {
+            self.head.valid_until = self.now.plus(ttl);
+        }
+        Verdict::Read
+    }
+
     pub(super) fn publish(&mut self, draft: &Draft) -> Result<Verdict, RequestError> {
         let limit = self.cx.connection().max_payload();
         if draft.content.weight() + RECORD_MARGIN.min(limit / 4) > limit {

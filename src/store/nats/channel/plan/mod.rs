@@ -11,7 +11,7 @@ use super::load::Lookups;
 use super::state::{Ask, State, Tracked};
 use crate::broker::policy::{IDEMPOTENCY_WINDOW, PAGE_BYTES};
 use crate::broker::rules::Room;
-use crate::broker::{App, Event, Hook, Request, RequestError, Retained, Revision, Stamp};
+use crate::broker::{App, Aspect, Event, Hook, Request, RequestError, Retained, Revision, Stamp};
 use crate::store::nats::clock::span_between;
 use crate::store::nats::context::Context;
 use crate::store::nats::format::{
@@ -144,6 +144,7 @@ impl Planner<'_> {
             }
             Request::Join { member: None, .. } => self.join(None),
             Request::Take { after, through, .. } => self.take(*after, *through),
+            Request::Inspect(_, Aspect::Position) => Ok(self.fix_position()),
             Request::Inspect(..) => Ok(Verdict::Read),
         };
         Some(verdict.unwrap_or_else(Verdict::Refused))
