@@ -65,6 +65,7 @@ paths:
         - &delta { name: delta, in: query, description: Only streams act on it, schema: { enum: [fossil, "false"] } }
         - &client { name: client_id, in: query, description: Leaves out the client events with this id, schema: { type: string } }
         - { name: wait, in: query, description: "Seconds to stay parked, up to 110", schema: { type: string, default: "25" }, example: "0" }
+        - { name: event_cursors, in: query, description: Adds start to the page and channel_cursor to each event, schema: { type: boolean }, example: true }
         - { name: If-None-Match, in: header, description: A cursor, schema: { type: string } }
       responses: &page
         "200":
@@ -78,6 +79,7 @@ paths:
                 additionalProperties: false
                 properties:
                   events: &events { type: array, items: { $ref: "#/components/schemas/Event" } }
+                  start: { type: string }
                   cursor: { type: string }
                   gaps: { type: array, items: { type: string } }
                   truncated: { type: array, items: { type: string } }
@@ -301,6 +303,7 @@ components:
             properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: string }, must_resume: { type: boolean }, members: { type: boolean }, delta: { type: [string, boolean] } }
         cursor: { type: string }
         last: { type: integer, minimum: 0 }
+        event_cursors: { type: boolean }
         wait: { type: [number, string] }
         filter: { type: object }
         auth_token: { type: string }
@@ -310,7 +313,7 @@ components:
       type: object
       required: [id, channel, event, data]
       additionalProperties: false
-      properties: { id: { $ref: "#/components/schemas/Id" }, channel: { type: string }, event: { type: string }, data: {}, tags: *tags, user_id: { type: string } }
+      properties: { id: { $ref: "#/components/schemas/Id" }, channel: { type: string }, event: { type: string }, data: {}, tags: *tags, user_id: { type: string }, channel_cursor: { type: string } }
     Record:
       description: An event with its cursor, or a control record whose event begins with "parkd:"
       type: object

@@ -59,3 +59,23 @@ fn a_channel_that_must_resume_gets_a_gap_from_a_cursor_for_another() {
     let page = post_poll(&parkd, json!({"channels": entries, "channel": "c", "cursor": cursor}));
     assert_eq!(page["gaps"], json!(["b"]));
 }
+
+#[test]
+fn a_poll_can_be_resumed_from_any_of_its_events() {
+    on_1_and_4_shards("", |parkd| {
+        for (n, channel) in ["a", "b", "a"].into_iter().enumerate() {
+            parkd.publish(channel, n);
+        }
+        let page = parkd.short_poll("channel=a&channel=b&last=9&event_cursors=true");
+        let start = text(&page["start"]);
+        assert_eq!(
+            data_of(&parkd.short_poll(&format!("channel=a&channel=b&cursor={start}"))),
+            [0, 1, 2]
+        );
+
+        let a = json!({"name": "a", "cursor": page["events"][0]["channel_cursor"]});
+        let rest = post_poll(parkd, json!({"channels": [a, "b"], "cursor": start}));
+        assert_eq!(data_of(&rest), [1, 2]);
+        assert!(rest["start"].is_null() && rest["events"][0]["channel_cursor"].is_null());
+    });
+}

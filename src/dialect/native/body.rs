@@ -20,6 +20,7 @@ pub struct Body {
     pub cursor: Option<String>,
     pub last: Option<Value>,
     pub wait: Option<Value>,
+    pub event_cursors: Option<Value>,
     #[serde(alias = "tags_filter")]
     pub filter: Option<Value>,
     pub delta: Option<Value>,
@@ -91,6 +92,14 @@ pub fn parse_delta(text: &str) -> Result<bool, Failure> {
         "fossil" | "true" => Ok(true),
         "false" => Ok(false),
         _ => Err(Failure::bad_request("`delta` must be fossil or false")),
+    }
+}
+
+pub fn parse_event_cursors(text: &str) -> Result<bool, Failure> {
+    match &*text.to_ascii_lowercase() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err(Failure::bad_request("`event_cursors` must be true or false")),
     }
 }
 

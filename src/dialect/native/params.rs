@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::body::{self, Body, Entry, Filters, parse_delta, parse_last, text_of};
+use super::body::{
+    self, Body, Entry, Filters, parse_delta, parse_event_cursors, parse_last, text_of,
+};
 use crate::broker::{App, Filter, Member, Token, check_name, is_presence, needs_authorization};
 use crate::session::{
     Context, Effort, Failure, bearer, body_text, check_grant, check_name_in_url, verify_token,
@@ -27,6 +29,8 @@ pub struct Params<'a> {
     pub member: Option<Member>,
     pub client_id: Option<Cow<'a, str>>,
     pub wait: Option<Cow<'a, str>>,
+    /// A poll says where it starts, and gives each event a cursor for its channel.
+    pub has_event_cursors: bool,
     /// The cursor came in `If-None-Match`.
     pub is_conditional: bool,
 }
@@ -109,6 +113,9 @@ impl<'a> Params<'a> {
         if let Some(delta) = body.delta {
             self.has_deltas = parse_delta(&text_of(delta))?;
         }
+        if let Some(flag) = body.event_cursors {
+            self.has_event_cursors = parse_event_cursors(&text_of(flag))?;
+        }
         self.wait = body.wait.map(|wait| text_of(wait).into()).or(self.wait.take());
         self.client_id = body.client_id.map(Cow::from).or(self.client_id.take());
         Ok(())
@@ -157,6 +164,7 @@ impl<'a> Params<'a> {
                 "cursor" => self.cursor = Some(into_bytes(value)),
                 "last" => self.last = parse_last(&value)?,
                 "delta" => self.has_deltas = parse_delta(&value)?,
+                "event_cursors" => self.has_event_cursors = parse_event_cursors(&value)?,
                 "wait" => self.wait = Some(value),
                 "filter" | "tags_filter" => self.filter = Some(filters.read(&value, effort)?),
                 "auth_token" => token = token.or(Some(value)),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
-use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision};
+use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision, Run};
 use crate::config::Span;
 use crate::session::{
     ANSWER_TIMEOUT, COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, Session,
@@ -27,6 +27,7 @@ pub struct Poll {
     until: Moment,
     /// The seconds granted to a `Prefer: wait`.
     applied_wait: Option<u8>,
+    has_event_cursors: bool,
     is_conditional: bool,
     is_parked: bool,
 }
@@ -36,6 +37,7 @@ pub struct Poll {
 struct Encoding {
     style: Style,
     applied_wait: Option<u8>,
+    has_event_cursors: bool,
 }
 
 impl Poll {
@@ -62,6 +64,7 @@ impl Poll {
             app: app.id,
             until: subscriber.expiry().min(cx.now.moment + wait),
             applied_wait,
+            has_event_cursors: params.has_event_cursors,
             is_conditional: params.is_conditional,
             is_parked: false,
             subscriber,
@@ -98,9 +101,10 @@ impl Poll {
 
         let style = *cx.out.style;
         let applied_wait = self.applied_wait;
+        let has_event_cursors = self.has_event_cursors;
         let is_common =
             |run: &&_| is_plain && subscriber.user().is_none() && subscriber.is_like_others(run);
-        let format = Format::of(&Encoding { style, applied_wait });
+        let format = Format::of(&Encoding { style, applied_wait, has_event_cursors });
         let key = run.as_ref().filter(is_common).map(|run| ShareKey::of(run, format));
         let status = if self.is_conditional && !has_news { 304 } else { 200 };
         let cursors = CursorWriter::new(&cx.apps[self.app], broker);
@@ -108,12 +112,15 @@ impl Poll {
         let date = cx.out.date;
         cx.out.put(key, |buffer| {
             body.clear();
-            body.put(r#"{"events":["#);
+            body.put("{");
+            if has_event_cursors && let Some(run) = &run {
+                let before = Some((run.index, run.first().previous()));
+                cursors.put(body.put(r#""start":""#), &subscriber.reader, before);
+                body.put(r#"","#);
+            }
+            body.put(r#""events":["#);
             while let Some(current) = run {
-                for event in subscriber.shown(&current) {
-                    put_open_event(body.put_comma(), &current.feed.channel.name, event, false)
-                        .put("}");
-                }
+                put_events(body, subscriber, &current, has_event_cursors.then_some(&cursors));
                 run = subscriber.reader.next_run(feeds, &mut budget);
             }
             subscriber.reader.skip_to_present(broker);
@@ -158,6 +165,24 @@ impl Poll {
         respond(cx, 200).lines(EXPOSED_HEADERS).header("ETag", tag).json(&body);
         self.subscriber.close(cx, false);
         Flow::Finished
+    }
+}
+
+/// A whole cursor for each event would make a page grow with its events times its channels.
+fn put_events(
+    out: &mut Vec<u8>,
+    subscriber: &Subscriber,
+    run: &Run,
+    cursors: Option<&CursorWriter>,
+) {
+    for event in subscriber.shown(run) {
+        put_open_event(out.put_comma(), &run.feed.channel.name, event, false);
+        if let Some(cursors) = cursors {
+            out.put(r#","channel_cursor":""#);
+            cursors.put_single(out, &subscriber.reader, run.index, event.stamp);
+            out.put("\"");
+        }
+        out.put("}");
     }
 }
 
