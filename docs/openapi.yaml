@@ -272,7 +272,7 @@ components:
       description: The cause
       content:
         application/json:
-          schema: { type: object, required: [ok, error, code], properties: { ok: { const: false }, error: { type: string }, code: { type: integer } } }
+          schema: { type: object, required: [ok, error, code], properties: { ok: { const: false }, error: { type: string }, code: { type: integer }, channel: { type: string } } }
   schemas:
     Id: { type: string, pattern: "^[0-9]+$" }
     Publish:

@@ -15,6 +15,8 @@ pub const COMMON_HEADERS: &str = "Cache-Control: no-store, no-cache, no-transfor
     Access-Control-Allow-Origin: *\r\n";
 
 const MAX_EXCERPT_BYTES: usize = 64;
+/// A name that is refused may be of any length.
+const MAX_CHANNEL_BYTES: usize = 256;
 const NANOS_PER_SECOND: u128 = 1_000_000_000;
 
 #[derive(Debug)]
@@ -24,6 +26,8 @@ pub struct Failure {
     /// Header lines that the status calls for.
     headers: &'static str,
     allowance: Option<Allowance>,
+    /// The one channel that is at fault, so that a client can go on with its others.
+    channel: Option<Box<str>>,
 }
 
 impl Failure {
@@ -34,7 +38,7 @@ impl Failure {
             429 | 503 => "Retry-After: 1\r\n",
             _ => "",
         };
-        Self { status, cause: cause.to_string(), headers, allowance: None }
+        Self { status, cause: cause.to_string(), headers, allowance: None, channel: None }
     }
 
     pub fn bad_request(cause: impl Display) -> Self {
@@ -73,6 +77,11 @@ impl Failure {
         Self { headers, ..self }
     }
 
+    pub fn about(self, channel: &str) -> Self {
+        let channel = &channel[..channel.floor_char_boundary(MAX_CHANNEL_BYTES)];
+        Self { channel: Some(channel.into()), ..self }
+    }
+
     pub fn over_rate(allowance: Allowance) -> Self {
         let failure = Self::new(429, "the app is over its rate limit");
         Self { headers: "", allowance: Some(allowance), ..failure }
@@ -81,6 +90,9 @@ impl Failure {
     pub fn respond(&self, cx: &mut Context) {
         let mut body = Vec::new();
         body.put(r#"{"ok":false"#).put_field("error", &self.cause).put_field("code", &self.status);
+        if let Some(channel) = &self.channel {
+            body.put_field("channel", channel);
+        }
         self.begin_response(cx).lines(COMMON_HEADERS).json(body.put("}"));
     }
 

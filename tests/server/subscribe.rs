@@ -2,8 +2,9 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::client::STREAMING;
+use crate::support::credentials::member_token;
 use crate::support::http::{data_of, get, request, text};
-use crate::support::process::{Parkd, eventually, on_1_and_4_shards};
+use crate::support::process::{Parkd, app, eventually, on_1_and_4_shards};
 
 #[test]
 fn every_transport_gets_a_published_event() {
@@ -228,4 +229,23 @@ fn subscribers_that_share_one_of_their_channels_each_get_their_own_cursors() {
             }
         }
     }
+}
+
+#[test]
+fn a_refusal_names_the_channel_that_is_at_fault() {
+    let parkd = Parkd::start(4, &app("quotas.members = 1\nquotas.channels = 2"));
+    let mut member = parkd.pusher();
+    member.join("presence-full", "other");
+    let refusal = |channels: Value, token: &str| {
+        let body = json!({"channels": channels, "auth_token": token}).to_string();
+        let answer = parkd.call(request("POST", "/app/app-key/poll", &[], &body)).json();
+        json!([answer["code"], answer["channel"]])
+    };
+    let token = member_token("me");
+    assert_eq!(refusal(json!(["a", {"name": "b", "filter": 1}]), ""), json!([400, "b"]));
+    assert_eq!(refusal(json!(["a", "b", "c"]), ""), json!([400, "c"]));
+    assert_eq!(refusal(json!(["a", "private-b"]), ""), json!([401, "private-b"]));
+    assert_eq!(refusal(json!(["a", "private-b"]), &token), json!([403, "private-b"]));
+    assert_eq!(refusal(json!(["a", "presence-full"]), &token), json!([429, "presence-full"]));
+    assert_eq!(refusal(json!(["a", "private-b"]), "not.a.token"), json!([401, null]));
 }

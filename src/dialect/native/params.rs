@@ -79,7 +79,9 @@ impl<'a> Params<'a> {
         if request.method == Method::Post && !request.body.is_empty() {
             let mut body: Body = body::parse(&body_text(cx, request)?, cx.effort)?;
             for entry in body.take_entries(MAX_CHANNELS)? {
-                params.add(Choice::read(entry, &mut filters, cx.effort)?, app)?;
+                let name = entry.name.clone();
+                let choice = Choice::read(entry, &mut filters, cx.effort);
+                params.add(choice.map_err(|failure| failure.about(&name))?, app)?;
             }
             token = body.auth_token.take().filter(|text| !text.is_empty()).map(Cow::from).or(token);
             params.take_body(body, &mut filters, cx.effort)?;
@@ -157,7 +159,7 @@ impl<'a> Params<'a> {
         for (name, value) in request.query.pairs() {
             match &*name {
                 "channel" | "channel[]" => {
-                    check_name_in_url(&value)?;
+                    check_name_in_url(&value).map_err(|failure| failure.about(&value))?;
                     self.add(Choice { name: value, options: None }, app)?;
                 }
                 _ if value.is_empty() => {}
@@ -177,7 +179,7 @@ impl<'a> Params<'a> {
 
     fn add(&mut self, choice: Choice<'a>, app: &App) -> Result<(), Failure> {
         if self.channels.iter().all(|known| known.name != choice.name) {
-            check_room(self.channels.len(), app)?;
+            check_room(self.channels.len(), app).map_err(|failure| failure.about(&choice.name))?;
             self.channels.push(choice);
         }
         Ok(())
@@ -199,7 +201,9 @@ impl<'a> Params<'a> {
             };
         }
         let channels = std::mem::take(&mut self.channels);
-        channels.iter().try_for_each(|choice| self.admit(&choice.name, app))?;
+        for Choice { name, .. } in &channels {
+            self.admit(name, app).map_err(|failure| failure.about(name))?;
+        }
         self.channels = channels;
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
-use crate::broker::{Answer, App, AppId, Budget, CursorWriter, Revision, Run};
+use crate::broker::{Answer, App, AppId, Budget, CursorWriter, RequestError, Revision, Run};
 use crate::config::Span;
 use crate::session::{
     ANSWER_TIMEOUT, COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, Session,
@@ -199,8 +199,13 @@ impl Session for Poll {
     }
 
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
-        if let Some((_, error)) = self.subscriber.take_answers(answers).into_iter().next() {
-            Failure::from(error).respond(cx);
+        if let Some((index, error)) = self.subscriber.take_answers(answers).into_iter().next() {
+            let is_room_full = matches!(error, RequestError::Members(_));
+            let mut failure = Failure::from(error);
+            if is_room_full {
+                failure = failure.about(&self.subscriber.name_of(cx.broker.feeds(), index));
+            }
+            failure.respond(cx);
             return Flow::Finished;
         }
         *cx.wake = Wake::Soon;
