@@ -1,4 +1,4 @@
-import { DeltaChain } from "./delta";
+import { DeltaChain } from "../core/delta";
 import { Emitter, type EventDetails, isolate } from "./emitter";
 import type { BrokerRecord, ChannelEntry } from "./transports";
 

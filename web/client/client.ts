@@ -1,7 +1,7 @@
 import { Channel, type SubscribeOptions } from "./channel";
 import { Emitter, type EventDetails } from "./emitter";
-import { PollPace } from "./pace";
-import { SavedCursor } from "./saved";
+import { PollPace } from "../core/pace";
+import { SavedCursor } from "../core/saved";
 import { CommandSocket } from "./socket";
 import { type Owner, Subscriptions } from "./subscriptions";
 import { type TokenOptions, allows, fetchToken, needsToken } from "./token";

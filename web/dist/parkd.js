@@ -17,7 +17,7 @@
     }
   };
 
-  // client/delta.ts
+  // core/delta.ts
   function applyDelta(base, delta) {
     let at = 0;
     const readNumber = () => {
@@ -44,7 +44,7 @@
   }
   var DIGITS, DeltaChain;
   var init_delta = __esm({
-    "client/delta.ts"() {
+    "core/delta.ts"() {
       "use strict";
       DIGITS = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ_abcdefghijklmnopqrstuvwxyz~";
       DeltaChain = class {
@@ -188,10 +188,10 @@
     }
   });
 
-  // client/pace.ts
+  // core/pace.ts
   var MEMORY_MILLIS, PollPace;
   var init_pace = __esm({
-    "client/pace.ts"() {
+    "core/pace.ts"() {
       "use strict";
       MEMORY_MILLIS = 6e5;
       PollPace = class {
@@ -214,10 +214,10 @@
     }
   });
 
-  // client/saved.ts
+  // core/saved.ts
   var SEPARATOR, SavedCursor;
   var init_saved = __esm({
-    "client/saved.ts"() {
+    "core/saved.ts"() {
       "use strict";
       SEPARATOR = "~";
       SavedCursor = class {
