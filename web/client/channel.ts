@@ -1,71 +1,66 @@
-import { DeltaChain } from "../core/delta";
-import { Emitter, type EventDetails, isolate } from "./emitter";
-import type { BrokerRecord, ChannelEntry } from "./transports";
+import type { EventDetails, Hold } from "../core/hold";
+import type { Member } from "../core/members";
+import { isolate } from "./driver";
+import { Emitter, type Untyped } from "./emitter";
 
-export interface Member {
-  id: string;
-  info: unknown;
+/** `status` is there if the broker or the auth endpoint has answered. */
+export type ClientError = Error & { status?: number };
+
+/** The events of a channel that has no type: any name, with any data. */
+export type AnyEvents = Record<string, Untyped>;
+
+/** What a channel itself reports. */
+export interface OwnEvents<Info = Untyped> {
+  "parkd:subscription_succeeded": { count: number; members: Member<Info>[] };
+  "parkd:subscription_error": ClientError;
+  "parkd:member_added": Member<Info>;
+  "parkd:member_removed": Member<Info>;
+  "parkd:gap": undefined;
+  "parkd:truncated": undefined;
+  /** What `load` has resolved to. The events that were held come right after this. */
+  "parkd:loaded": Untyped;
+  "parkd:load_error": ClientError;
+  "parkd:unsubscribed": undefined;
 }
 
-export interface SubscribeOptions {
-  /** Begins with this many of the channel's latest events, unless a saved cursor names the channel. */
-  last?: number;
-  /** Only events that pass this filter are sent. */
-  filter?: object;
-  /** Has events sent as their differences from the one before. Listeners still get whole data. */
-  delta?: boolean;
-}
+/** A channel's type may name `parkd:loaded` too, and then gives that a type. */
+export type ChannelEvents<Events, Info> = {
+  [Name in keyof Events | keyof OwnEvents]: Name extends keyof OwnEvents
+    ? Name extends "parkd:loaded" & keyof Events ? Events[Name] : OwnEvents<Info>[Name]
+    : Events[Name & keyof Events];
+};
 
 type ListenerForAll = (name: string, data: unknown, details: EventDetails) => void;
-type Publisher = (channel: Channel, event: string, data: unknown) => Promise<void>;
 
-export class Channel extends Emitter {
+/** @internal */
+export interface ChannelOwner {
+  publish(hold: Hold, event: string, data: unknown): Promise<void>;
+  release(hold: Hold): void;
+}
+
+/** `Events` gives the type of the data for each event's name, and `Info` that of a member's info. */
+export class Channel<Events = AnyEvents, Info = Untyped> extends Emitter<ChannelEvents<Events, Info>> {
+  readonly name: string;
   /** Each member's info by id. Only a presence channel has any. */
-  readonly members = new Map<string, unknown>();
+  readonly members: Map<string, Info>;
   /** @internal */
-  state: "pending" | "deferred" | "subscribed" | "refused" = "pending";
+  readonly hold: Hold;
+  /** @internal */
+  protected readonly owner: ChannelOwner;
   private readonly listenersForAll = new Set<ListenerForAll>();
-  private readonly filter?: object;
-  private readonly deltas?: DeltaChain;
-  /** Where it begins. Once it is subscribed, the client's cursor knows its position. */
-  private beginning: { last?: number; cursor?: string };
 
   /** @internal */
-  constructor(readonly name: string, { last, filter, delta }: SubscribeOptions, savedCursor: string | undefined, private readonly publisher: Publisher) {
+  constructor(hold: Hold, owner: ChannelOwner) {
     super();
-    this.filter = filter;
-    if (delta) this.deltas = new DeltaChain();
-    // The client's cursor may still name the channel from an earlier subscription.
-    this.beginning = { last, cursor: savedCursor ?? (last ? "" : undefined) };
+    this.hold = hold;
+    this.owner = owner;
+    this.name = hold.subscription.name;
+    this.members = hold.subscription.members.byId as Map<string, Info>;
   }
 
   /** Sends an event to the channel's other subscribers. Its name begins with `client-`. */
-  publish(event: string, data: unknown = null): Promise<void> {
-    return this.publisher(this, event, data);
-  }
-
-  /** @internal */
-  get isPresence(): boolean {
-    return this.name.startsWith("presence-");
-  }
-
-  /** @internal */
-  get unusedCursor(): string | undefined {
-    return this.beginning.cursor;
-  }
-
-  /** @internal */
-  entry(clientCursor: string): ChannelEntry {
-    const { last, cursor } = this.beginning;
-    const members = (this.isPresence && this.state === "pending") || undefined;
-    const options = { last, cursor: cursor === clientCursor ? undefined : cursor, filter: this.filter, delta: this.deltas && true, members };
-    return Object.values(options).some((value) => value !== undefined) ? { name: this.name, ...options } : this.name;
-  }
-
-  /** @internal */
-  refuse(error: Error): void {
-    this.state = "refused";
-    this.emit("parkd:subscription_error", error);
+  publish<Name extends keyof Events & string>(event: Name, data?: Events[Name]): Promise<void> {
+    return this.owner.publish(this.hold, event, data ?? null);
   }
 
   /** Listens to every published event. Returns a function that ends that. */
@@ -75,41 +70,25 @@ export class Channel extends Emitter {
   }
 
   /** @internal */
-  confirm(): void {
-    if (this.state !== "pending") return;
-    this.state = "subscribed";
-    this.beginning = {};
-    const members = [...this.members].map(([id, info]) => ({ id, info }));
-    this.emit("parkd:subscription_succeeded", { count: members.length, members });
-  }
-
-  /** @internal */
-  receive(record: BrokerRecord): void {
-    const { event: name, id = "", tags = {}, user_id: sender } = record;
-    const data = this.deltas ? this.deltas.dataOf(record) : record.data;
-    if (name === "parkd:members") return this.replaceMembers(data as Member[]);
-    if (name === "parkd:member_added") return this.add(data as Member);
-    if (name === "parkd:member_removed") return this.remove((data as Member).id);
-    const details = { id, tags, sender };
-    this.emit(name, data, details);
+  override emit(name: string, data?: unknown, details?: EventDetails): void {
+    super.emit(name, data, details);
+    if (!details) return;
     for (const listener of [...this.listenersForAll]) isolate(() => listener(name, data, details));
   }
+}
 
-  /** A list after a reconnect or a gap shows as the joins and leaves that were missed. */
-  private replaceMembers(members: Member[]): void {
-    const present = new Set(members.map(({ id }) => id));
-    for (const id of [...this.members.keys()]) if (!present.has(id)) this.remove(id);
-    for (const member of members) this.add(member);
+/** One user's hold on a channel, with listeners of its own. */
+export class HeldChannel<Events = AnyEvents, Info = Untyped> extends Channel<Events, Info> {
+  /** The channel's position, from which a later hold can go on with the `cursor` option. */
+  get cursor(): string | undefined {
+    const { subscription, loader, shortfall, isReleased } = this.hold;
+    // Until a load has ended or a gap has been told, the app's data goes with no position.
+    const isInStep = subscription.hasBegun && !isReleased && !loader?.isLoading && !shortfall;
+    return isInStep ? subscription.position?.cursor : undefined;
   }
 
-  private add({ id, info }: Member): void {
-    const isNew = !this.members.has(id);
-    this.members.set(id, info);
-    if (isNew && this.state === "subscribed") this.emit("parkd:member_added", { id, info });
-  }
-
-  private remove(id: string): void {
-    const info = this.members.get(id);
-    if (this.members.delete(id)) this.emit("parkd:member_removed", { id, info });
+  /** Its listeners hear nothing more. The channel is left when its last hold has been released. */
+  release(): void {
+    this.owner.release(this.hold);
   }
 }

@@ -1,4 +1,5 @@
-import { Refusal, fetchJson } from "./transports";
+import { Refusal } from "../core/protocol";
+import { fetchJson } from "./transports";
 
 export interface TokenOptions {
   /** Gets a POST of `{"channels": [...]}`, and answers `{"token": "..."}`. */
@@ -10,11 +11,7 @@ export interface TokenOptions {
 
 const DEFAULT_ENDPOINT = "/parkd/auth";
 
-export function needsToken(channel: string): boolean {
-  return /^(private-|presence-|user_props_changed\.|#)/.test(channel);
-}
-
-/** Gives no token if the app has turned the user down. */
+/** Gives an empty text if the app has turned the user down. */
 export async function fetchToken(options: TokenOptions, channels: string[], signal: AbortSignal): Promise<string> {
   const source = options.getToken ? "getToken" : (options.authEndpoint ?? DEFAULT_ENDPOINT);
   const token: unknown = await ask(options, channels, signal).catch((cause) => {
@@ -25,10 +22,7 @@ export async function fetchToken(options: TokenOptions, channels: string[], sign
 }
 
 async function ask(options: TokenOptions, channels: string[], signal: AbortSignal): Promise<string> {
-  if (options.getToken) {
-    const late = new Promise<never>((_, reject) => signal.addEventListener("abort", () => reject(new Error("it took too long"))));
-    return Promise.race([options.getToken(channels), late]);
-  }
+  if (options.getToken) return options.getToken(channels);
   const headers = { "Content-Type": "application/json", ...options.authHeaders };
   try {
     const request = { method: "POST", headers, body: JSON.stringify({ channels }), signal };
@@ -37,14 +31,4 @@ async function ask(options: TokenOptions, channels: string[], signal: AbortSigna
     if (error instanceof Refusal && [401, 403].includes(error.status)) return "";
     throw error;
   }
-}
-
-/** The broker refuses a whole request for one channel, so those are left out beforehand. */
-export function allows(token: string, channel: string): boolean {
-  if (!token) return false;
-  const bytes = atob((token.split(".")[1] ?? "").replace(/-/g, "+").replace(/_/g, "/"));
-  const json = decodeURIComponent(bytes.replace(/[^a-z]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, "0")}`));
-  const { channels = [], sub }: { channels?: string[]; sub?: unknown } = JSON.parse(json);
-  if (channel.startsWith("#")) return channel === `#server-to-user-${sub}`;
-  return channels.some((grant) => (grant.endsWith("*") ? channel.startsWith(grant.slice(0, -1)) : channel === grant));
 }

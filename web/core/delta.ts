@@ -1,4 +1,4 @@
-import type { BrokerRecord } from "../client/transports";
+import type { BrokerRecord } from "./protocol";
 
 const DIGITS = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ_abcdefghijklmnopqrstuvwxyz~";
 

@@ -2,30 +2,45 @@
 const SEPARATOR = "~";
 
 /**
- * A cursor that a page has saved. The broker's own names only the channels that it has agreed to,
- * so the positions of those that still wait, perhaps for a token, are written after it.
+ * A cursor that a page has saved: one of the broker's, and then the channels that stand somewhere
+ * else. An empty cursor for a channel lets it begin afresh. Pages have stored this format, so it
+ * must stay readable.
  */
 export class SavedCursor {
-  readonly position: string;
-  private readonly waiting: Map<string, string>;
+  private readonly common: string;
+  private readonly exceptions: Map<string, string>;
   private readonly used = new Set<string>();
 
-  constructor(text: string) {
-    const [position = "", ...parts] = text.split(SEPARATOR);
-    this.position = position;
-    // A name has no spaces, and may have the separator, which is why that is escaped too.
-    this.waiting = new Map(parts.map((part) => decodeURIComponent(part).split(" ") as [string, string]));
+  constructor(private readonly text: string) {
+    const [common = "", ...parts] = text.split(SEPARATOR);
+    try {
+      // A name has no spaces, and may have the separator, which is why that is escaped too.
+      const pairs = parts.map((part) => decodeURIComponent(part).split(" ") as [string, string]);
+      this.exceptions = new Map(pairs);
+      this.common = common;
+    } catch {
+      // The broker cannot read this either, and so reports a gap for every channel.
+      this.exceptions = new Map();
+      this.common = text;
+    }
+  }
+
+  /** The whole text, until a channel has moved on from it. */
+  get unused(): string {
+    return this.used.size === 0 ? this.text : "";
   }
 
   of(channel: string): string | undefined {
-    return this.used.has(channel) ? undefined : (this.waiting.get(channel) ?? (this.position || undefined));
+    if (this.used.has(channel)) return undefined;
+    return (this.exceptions.get(channel) ?? this.common) || undefined;
   }
 
   markUsed(channel: string): void {
     if (this.of(channel)) this.used.add(channel);
   }
 
-  static join(position: string, waiting: [string, string][]): string {
-    return [position, ...waiting.map((pair) => encodeURIComponent(pair.join(" ")).replace(/~/g, "%7E"))].join(SEPARATOR);
+  static join(common: string, exceptions: [string, string][]): string {
+    const parts = exceptions.map((pair) => encodeURIComponent(pair.join(" ")).replace(/~/g, "%7E"));
+    return [common, ...parts].join(SEPARATOR);
   }
 }

@@ -1,0 +1,1 @@
+export { Parkd as default } from "./client";
