@@ -7,7 +7,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import Echo from "laravel-echo";
 import Pusher7 from "pusher-js-7";
 
-import { resumable } from "../../web/dist/parkd-pusher.mjs";
+import { follow, resumable } from "../../web/dist/parkd-pusher.mjs";
 import { Pusher, TRANSPORTS, app, authorizers, backendAt, clientOptions, eventually, inRepository, listen, next, openPage, seededRandom, serve, startNode, startParkd, startRedis, subscribed } from "./support.js";
 
 const LONG_HISTORY = "history.events = 5000\n";
@@ -198,12 +198,12 @@ test("only a cursor that the broker gave out for that channel reaches its past",
   const { now } = (await marker).data;
   for (const [n, cursor] of ["garbage", now, `${now.slice(0, -16)}${"A".repeat(16)}`].entries()) {
     await parkd.backend.trigger(`private-${n}`, "e", { n: "before" });
-    client.send_event("parkd:resume", { cursors: { [`private-${n}`]: cursor } });
     const seen = collect(client.subscribe(`private-${n}`));
+    follow(client.channel(`private-${n}`), { cursor });
     await next(client.channel(`private-${n}`), "pusher:subscription_succeeded");
     await parkd.backend.trigger(`private-${n}`, "e", { n: "after" });
-    await eventually(() => seen.length > 0);
-    assert.deepEqual(seen, ["after"]);
+    await eventually(() => seen.length > 1);
+    assert.deepEqual(seen, ["gap", "after"]);
   }
 });
 

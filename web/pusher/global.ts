@@ -1,3 +1,4 @@
-import { resumable } from "./resumable";
+import { follow, resumable } from "./resumable";
 
-Object.assign(globalThis, { resumable });
+// `follow` is too common a name for a global of its own.
+Object.assign(globalThis, { resumable: Object.assign(resumable, { follow }) });

@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use super::client::Client;
 use super::deltas;
 use super::protocol::unquoted;
-use super::resume::Position;
+use super::resume::{Position, ResumeChannel};
 use super::state::{Awaiting, ChannelState, Role};
 use crate::broker::{
     Answer, App, Channel, Member, MemberError, Request, Retained, TO_USER_PREFIX, cache_ttl,
@@ -29,6 +29,7 @@ pub struct Subscribe {
     #[serde(alias = "tags_filter")]
     filter: Option<Box<RawValue>>,
     delta: Option<Value>,
+    parkd_resume: Option<ResumeChannel>,
 }
 
 #[derive(Deserialize)]
@@ -177,6 +178,9 @@ impl Client {
             let options = state.to_mut();
             options.filter = filter;
             options.has_deltas = has_deltas;
+        }
+        if let Some(resume) = &request.parkd_resume {
+            self.resume_channel(cx, name, resume);
         }
         self.join(cx, name, state, member);
         Ok(())

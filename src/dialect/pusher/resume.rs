@@ -44,6 +44,15 @@ pub struct Resume {
     cursors: BTreeMap<String, String>,
 }
 
+/// The same for one channel, inside its `pusher:subscribe`. The HTTP fallback can lose a message,
+/// and this way it cannot lose one of the two.
+#[derive(Deserialize)]
+pub struct ResumeChannel {
+    #[serde(default)]
+    sockets: Vec<String>,
+    cursor: Option<String>,
+}
+
 /// What a frame says of a channel's position.
 #[derive(Clone, Copy)]
 pub enum Position<'a> {
@@ -60,6 +69,17 @@ impl Resumption {
         self.starts.remove(&digest);
     }
 
+    /// The latest come last, and are kept if there is no room for all.
+    fn add_sockets(&mut self, sockets: &[String]) {
+        let latest = sockets.iter().rev().take(MAX_EARLIER_SOCKETS);
+        for SocketId(id) in latest.filter_map(|id| SocketId::parse(id)) {
+            let has_room = self.earlier_sockets.len() < MAX_EARLIER_SOCKETS;
+            if has_room && !self.earlier_sockets.contains(&id) {
+                self.earlier_sockets.push(id);
+            }
+        }
+    }
+
     pub fn held_bytes(&self) -> usize {
         self.starts.capacity() * size_of::<(u64, Start)>()
     }
@@ -68,21 +88,39 @@ impl Resumption {
 impl Client {
     /// Nothing is sent of a channel until its subscription has been authorized as usual.
     pub(super) fn resume(&mut self, cx: &mut Context, request: Resume) {
-        let app = &cx.apps[self.app];
         let resumption = self.extras.to_mut().resumption.get_or_insert_default();
-        let sockets = request.sockets.iter().rev().filter_map(|id| SocketId::parse(id));
-        let room = MAX_EARLIER_SOCKETS - resumption.earlier_sockets.len();
-        resumption.earlier_sockets.extend(sockets.take(room).map(|SocketId(id)| id));
+        resumption.add_sockets(&request.sockets);
         // A cursor that finds no room is not confirmed, and the plug-in reports that as a gap.
-        let room = channel_limit(app).saturating_sub(resumption.starts.len());
+        let room = channel_limit(&cx.apps[self.app]).saturating_sub(resumption.starts.len());
         for (name, cursor) in request.cursors.iter().take(room) {
-            let cursor = Cursor::read_signed(cursor.as_bytes(), app, cx.broker);
-            let start = cursor.map_or(Start::Now, |cursor| cursor.start(app, name));
-            if start != Start::Now && self.reader.find(cx.broker.feeds(), name).is_none() {
-                resumption.starts.insert(Channel::digest_of(app, name), start);
-            }
+            self.note_start(cx, name, cursor);
         }
         *cx.wake = Wake::Soon;
+    }
+
+    /// For a subscription that has been authorized, and is about to be made.
+    pub(super) fn resume_channel(&mut self, cx: &mut Context, name: &str, request: &ResumeChannel) {
+        let app = &cx.apps[self.app];
+        let resumption = self.extras.to_mut().resumption.get_or_insert_default();
+        resumption.add_sockets(&request.sockets);
+        resumption.forget(Channel::digest_of(app, name));
+        if let Some(cursor) = &request.cursor
+            && resumption.starts.len() < channel_limit(app)
+        {
+            self.note_start(cx, name, cursor);
+        }
+    }
+
+    fn note_start(&mut self, cx: &Context, name: &str, cursor: &str) {
+        let app = &cx.apps[self.app];
+        let cursor = Cursor::read_signed(cursor.as_bytes(), app, cx.broker);
+        let start = cursor.map_or(Start::Now, |cursor| cursor.start(app, name));
+        if start != Start::Now
+            && self.reader.find(cx.broker.feeds(), name).is_none()
+            && let Some(resumption) = self.resumption_mut()
+        {
+            resumption.starts.insert(Channel::digest_of(app, name), start);
+        }
     }
 
     pub(super) fn resumption(&self) -> Option<&Resumption> {
