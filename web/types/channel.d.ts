@@ -1,0 +1,1 @@
+export type { Channel, Member, SubscribeOptions } from "./source/client/client";
