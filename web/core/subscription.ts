@@ -155,7 +155,8 @@ export class Subscription {
 
   /** Hands the oldest event to the listeners. Returns false if there is none, or it has to wait. */
   handOver(): boolean {
-    if (this.held.isEmpty || [...this.holds].some(({ loader }) => loader?.isLoading)) return false;
+    if (this.held.isEmpty || this.state !== "subscribed") return false;
+    if ([...this.holds].some(({ loader }) => loader?.isLoading)) return false;
     const { name, data, details, position } = this.held.shift() as HeldEvent;
     this.handed = position ?? this.handed;
     this.hasLeftStart = true;
