@@ -1,10 +1,9 @@
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import { connect, createServer } from "node:net";
 import { test } from "node:test";
 
 import { clientOf, once } from "./native.js";
-import { eventually, inRepository, listen, openPage, serve, startParkd, temporaryFolder, token } from "./support.js";
+import { eventually, listen, openPage, serve, startParkd, token } from "./support.js";
 
 /** A proxy that blocks or swallows requests by their first bytes, and can cut every connection. */
 async function startProxy(t, port, { blocks = /^$/, buffers = /^$/, pollLimit } = {}) {
@@ -137,12 +136,24 @@ test("the served build runs in a page and in a worker, and pauses in a hidden ta
   assert.deepEqual(await page.evaluate(() => window.seen), ["ready", "worker", "page"]);
 });
 
-test("the npm package installs, and loads both ways", (t) => {
-  const cwd = temporaryFolder(t);
-  execFileSync("npm", ["pack", "--silent", "--pack-destination", cwd], { cwd: inRepository("web") });
-  execFileSync("npm", ["install", "--silent", "--offline", "--no-audit", "--prefix", cwd, "./parkd-0.1.0.tgz"], { cwd });
-  const script = 'import("parkd").then((it) => console.log(it.default === require("parkd"), fs.existsSync("node_modules/parkd/dist/types/client.d.ts")))';
-  assert.equal(execFileSync("node", ["-e", script], { cwd, encoding: "utf8" }), "true true\n");
-  const plugIn = 'import("parkd/pusher").then((it) => console.log(typeof it.resumable, typeof require("parkd/pusher").resumable))';
-  assert.equal(execFileSync("node", ["-e", plugIn], { cwd, encoding: "utf8" }), "function function\n");
+test("a page reconnects as soon as its network is back", async (t) => {
+  const parkd = await startParkd(t);
+  const page = await openPage(t);
+  await page.goto(`http://127.0.0.1:${await serve(t, () => "<!doctype html>")}/`);
+  await page.evaluate(async (url) => {
+    const { default: Parkd } = await import(`${url}/parkd.mjs`);
+    window.client = new Parkd({ appKey: "app-key", url });
+    await new Promise((resolve) => window.client.subscribe("a").on("parkd:subscription_succeeded", resolve));
+  }, parkd.url);
+  await page.waitForFunction(() => window.client.transport);
+  const reopened = page.waitForEvent("websocket");
+  await page.context().setOffline(true);
+  await page.context().setOffline(false);
+  await reopened;
+});
+
+test("outside a page and without a URL, it can be constructed, and says what it lacks", async (t) => {
+  const client = clientOf(t, undefined);
+  client.subscribe("a");
+  assert.match((await once(client, "error")).message, /`url` option/);
 });

@@ -1,17 +1,17 @@
 import assert from "node:assert/strict";
+import { createHmac } from "node:crypto";
 import { test } from "node:test";
 
 import WebSocket from "ws";
 
 import { NATIVE_TRANSPORTS, clientOf, once } from "./native.js";
-import { app, eventually, next, serve, startParkd, subscribed, token } from "./support.js";
+import { api, app, eventually, next, serve, startParkd, subscribed, token } from "./support.js";
 
 const SUCCEEDED = "parkd:subscription_succeeded";
 
-async function api(parkd, method, path, body) {
-  const response = await fetch(`http://127.0.0.1:${parkd.backendPort}/apps/app-id/${path}`, { method, headers: { Authorization: "Bearer app-secret" }, body: JSON.stringify(body) });
-  assert.equal(response.status, 200);
-  return response.json();
+function signToken(claims) {
+  const signed = [{ alg: "HS256" }, claims].map((part) => Buffer.from(JSON.stringify(part)).toString("base64url")).join(".");
+  return `${signed}.${createHmac("sha256", "app-secret").update(signed).digest("base64url")}`;
 }
 
 function publish(parkd, channel, data, tags) {
@@ -67,6 +67,66 @@ for (const transport of NATIVE_TRANSPORTS) {
     third.subscribe("private-b~");
     third.unsubscribe("private-b~");
     assert.equal(await once(third.subscribe("private-b~"), "e"), "missed");
+  });
+
+  test(`${transport}: a cursor that is saved in the middle of a catch-up leads to the rest`, async (t) => {
+    const parkd = await startParkd(t);
+    for (let n = 0; n < 10; n++) await publish(parkd, "ab"[n % 2], n);
+    const seen = [];
+    const follow = (client, note) => ["a", "b"].forEach((name) => client.subscribe(name, { last: 9 }).on("e", note));
+    const first = clientOf(t, parkd.url, { transports });
+    const cursor = await new Promise((resolve) => follow(first, (n) => n === 2 && resolve(first.cursor)));
+    follow(clientOf(t, parkd.url, { transports, cursor }), (n) => seen.push(n));
+    await eventually(() => seen.includes(8) && seen.includes(9));
+    assert.deepEqual(seen.sort(), [3, 4, 5, 6, 7, 8, 9]);
+  });
+
+  test(`${transport}: a channel whose renewal was refused catches up when the user has signed in again`, async (t) => {
+    const parkd = await startParkd(t);
+    const tokens = [token("private-a", "--ttl", "2s"), "", token("private-a")];
+    const client = clientOf(t, parkd.url, { transports, getToken: () => tokens.shift() });
+    const [open, guarded, seen] = [client.subscribe("b"), client.subscribe("private-a"), []];
+    guarded.on("e", (n) => seen.push(n));
+    await once(guarded, SUCCEEDED);
+    await Promise.all([publish(parkd, "private-a", 0), once(guarded, "parkd:subscription_error")]);
+    await publish(parkd, "private-a", 1);
+    await Promise.all([publish(parkd, "b", "moves the others on"), once(open, "e")]);
+    client.reconnect();
+    await publish(parkd, "private-a", 2);
+    await eventually(() => seen.includes(2));
+    assert.deepEqual(seen, [0, 1, 2]);
+  });
+
+  test(`${transport}: a bad token or a full room is an error of its channel, and the others go on`, async (t) => {
+    const parkd = await startParkd(t, app("quotas.members = 1"));
+    await subscribed(await parkd.connect({ user: { id: "them" } }), "presence-full");
+    const cases = [
+      ["private-a", `${token("private-a")}x`, 401, /not a JWT|not signed/],
+      ["private-a", signToken({ channels: ["private-a"] }), 401, /`exp`/],
+      ["private-a", signToken({ channels: "private-a", exp: 4e9 }), 401, /list of strings/],
+      ["private-a", "<html>", 401, /not a JWT/],
+      ["presence-full", token("presence-*", "--sub", "me"), 429, /quota of 1/],
+    ];
+    for (const [name, text, status, message] of cases) {
+      const client = clientOf(t, parkd.url, { transports, getToken: () => text });
+      const open = client.subscribe("b");
+      const [error] = await Promise.all([once(client.subscribe(name), "parkd:subscription_error"), once(open, SUCCEEDED)]);
+      assert.equal(error.status, status);
+      assert.match(error.message, message);
+      await Promise.all([publish(parkd, "b", 1), once(open, "e")]);
+      client.disconnect();
+    }
+  });
+
+  test(`${transport}: a backend's cursor is where a channel begins, and one for another channel is a gap`, async (t) => {
+    const parkd = await startParkd(t);
+    await publish(parkd, "a", "rendered");
+    const { cursor } = await api(parkd, "GET", "cursor?channel=a");
+    await publish(parkd, "a", "in between");
+    const client = clientOf(t, parkd.url, { transports });
+    const [a, b] = ["a", "b"].map((name) => client.subscribe(name, { cursor }));
+    a.on("parkd:gap", assert.fail);
+    assert.deepEqual(await Promise.all([once(a, "e"), once(b, "parkd:gap")]), ["in between", undefined]);
   });
 
   test(`${transport}: a bad filter fails alone, and a channel taken again in a listener starts afresh`, async (t) => {
@@ -172,4 +232,32 @@ test("a channel that does not announce members still lists and counts them", asy
   assert.equal((await once(join("2"), SUCCEEDED)).count, 2);
   await Promise.all([once(first, "e"), publish(parkd, "presence-hall", 1)]);
   assert.deepEqual([[...first.members.keys()], (await api(parkd, "GET", "channels/presence-hall")).user_count], [["1"], 2]);
+});
+
+test("a channel lasts until its last hold is released, or until it is unsubscribed", async (t) => {
+  const parkd = await startParkd(t);
+  const client = clientOf(t, parkd.url);
+  const [first, second] = [client.hold("a"), client.hold("a")];
+  first.on("e", assert.fail);
+  await once(client, "connected");
+  first.release();
+  first.release();
+  await Promise.all([publish(parkd, "a", 1), once(second, "e")]);
+  assert.throws(() => client.hold("a", { filter: { events: ["e"] } }), /another filter/);
+  await Promise.all([once(second, "parkd:unsubscribed"), client.unsubscribe("a")]);
+  await eventually(async () => !(await api(parkd, "GET", "channels/a")).occupied);
+});
+
+test("more events than can be held during a load are a gap, and start it again", async (t) => {
+  const parkd = await startParkd(t, "history.events = 20000");
+  const client = clientOf(t, parkd.url);
+  const seen = [];
+  const load = ({ signal }) => (seen.push("load"), seen.length === 1 && new Promise((resolve) => signal.addEventListener("abort", resolve)));
+  const channel = client.subscribe("a", { load }).on("parkd:gap", () => seen.push("gap"));
+  await once(client, "connected");
+  const batch = Array.from({ length: 1000 }, () => ({ channel: "a", event: "dropped", data: 0 }));
+  channel.onAll((name) => seen.push(name));
+  for (let n = 0; n < 10; n++) await api(parkd, "POST", "events/batch", { batch });
+  await Promise.all([publish(parkd, "a", 1), once(channel, "e")]);
+  assert.deepEqual(seen, ["load", "gap", "load", "e"]);
 });

@@ -1,3 +1,4 @@
+import assert from "node:assert/strict";
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -91,6 +92,13 @@ export async function startRedis(t) {
   const nextLine = linesOf(launch(t, "redis-server", ["--bind", "127.0.0.1", "--port", port, "--save", ""], { cwd: temporaryFolder(t) }).stdout);
   while (!(await nextLine()).includes("Ready to accept"));
   return `redis://127.0.0.1:${port}`;
+}
+
+/** Calls the native API as the backend. */
+export async function api(parkd, method, path, body) {
+  const response = await fetch(`http://127.0.0.1:${parkd.backendPort}/apps/app-id/${path}`, { method, headers: { Authorization: "Bearer app-secret" }, body: JSON.stringify(body) });
+  assert.equal(response.status, 200);
+  return response.json();
 }
 
 export function token(...args) {
