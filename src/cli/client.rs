@@ -1,6 +1,5 @@
 //! `parkd publish`, `tail` and `token`. They take the app's credentials from the settings.
 
-use std::error::Error;
 use std::io;
 use std::io::{Read, Write};
 use std::time::Duration;
@@ -9,19 +8,17 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-use ureq::Body;
-use ureq::http::Response;
 
 use super::Exit;
+use super::request::{body_of, get, with_bearer};
 use super::source::{Source, Target};
 use crate::broker::sign;
 use crate::config::Span;
-use crate::outbound::agent;
+use crate::outbound::Blocking;
 use crate::time::wall_clock;
 use crate::wire::json::PutJson;
 use crate::wire::{Put, text};
 
-const MAX_BODY_BYTES: u64 = 1 << 30;
 const PUBLISH_TIMEOUT: Duration = Duration::from_secs(30);
 const POLL_WAIT_SECONDS: u64 = 25;
 const POLL_TIMEOUT: Duration = Duration::from_secs(40);
@@ -100,22 +97,6 @@ fn expiry(ttl: Duration) -> u64 {
     wall_clock().unix_seconds() + ttl.as_secs().max(1)
 }
 
-/// Returns the body, or the cause that the broker gave.
-pub fn body_of(mut response: Response<Body>) -> Result<String, Box<dyn Error>> {
-    let status = response.status();
-    let body = response.body_mut().with_config().limit(MAX_BODY_BYTES).read_to_string()?;
-    let cause = || {
-        serde_json::from_str::<Value>(&body).ok()?["error"]
-            .as_str()
-            .map(|cause| format!(": {cause}"))
-    };
-    if status.is_success() {
-        Ok(body)
-    } else {
-        Err(format!("{status}{}", cause().unwrap_or_default()).into())
-    }
-}
-
 impl Publish {
     pub fn run(mut self) -> Exit {
         let revision = self.target.source.revision()?;
@@ -135,11 +116,11 @@ impl Publish {
             Ok(_) => body.put(r#","data":"#).put(&self.data),
             Err(_) => body.put_field("data", &self.data),
         };
-        let request = agent(&url, PUBLISH_TIMEOUT).post(format!("{url}/apps/{}/events", app.id()));
-        let response = request
-            .header("Authorization", format!("Bearer {}", app.secret.0))
-            .send(&body.put("}")[..])
-            .map_err(|error| format!("cannot reach {url}: {error}"))?;
+        body.put("}");
+        let call =
+            get(&format!("{url}/apps/{}/events", app.id()), &[], PUBLISH_TIMEOUT)?.post(body);
+        let response = Blocking::new()?.call(with_bearer(call, &app.secret.0)?);
+        let response = response.map_err(|error| format!("cannot reach {url}: {error}"))?;
         writeln!(io::stdout(), "{}", body_of(response)?)?;
         Ok(())
     }
@@ -150,27 +131,26 @@ impl Tail {
         let revision = self.target.source.revision()?;
         let app = self.target.source.app(&revision)?;
         let url = self.target.url(&revision);
-        let agent = agent(&url, POLL_TIMEOUT);
+        let client = Blocking::new()?;
+        let route = format!("{url}/app/{}/poll", app.settings.key());
         let mut cursor = String::new();
         let mut pause = Duration::ZERO;
         loop {
             let token = sign(app, &json!({"exp": expiry(TAIL_TOKEN_TTL), "channels": ["*"]}));
-            let request = agent
-                .get(format!("{url}/app/{}/poll", app.settings.key()))
-                .header("Authorization", format!("Bearer {token}"));
             // The first poll returns at once with a cursor, so that a failed one loses nothing.
             let position = if cursor.is_empty() {
                 [("last", self.last.to_string()), ("wait", "0".into())]
             } else {
                 [("cursor", cursor.clone()), ("wait", POLL_WAIT_SECONDS.to_string())]
             };
-            let response = request
-                .query_pairs(self.channels.iter().map(|name| ("channel", name)))
-                .query_pairs(position)
-                .call();
-            let is_final = response.as_ref().is_ok_and(|response| {
-                response.status().is_client_error() && response.status() != 429
-            });
+            let channels = self.channels.iter().map(|name| ("channel", &**name));
+            let parameters: Vec<_> =
+                channels.chain(position.iter().map(|(name, value)| (*name, &**value))).collect();
+            let response =
+                client.call(with_bearer(get(&route, &parameters, POLL_TIMEOUT)?, &token)?);
+            let is_final = response
+                .as_ref()
+                .is_ok_and(|response| response.status.is_client_error() && response.status != 429);
             let body = response.map_err(Into::into).and_then(body_of);
             match body.and_then(|body| Ok(serde_json::from_str::<Page>(&body)?)) {
                 Ok(page) => {

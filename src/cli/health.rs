@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::client::body_of;
+use super::request::{body_of, get};
 use super::source::Files;
 use super::{Exit, source};
-use crate::outbound::agent;
+use crate::outbound::Blocking;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -25,6 +25,6 @@ pub fn run(arguments: &Arguments) -> Exit {
     let settings = arguments.files.load()?.0;
     let url = source::base_url(arguments.url.as_deref(), &settings);
     let route = if arguments.ready { "ready" } else { "health" };
-    let response = agent(&url, TIMEOUT).get(format!("{url}/{route}")).call();
+    let response = Blocking::new()?.call(get(&format!("{url}/{route}"), &[], TIMEOUT)?);
     body_of(response.map_err(|error| format!("cannot reach {url}: {error}"))?).map(drop)
 }

@@ -6,6 +6,7 @@ mod doctor;
 mod health;
 mod import;
 mod probe;
+mod request;
 mod serve;
 mod setup;
 mod source;

@@ -3,9 +3,9 @@
 use std::error::Error;
 use std::time::{Duration, Instant};
 
-use super::{Exit, serve};
+use super::{Exit, request, serve};
 use crate::config::{Address, Config, Count, MountSettings, ProbeSettings, Settings, Span};
-use crate::outbound::agent;
+use crate::outbound::Blocking;
 
 const MAX_ATTEMPTS: usize = 12;
 /// The broker holds no poll for longer than this.
@@ -74,11 +74,12 @@ pub fn run(arguments: Arguments) -> Exit {
 
 /// A proxy cuts a request at its limit, so each failure tells what to try next.
 fn measure(url: &str, longest: Duration) -> Exit {
+    let client = Blocking::new()?;
     let mut hold = longest;
     for _ in 0..MAX_ATTEMPTS {
         println!("holding for {hold:.1?}...");
         let started = Instant::now();
-        let Err(cause) = attempt(url, hold) else {
+        let Err(cause) = attempt(&client, url, hold) else {
             let wait = (hold * WAIT_PERCENT / 100).min(LONGEST_WAIT).as_secs();
             println!("A hold of {hold:.1?} survives. Use wait={wait}.");
             return Ok(());
@@ -93,15 +94,14 @@ fn measure(url: &str, longest: Duration) -> Exit {
     Err(format!("no hold survived in {MAX_ATTEMPTS} attempts").into())
 }
 
-fn attempt(url: &str, hold: Duration) -> Result<(), Box<dyn Error>> {
+fn attempt(client: &Blocking, url: &str, hold: Duration) -> Result<(), Box<dyn Error>> {
     let started = Instant::now();
     let millis = hold.as_millis();
-    let request = agent(url, hold + RESPONSE_TIMEOUT).get(url).query("hold", format!("{millis}ms"));
-    let mut response = request.call()?;
-    if !response.headers().contains_key("x-parkd-probe") {
-        return Err(format!("status {}, and not from a probe", response.status()).into());
+    let call = request::get(url, &[("hold", &format!("{millis}ms"))], hold + RESPONSE_TIMEOUT)?;
+    let response = client.call(call)?;
+    if !response.headers.contains_key("x-parkd-probe") {
+        return Err(format!("status {}, and not from a probe", response.status).into());
     }
-    response.body_mut().read_to_vec()?;
     if started.elapsed().as_millis() + TOLERANCE_MILLIS < millis {
         return Err("the response ended early".into());
     }

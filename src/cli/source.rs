@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::broker::{App, Revision};
 use crate::config::{Config, ConfigError, Settings, Variables, add_env_file};
-use crate::outbound::AppList;
+use crate::outbound::{AppList, Blocking};
 use crate::time::wall_clock;
 
 pub const USUAL_FILE: &str = "parkd.toml";
@@ -92,7 +92,8 @@ impl Source {
                 .use_credentials(self.app.as_deref(), self.key.as_deref(), self.secret.as_deref())
                 .map_err(|problem| ConfigError::new("--app, --key or --secret", problem))?;
         } else if !is_in_file {
-            let fetched = AppList::default().fetch(&settings.apps_from);
+            let run = |call| Blocking::new().map_err(|error| error.to_string())?.call(call);
+            let fetched = AppList::default().fetch(&settings.apps_from, run);
             let fetched = fetched.map_err(|problem| ConfigError::new("[apps_from]", problem))?;
             settings.set_fetched_apps(fetched.unwrap_or_default())?;
         }

@@ -4,8 +4,8 @@ use super::lenient::names;
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
+use http::{HeaderName, HeaderValue, Uri};
 use serde::Deserialize;
-use ureq::http::{HeaderName, HeaderValue, Uri};
 
 use super::values::{Secret, Span};
 

@@ -1,57 +1,116 @@
-//! The blocking HTTP client of the commands, and what all of parkd's clients have in common.
+//! One request and its whole response: a key set, a list of apps, or what a command asks for.
 
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::error::Error;
+use std::io;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use hyper_util::client::proxy::matcher::Matcher;
-use ureq::http::{Response, StatusCode, Uri};
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
-use ureq::{Agent, Body, Proxy};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
+use tokio::runtime::Runtime;
+use tokio::time::timeout;
 
-pub const USER_AGENT: &str = concat!("parkd/", env!("CARGO_PKG_VERSION"));
+use super::pool::ConnectionPool;
 
-/// A proxy would take such a URL to mean its own machine.
-pub fn is_loopback(url: &Uri) -> bool {
-    let host = url.host().unwrap_or_default().trim_matches(['[', ']']).to_ascii_lowercase();
-    let is_address = host.parse().is_ok_and(|address: IpAddr| address.to_canonical().is_loopback());
-    is_address || host == "localhost" || host.ends_with(".localhost")
+/// The least with which a slow request still finds room.
+const CONNECTIONS_OF_A_COMMAND: usize = 4;
+
+pub struct Call {
+    url: Uri,
+    method: Method,
+    headers: HeaderMap,
+    body: Vec<u8>,
+    timeout: Duration,
+    max_bytes: usize,
 }
 
-/// Chooses as curl does: by the URL's scheme, unless `NO_PROXY` lists its host. ureq by itself would
-/// send a request for `http://` in clear to the proxy for HTTPS.
-fn proxy_for(url: &Uri) -> Option<Proxy> {
-    Matcher::from_env().intercept(url).filter(|_| !is_loopback(url))?;
-    let own = format!("{}_proxy", url.scheme_str()?);
-    let names = [own.to_uppercase(), own, "ALL_PROXY".into(), "all_proxy".into()];
-    let value =
-        names.iter().find_map(|name| std::env::var(name).ok().filter(|it| !it.is_empty()))?;
-    Proxy::new(&value).ok()
+pub struct Fetched {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
 }
 
-/// An HTTP client for the server of `url`. It trusts the system's certificates and follows no redirect.
-pub fn agent(url: &str, timeout: Duration) -> Agent {
-    let roots = rustls_native_certs::load_native_certs().certs;
-    let tls = TlsConfig::builder()
-        .root_certs(RootCerts::from(roots.iter().map(|der| Certificate::from_der(der).to_owned())))
-        .unversioned_rustls_crypto_provider(
-            Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
-        );
-    Agent::config_builder()
-        .proxy(url.parse().ok().and_then(|url| proxy_for(&url)))
-        .tls_config(tls.build())
-        .timeout_global(Some(timeout))
-        .http_status_as_error(false)
-        .max_redirects(0)
-        .user_agent(USER_AGENT)
-        .build()
-        .into()
+/// Makes calls on the caller's own thread. It is for the commands, which make one at a time.
+pub struct Blocking {
+    pool: ConnectionPool,
+    runtime: Runtime,
 }
 
-/// Returns the body of a 200, if it has at most `limit` bytes.
-pub fn read_body(response: &mut Response<Body>, limit: u64) -> Result<Vec<u8>, String> {
-    if response.status() != StatusCode::OK {
-        return Err(format!("status {}", response.status()));
+impl Call {
+    /// The time and the size hold for the whole response. No redirect is followed.
+    pub fn get(url: Uri, timeout: Duration, max_bytes: usize) -> Self {
+        Self {
+            url,
+            method: Method::GET,
+            headers: HeaderMap::new(),
+            body: Vec::new(),
+            timeout,
+            max_bytes,
+        }
     }
-    response.body_mut().with_config().limit(limit).read_to_vec().map_err(|error| error.to_string())
+
+    pub fn post(self, body: Vec<u8>) -> Self {
+        Self { method: Method::POST, body, ..self }
+    }
+
+    pub fn header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.headers.insert(name, value);
+        self
+    }
+
+    /// The connection is closed afterwards, since the next call is usually far off.
+    pub(super) async fn run(
+        self,
+        pool: &ConnectionPool,
+        is_slow: &AtomicBool,
+    ) -> Result<Fetched, String> {
+        let mut lease = pool.lease(&self.url, is_slow).await.map_err(describe)?;
+        let mut request = lease.client.request(self.method.clone(), self.url.to_string());
+        if self.method == Method::POST {
+            request = request.body(self.body);
+        }
+        let exchange = async {
+            let mut response = request.headers(self.headers).send().await.map_err(describe)?;
+            let mut body = Vec::new();
+            while let Some(chunk) = response.chunk().await.map_err(describe)? {
+                if body.len() + chunk.len() > self.max_bytes {
+                    return Err(format!("the answer is larger than {} bytes", self.max_bytes));
+                }
+                body.extend_from_slice(&chunk);
+            }
+            let headers = std::mem::take(response.headers_mut());
+            Ok(Fetched { status: response.status(), headers, body })
+        };
+        let outcome = pool.supervise(&mut lease, is_slow, timeout(self.timeout, exchange)).await?;
+        outcome.map_err(|_| format!("no answer within {:?}", self.timeout))?
+    }
+}
+
+impl Fetched {
+    pub fn body_if_ok(&self) -> Result<&[u8], String> {
+        match self.status {
+            StatusCode::OK => Ok(&self.body),
+            status => Err(format!("status {status}")),
+        }
+    }
+}
+
+impl Blocking {
+    pub fn new() -> io::Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        Ok(Self { pool: ConnectionPool::new(CONNECTIONS_OF_A_COMMAND), runtime })
+    }
+
+    pub fn call(&self, call: Call) -> Result<Fetched, String> {
+        self.runtime.block_on(call.run(&self.pool, &AtomicBool::new(false)))
+    }
+}
+
+/// The innermost cause says the most. The URL is left out, since its path may hold a secret.
+pub(super) fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let mut cause: &dyn Error = &error;
+    while let Some(source) = cause.source() {
+        cause = source;
+    }
+    cause.to_string()
 }

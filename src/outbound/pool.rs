@@ -1,18 +1,25 @@
 //! A bounded set of kept-alive HTTP connections, shared so that no server can take all of them.
 
-use crate::wire::tls;
 use std::cell::RefCell;
 use std::collections::{HashMap, VecDeque};
+use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use http::Uri;
 use reqwest::Client;
 use rustls::ClientConfig;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use ureq::http::Uri;
+use tokio::time::timeout;
 
-use super::client::{USER_AGENT, is_loopback};
+use crate::wire::tls;
 
+const USER_AGENT: &str = concat!("parkd/", env!("CARGO_PKG_VERSION"));
+/// A request that takes longer gives up its place among those to healthy endpoints.
+pub const SLOW_AFTER: Duration = Duration::from_secs(1);
 /// A connection that is not used for this long is closed.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -33,7 +40,7 @@ pub struct ConnectionPool {
 pub struct Lease {
     pub client: Client,
     origin: String,
-    pub is_slow: bool,
+    is_slow: bool,
     _connection: OwnedSemaphorePermit,
     shares: Vec<OwnedSemaphorePermit>,
 }
@@ -51,7 +58,7 @@ impl ConnectionPool {
     }
 
     /// Waits for a connection, which is one that is already open to this origin if possible.
-    pub async fn lease(&self, url: &Uri, is_slow: impl Fn() -> bool) -> reqwest::Result<Lease> {
+    pub async fn lease(&self, url: &Uri, is_slow: &AtomicBool) -> reqwest::Result<Lease> {
         let port = url.port_u16().unwrap_or_default();
         let origin = format!(
             "{}://{}:{port}",
@@ -62,14 +69,14 @@ impl ConnectionPool {
             semaphore.acquire_owned().await.expect("the pool never closes its semaphores")
         };
         let (is_slow, shares, connection) = loop {
-            let was_slow = is_slow();
+            let was_slow = is_slow.load(Relaxed);
             let mut shares = Vec::new();
             for semaphore in self.shares_of(&origin, was_slow) {
                 shares.push(acquire(semaphore).await);
             }
             let connection = acquire(self.all.clone()).await;
             // Another request may have found the endpoint slow while this one waited.
-            if was_slow || !is_slow() {
+            if was_slow || !is_slow.load(Relaxed) {
                 break (was_slow, shares, connection);
             }
         };
@@ -90,8 +97,27 @@ impl ConnectionPool {
         self.idle.borrow_mut().push_back((lease.origin, lease.client));
     }
 
+    /// Waits for a request, and notes in `is_slow` whether its endpoint has taken long.
+    pub async fn supervise<T>(
+        &self,
+        lease: &mut Lease,
+        is_slow: &AtomicBool,
+        request: impl Future<Output = T>,
+    ) -> Result<T, String> {
+        let mut request = pin!(request);
+        let early = timeout(SLOW_AFTER, &mut request).await;
+        is_slow.store(early.is_err(), Relaxed);
+        match early {
+            Ok(outcome) => Ok(outcome),
+            Err(_) if lease.is_slow || self.demote(lease) => Ok(request.await),
+            Err(_) => {
+                Err(format!("no answer within {SLOW_AFTER:?}, while many endpoints are slow"))
+            }
+        }
+    }
+
     /// Moves a request under way among the slow ones. Returns false if those have no room.
-    pub fn demote(&self, lease: &mut Lease) -> bool {
+    fn demote(&self, lease: &mut Lease) -> bool {
         let shares = self.shares_of(&lease.origin, true).map(Semaphore::try_acquire_owned);
         shares.collect::<Result<_, _>>().map(|shares| lease.shares = shares).is_ok()
     }
@@ -123,4 +149,11 @@ impl ConnectionPool {
             .user_agent(USER_AGENT);
         if is_loopback(url) { builder.no_proxy() } else { builder }.build()
     }
+}
+
+/// A proxy would take such a URL to mean its own machine.
+fn is_loopback(url: &Uri) -> bool {
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']).to_ascii_lowercase();
+    let is_address = host.parse().is_ok_and(|address: IpAddr| address.to_canonical().is_loopback());
+    is_address || host == "localhost" || host.ends_with(".localhost")
 }

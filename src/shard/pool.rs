@@ -120,7 +120,7 @@ impl Pool {
         let count = listeners.len();
         let revision = self.revision();
         let links = mesh::connect(count, revision.settings.ring_capacity.0);
-        webhook::start(&revision)?;
+        webhook::start(&revision, &self.reloader.outbound)?;
         let mut ports = Vec::new().into_iter();
         let doorbells = self.control.doorbells.clone();
         let wake = move |shard: ShardId| doorbells[shard.index()].ring();

@@ -9,17 +9,19 @@ use super::doorbell::Doorbell;
 use super::host::StartError;
 use crate::broker::Revision;
 use crate::config::{AppSettings, Settings};
-use crate::outbound::webhook;
+use crate::outbound::{Outbound, webhook};
 
 /// Each method changes nothing if it returns an error.
 pub struct Reloader {
+    pub outbound: Arc<Outbound>,
     current: Mutex<Arc<Revision>>,
     control: Arc<Control>,
 }
 
 impl Reloader {
     pub fn new(first: Arc<Revision>, control: Arc<Control>) -> Self {
-        Self { current: Mutex::new(first), control }
+        let outbound = Arc::new(Outbound::new(first.descriptors.for_outbound));
+        Self { outbound, current: Mutex::new(first), control }
     }
 
     pub fn revision(&self) -> Arc<Revision> {
@@ -45,6 +47,14 @@ impl Reloader {
         self.replace(&mut current, settings, tls)
     }
 
+    /// Has the shards look at their clients again, as they do after any reload.
+    pub fn note_withdrawn_key(&self) -> Result<(), StartError> {
+        let mut current = self.lock();
+        let settings = current.settings.clone();
+        let tls = current.tls.clone();
+        self.replace(&mut current, settings, tls)
+    }
+
     pub fn set_fetched_apps(&self, apps: Vec<AppSettings>) -> Result<(), StartError> {
         let mut current = self.lock();
         let mut settings = current.settings.clone();
@@ -61,7 +71,7 @@ impl Reloader {
     ) -> Result<(), StartError> {
         settings.check()?;
         let next = Arc::new(current.with_settings(settings, tls));
-        webhook::start(&next)?;
+        webhook::start(&next, &self.outbound)?;
         current.replace_with(next.clone());
         *current = next;
         self.control.doorbells.iter().for_each(Doorbell::ring);

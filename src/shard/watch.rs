@@ -34,13 +34,22 @@ pub fn start(reloader: &Arc<Reloader>) -> io::Result<()> {
         let mut apps = AppsWatch::default();
         repeat("apps", reloader, move |reloader| apps.check(reloader).unwrap_or_default())?;
     }
-    let mut key_sets = KeySets::default();
+    let mut key_sets = KeySets::new();
     repeat("keys", reloader, move |reloader| {
-        if let Some(revision) = reloader.upgrade().map(|reloader| reloader.revision()) {
-            key_sets.refresh(&revision.apps);
-        }
-        INTERVAL
+        check_keys(&mut key_sets, reloader).unwrap_or_default()
     })
+}
+
+/// Returns the pause before the next check. It does not keep the server alive while it waits.
+fn check_keys(key_sets: &mut KeySets, reloader: &Weak<Reloader>) -> Option<Duration> {
+    let next_check = Instant::now() + INTERVAL;
+    reloader.upgrade().inspect(|it| key_sets.refresh(&it.revision().apps, &it.outbound))?;
+    if key_sets.collect(next_check)
+        && let Err(error) = reloader.upgrade()?.note_withdrawn_key()
+    {
+        tracing::error!("the clients of a withdrawn key were not closed: {error}");
+    }
+    Some(next_check.saturating_duration_since(Instant::now()))
 }
 
 /// `step` returns the pause before the next one. This waits a little for the first.
@@ -121,7 +130,8 @@ impl AppsWatch {
     /// Returns the pause before the next check. It does not keep the server alive while it waits.
     fn check(&mut self, reloader: &Weak<Reloader>) -> Option<Duration> {
         let source = reloader.upgrade()?.revision().settings.apps_from.clone();
-        let fetched = self.list.fetch(&source);
+        let outbound = reloader.upgrade()?.outbound.clone();
+        let fetched = self.list.fetch(&source, |call| outbound.call(call));
         let reloader = reloader.upgrade()?;
         let applied = fetched.and_then(|apps| {
             let Some(apps) = apps else { return Ok(()) };

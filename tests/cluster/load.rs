@@ -25,7 +25,7 @@ const NODES: usize = 3;
 pub struct Load<'a> {
     start_node: &'a (dyn Fn(usize) -> Parkd + Sync),
     nodes: Mutex<Vec<Parkd>>,
-    agent: ureq::Agent,
+    client: reqwest::blocking::Client,
     attempts: AtomicUsize,
     accepted: [AtomicUsize; CHANNELS.len()],
     is_over: AtomicBool,
@@ -65,14 +65,19 @@ impl Drop for EndOnDrop<'_> {
     }
 }
 
+fn body_of(request: reqwest::blocking::RequestBuilder) -> Option<String> {
+    request.send().ok()?.error_for_status().ok()?.text().ok()
+}
+
 impl Load<'_> {
     /// Runs `trouble` under load, and panics if the promise was broken.
     pub fn run(start_node: impl Fn(usize) -> Parkd + Sync, trouble: impl FnOnce(&Load)) -> Outcome {
-        let config = ureq::Agent::config_builder().proxy(None);
+        _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        let client = reqwest::blocking::Client::builder().no_proxy();
         let load = &Load {
             start_node: &start_node,
             nodes: Mutex::new((0..NODES).map(&start_node).collect()),
-            agent: config.timeout_global(Some(Duration::from_secs(5))).build().into(),
+            client: client.timeout(Duration::from_secs(5)).build().unwrap(),
             attempts: 0.into(),
             accepted: Default::default(),
             is_over: false.into(),
@@ -128,7 +133,9 @@ impl Load<'_> {
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|address| {
-                eventually(|| self.agent.get(format!("http://{address}/ready")).call().is_ok());
+                eventually(|| {
+                    body_of(self.client.get(format!("http://{address}/ready"))).is_some()
+                });
             });
         self.go_on();
     }
@@ -173,16 +180,14 @@ impl Load<'_> {
 
     fn publish(&self, node: usize, channel: &str, data: &str) -> bool {
         let body = json!({"channel": channel, "event": "e", "data": data, "idempotency_key": data});
-        let request = self.agent.post(format!("http://{}/apps/app-id/events", self.address(node)));
-        let response = request.header("Authorization", "Bearer app-secret").send(body.to_string());
-        response.and_then(|mut response| response.body_mut().read_to_string()).is_ok()
+        let request = self.client.post(format!("http://{}/apps/app-id/events", self.address(node)));
+        body_of(request.bearer_auth("app-secret").body(body.to_string())).is_some()
     }
 
     fn poll(&self, node: usize, query: &str) -> Option<Value> {
         let channels: String = CHANNELS.iter().map(|name| format!("channel={name}&")).collect();
         let url = format!("http://{}/app/app-key/poll?{channels}{query}", self.address(node));
-        serde_json::from_str(&self.agent.get(url).call().ok()?.body_mut().read_to_string().ok()?)
-            .ok()
+        serde_json::from_str(&body_of(self.client.get(url))?).ok()
     }
 
     fn follow(&self, node: usize, cursor: &str, is_abandoned: &AtomicBool) -> History {

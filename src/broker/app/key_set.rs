@@ -21,8 +21,12 @@ impl KeySet {
         self.keys.read().expect("nothing panics while it holds the keys").clone()
     }
 
-    pub fn replace(&self, keys: Vec<PublicKey>) {
+    /// Returns whether a key has left the set.
+    pub fn replace(&self, keys: Vec<PublicKey>) -> bool {
+        let is_kept = |old: &PublicKey| keys.iter().any(|key| key.fingerprint == old.fingerprint);
+        let has_lost_key = self.keys().is_some_and(|before| !before.iter().all(is_kept));
         *self.keys.write().expect("nothing panics while it holds the keys") = Some(keys.into());
+        has_lost_key
     }
 
     /// Notes that no key fitted a token, which is how a rotation first shows.

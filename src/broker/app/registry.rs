@@ -78,7 +78,7 @@ impl App {
             client_data_limit: within_limit(app.quotas.client_data.or(app.quotas.data)),
             usage,
             hooks,
-            key_set: app.token_jwks.clone().map(|url| Arc::new(KeySet::new(url))),
+            key_set: None,
             lifecycle_channels: settings.lifecycle_channels_of(app.id()),
             seed: xxh3_64(app.id().as_bytes()),
             secrets: app
@@ -160,6 +160,9 @@ impl Apps {
             apps.push(App { retention: old.retention, ..app });
             places.insert(old.settings.id(), old);
         }
+        // Apps that name one URL share its keys, and keep them through a reload.
+        let old_sets = old_apps.iter().filter_map(|old| old.key_set.as_ref());
+        let mut key_sets: AHashMap<_, _> = old_sets.map(|set| (&set.url.0, set.clone())).collect();
         let mut by_id = AHashMap::new();
         let mut by_key = AHashMap::new();
         for app in settings.apps() {
@@ -169,9 +172,10 @@ impl Apps {
                 old.map_or_else(|| Arc::new(Usage::new(shard_count)), |old| old.usage.clone());
             let hooks = Hooks::new(webhook_targets(app), old.map(|old| &old.hooks), &outbox);
             let mut new = App::new(id, app, settings, usage, hooks);
-            if let Some(old) = old.filter(|old| old.settings.token_jwks == app.token_jwks) {
-                new.key_set = old.key_set.clone();
-            }
+            new.key_set = app.token_jwks.as_ref().map(|url| {
+                let make = || Arc::new(KeySet::new(url.clone()));
+                key_sets.entry(&url.0).or_insert_with(make).clone()
+            });
             match apps.get_mut(id.0 as usize) {
                 Some(place) => *place = new,
                 None => apps.push(new),

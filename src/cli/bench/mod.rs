@@ -11,8 +11,9 @@ use std::time::Duration;
 pub use arguments::Arguments;
 
 use super::Exit;
+use super::request::{body_of, get};
 use crate::config::AppSettings;
-use crate::outbound::agent;
+use crate::outbound::Blocking;
 use crate::shard::host;
 use load::{Load, Outcome};
 
@@ -73,13 +74,8 @@ fn measure(arguments: &Arguments, url: &str, app: &AppSettings) -> Result<f64, B
 }
 
 fn busy_seconds(url: &str) -> Option<f64> {
-    let page = agent(url, METRICS_TIMEOUT)
-        .get(format!("{url}/metrics"))
-        .call()
-        .ok()?
-        .body_mut()
-        .read_to_string()
-        .ok()?;
+    let call = get(&format!("{url}/metrics"), &[], METRICS_TIMEOUT).ok()?;
+    let page = body_of(Blocking::new().ok()?.call(call).ok()?).ok()?;
     page.lines()
         .filter(|line| line.starts_with("parkd_shard_busy"))
         .map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())

@@ -1,28 +1,25 @@
-//! Delivers webhooks from one thread. A lane has a task only while it has events.
+//! Delivers webhooks. A lane has a task only while it has events.
 
-use std::error::Error;
-use std::pin::pin;
+use std::io;
 use std::rc::Rc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use std::{io, thread};
 
 use hmac::Mac;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
-use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::body::encode;
 use crate::abort::AbortOnPanic;
 use crate::broker::{HookEvent, Lane, Revision, WebhookQueue, WebhookTarget};
-use crate::outbound::pool::ConnectionPool;
+use crate::outbound::client::describe;
+use crate::outbound::pool::{ConnectionPool, SLOW_AFTER};
+use crate::outbound::thread::Outbound;
 use crate::time::{MICROS_PER_MILLI, wall_clock};
 use crate::wire::Put;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-/// A request that takes longer gives up its place among those to healthy endpoints.
-const SLOW_AFTER: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(300);
@@ -30,31 +27,21 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(300);
 const BATCH_BYTES: usize = 64 * 1024;
 /// A longer response is not read to its end, and so costs its connection.
 const MAX_RESPONSE_BYTES: usize = 64 * 1024;
-/// Names are looked up with the system's resolver, which blocks one of this many threads.
-const LOOKUP_THREADS: usize = 16;
 
-/// Starts the thread, unless it runs already or no app has a webhook. It ends once the apps have
+/// Starts the task, unless it runs already or no app has a webhook. It ends once the apps have
 /// been dropped and their queues are empty.
-pub fn start(revision: &Revision) -> io::Result<()> {
+pub fn start(revision: &Revision, outbound: &Outbound) -> io::Result<()> {
     if revision.apps.iter().all(|app| app.hooks.is_empty()) {
         return Ok(());
     }
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .max_blocking_threads(LOOKUP_THREADS)
-        .enable_all()
-        .build()?;
+    // The receiver can be taken only once, so the thread has to be there before that.
+    outbound.spawn(async |_| {})?;
     let Some(mut lanes) = revision.apps.webhook_outbox.take_receiver() else { return Ok(()) };
-    let pool_size = revision.descriptors.for_webhooks;
-    thread::Builder::new().name("webhooks".into()).spawn(move || {
-        let _guard = AbortOnPanic;
-        let pool = Rc::new(ConnectionPool::new(pool_size));
-        LocalSet::new().block_on(&runtime, async {
-            while let Some(lane) = lanes.recv().await {
-                tokio::task::spawn_local(serve(lane, pool.clone()));
-            }
-        });
-    })?;
-    Ok(())
+    outbound.spawn(async move |pool| {
+        while let Some(lane) = lanes.recv().await {
+            tokio::task::spawn_local(serve(lane, pool.clone()));
+        }
+    })
 }
 
 async fn serve(mut lane: Lane, pool: Rc<ConnectionPool>) {
@@ -125,22 +112,10 @@ async fn attempt(
     pool: &ConnectionPool,
     is_slow: &AtomicBool,
 ) -> Result<(), String> {
-    let lease = pool.lease(&target.settings.url.0, || is_slow.load(Relaxed)).await;
-    let mut lease = lease.map_err(describe)?;
+    let mut lease = pool.lease(&target.settings.url.0, is_slow).await.map_err(describe)?;
     let started = Instant::now();
-    let mut sending = pin!(timeout(REQUEST_TIMEOUT, request(&lease.client, target, events).send()));
-    let response = match timeout(SLOW_AFTER, &mut sending).await {
-        Ok(response) => response,
-        Err(_) => {
-            is_slow.store(true, Relaxed);
-            if !lease.is_slow && !pool.demote(&mut lease) {
-                return Err(format!(
-                    "no answer within {SLOW_AFTER:?}, while many endpoints are slow"
-                ));
-            }
-            sending.await
-        }
-    };
+    let sending = timeout(REQUEST_TIMEOUT, request(&lease.client, target, events).send());
+    let response = pool.supervise(&mut lease, is_slow, sending).await?;
     let response =
         response.map_err(|_| format!("no answer within {REQUEST_TIMEOUT:?}"))?.map_err(describe)?;
     let status = response.status();
@@ -179,14 +154,4 @@ async fn discard_body(mut response: reqwest::Response) {
     {
         length += chunk.len();
     }
-}
-
-/// The innermost cause says the most. The URL is left out, since its path may hold a secret.
-fn describe(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let mut cause: &dyn Error = &error;
-    while let Some(source) = cause.source() {
-        cause = source;
-    }
-    cause.to_string()
 }
