@@ -300,9 +300,10 @@ components:
           items:
             type: [string, object]
             required: [name]
-            properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: string }, must_resume: { type: boolean }, members: { type: boolean }, delta: { type: [string, boolean] } }
+            properties: { name: { type: string }, last: { type: integer }, filter: { type: object }, cursor: { type: [string, integer] }, must_resume: { type: boolean }, members: { type: boolean }, delta: { type: [string, boolean] } }
         cursor: { type: string }
         last: { type: integer, minimum: 0 }
+        cursors: { type: array, maxItems: 100, items: { type: string } }
         event_cursors: { type: boolean }
         wait: { type: [number, string] }
         filter: { type: object }

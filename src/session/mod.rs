@@ -22,6 +22,7 @@ mod encoding;
 mod failure;
 mod handler;
 mod idempotency;
+pub mod json;
 mod mount;
 mod output;
 mod parcel;

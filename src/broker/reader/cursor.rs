@@ -38,6 +38,8 @@ const CHANNEL_DIGITS: usize = 8;
 const POSITION_DIGITS: usize = 9;
 const ENTRY_DIGITS: usize = CHANNEL_DIGITS + POSITION_DIGITS;
 const CHECK_DIGITS: usize = 4;
+/// None that was issued is longer, and many channels may refer to one.
+const MAX_DIGITS: usize = 4096;
 const BITS_PER_DIGIT: usize = 6;
 const SIGNATURE_DIGITS: usize = 16;
 const SIGNATURE_BYTES: usize = SIGNATURE_DIGITS * BITS_PER_DIGIT / 8;
@@ -309,7 +311,7 @@ fn split<'a>(
     app: &App,
     layout: Layout,
 ) -> Option<(&'a [u8; EPOCH_DIGITS], &'a [u8])> {
-    let (body, found) = text.split_last_chunk()?;
+    let (body, found) = text.split_last_chunk().filter(|_| text.len() <= MAX_DIGITS)?;
     let (epoch, entries) = body.strip_prefix(&[layout.version])?.split_first_chunk()?;
     (*found == checksum(body, app)).then_some((epoch, entries))
 }

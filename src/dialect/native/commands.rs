@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::body::{self, Body, Entry, Filters};
-use super::params::{Choice, MAX_CHANNELS, Params, check_room};
+use super::params::{Choice, Params, check_room};
 use super::publish::Publication;
 use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, Bucket, Request, RequestError, Token};
@@ -183,7 +183,7 @@ impl Commands {
         reply: &mut Reply,
     ) -> Result<(), Failure> {
         let mut body: Body = body::parse(text, cx.effort)?;
-        let entries = body.take_entries(MAX_CHANNELS)?;
+        let entries = body.entries()?;
         if entries.is_empty() {
             return Err(Failure::bad_request("name at least one channel in `channels`"));
         }
@@ -290,7 +290,7 @@ fn choose(
 }
 
 fn unsubscribe(cx: &mut Context, subscriber: &mut Subscriber, text: &str) -> Result<(), Failure> {
-    for entry in body::parse::<Body>(text, cx.effort)?.take_entries(MAX_CHANNELS)? {
+    for entry in body::parse::<Body>(text, cx.effort)?.entries()? {
         if let Some(index) = subscriber.reader.find(cx.broker.feeds(), &entry.name) {
             subscriber.unsubscribe(cx, index, false);
         }

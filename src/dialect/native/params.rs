@@ -1,14 +1,14 @@
 //! The checked parameters of a subscribe request.
 
 use std::borrow::Cow;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::body::{
-    self, Body, Entry, Filters, parse_delta, parse_event_cursors, parse_last, text_of,
-};
+use super::body::{self, Body, Entry, Filters, parse_delta, parse_event_cursors, parse_last};
 use crate::broker::{App, Filter, Member, Token, check_name, is_presence, needs_authorization};
+use crate::session::json::text_of;
 use crate::session::{
     Context, Effort, Failure, bearer, body_text, check_grant, check_name_in_url, verify_token,
 };
@@ -45,7 +45,7 @@ pub struct Choice<'a> {
 #[derive(Default)]
 pub struct ChannelOptions {
     /// An empty one has the channel begin as if the request had none.
-    pub cursor: Option<String>,
+    pub cursor: Option<Rc<str>>,
     /// A cursor that does not name the channel gives a gap.
     pub must_resume: bool,
     /// It applies whenever the cursor does not name the channel.
@@ -77,8 +77,9 @@ impl<'a> Params<'a> {
         let mut filters = Filters::new();
         let mut token = params.take_query(request, app, &mut filters, cx.effort)?;
         if request.method == Method::Post && !request.body.is_empty() {
-            let mut body: Body = body::parse(&body_text(cx, request)?, cx.effort)?;
-            for entry in body.take_entries(MAX_CHANNELS)? {
+            let text = body_text(cx, request)?;
+            let mut body: Body = body::parse(&text, cx.effort)?;
+            for entry in body.entries()? {
                 let name = entry.name.clone();
                 let choice = Choice::read(entry, &mut filters, cx.effort);
                 params.add(choice.map_err(|failure| failure.about(&name))?, app)?;
@@ -118,7 +119,7 @@ impl<'a> Params<'a> {
         if let Some(flag) = body.event_cursors {
             self.has_event_cursors = parse_event_cursors(&text_of(flag))?;
         }
-        self.wait = body.wait.map(|wait| text_of(wait).into()).or(self.wait.take());
+        self.wait = body.wait.map(|wait| text_of(wait).into_owned().into()).or(self.wait.take());
         self.client_id = body.client_id.map(Cow::from).or(self.client_id.take());
         Ok(())
     }
