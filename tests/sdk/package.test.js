@@ -34,7 +34,11 @@ const TYPED_USE = `
   useChannel<Events>(client, "a", { on: { said: ({ txet }) => txet } });
   // Code that was written for untyped channels still compiles.
   client.subscribe("a").on("e", (data, details) => data.anything + details?.id).on("parkd:gap", () => {});
-  useChannel(client, "a", { on: { e: (data) => data.anything } });
+  for (const name of ["gap", "error"] as const) client.on(name, (data) => data.channel.length + data.status.toFixed());
+  class Logged extends Parkd {
+    override subscribe(name: string, options?: Parameters<Parkd["hold"]>[1]): Channel { return super.subscribe(name, options); }
+  }
+  useChannel(new Logged(options), "a", { on: { e: (data) => data.anything } });
 
   const echo = new Echo({ broadcaster: "reverb", key: "key" });
   resumable(echo.connector.pusher);

@@ -261,3 +261,56 @@ test("more events than can be held during a load are a gap, and start it again",
   await Promise.all([publish(parkd, "a", 1), once(channel, "e")]);
   assert.deepEqual(seen, ["load", "gap", "load", "e"]);
 });
+
+test("Pusher's SDK fetches one cursor for several channels", async (t) => {
+  const parkd = await startParkd(t);
+  const { cursor } = await (await parkd.backend.get({ path: "/cursor", params: { channel: ["a", "b"] } })).json();
+  await publish(parkd, "b", 1);
+  const channel = clientOf(t, parkd.url).subscribe("b", { cursor }).on("parkd:gap", assert.fail);
+  assert.equal(await once(channel, "e"), 1);
+});
+
+test("a channel whose room was full gets in when there is a place", async (t) => {
+  const parkd = await startParkd(t, app("quotas.members = 1"));
+  const other = await parkd.connect({ user: { id: "them" } });
+  await subscribed(other, "presence-a");
+  const room = clientOf(t, parkd.url, { getToken: () => token("presence-a", "--sub", "me") }).subscribe("presence-a");
+  await once(room, "parkd:subscription_error");
+  other.disconnect();
+  assert.equal((await once(room, SUCCEEDED)).members[0].id, "me");
+});
+
+test("a hold for the members leaves a saved position to the first hold that takes events", async (t) => {
+  const parkd = await startParkd(t);
+  const getToken = () => token("presence-a");
+  const { cursor } = await api(parkd, "GET", "cursor?channel=presence-a");
+  await publish(parkd, "presence-a", "missed");
+  const client = clientOf(t, parkd.url, { getToken, cursor });
+  client.hold("presence-a", { membersOnly: true });
+  await once(client, "connected");
+  assert.deepEqual([client.cursor, await once(client.hold("presence-a"), "e")], [cursor, "missed"]);
+});
+
+test("a hold that takes the place of the last one misses nothing", async (t) => {
+  const parkd = await startParkd(t);
+  for (const n of [1, 2]) await publish(parkd, "a", n);
+  const client = clientOf(t, parkd.url);
+  const first = client.hold("a", { last: 2 });
+  const second = new Promise((resolve) => first.on("e", () => (first.release(), client.hold("a").on("e", resolve))));
+  assert.equal(await second, 2);
+});
+
+test("channels that are left behind together share their cursor, when saved and when sent", async (t) => {
+  const parkd = await startParkd(t, 'limits.body = "20KiB"');
+  const tokens = [token("private-*"), "", token("private-*")];
+  const first = clientOf(t, parkd.url, { getToken: () => tokens.shift() });
+  const subscribeAll = (client) => Array.from({ length: 100 }, (_, n) => client.subscribe(n < 51 ? `a${n}` : `private-${n}`));
+  const channels = subscribeAll(first);
+  await once(first, "connected");
+  first.reconnect();
+  await once(channels[99], "parkd:subscription_error");
+  await Promise.all([once(channels[0], "e"), publish(parkd, "a0", 0), publish(parkd, "private-99", "missed")]);
+  assert.ok(first.cursor.length < 6000);
+  const second = clientOf(t, parkd.url, { cursor: first.cursor, getToken: () => tokens[0] }).on("gap", assert.fail);
+  assert.equal(await once(subscribeAll(second)[99], "e"), "missed");
+});

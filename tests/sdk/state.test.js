@@ -117,11 +117,11 @@ test("React components under StrictMode share channels, and end equal to the dat
     import Parkd from "parkd";
     import { useChannel, useMembers } from "parkd/react";
     const client = new Parkd({ url: "${parkd.url}", appKey: "app-key" });
-    function Counter() {
+    function Counter({ filter }) {
       const [value, setValue] = useState(initial.value);
       const load = async ({ signal }) => (await fetch("/counter", { signal })).json();
       const on = { "parkd:loaded": setValue, changed: (data) => setValue(data.value) };
-      const { status } = useChannel(client, "${CHANNEL}", { load, cursor: initial.cursor, on });
+      const { status } = useChannel(client, "${CHANNEL}", { load, cursor: initial.cursor, filter, on });
       return <output className={status}>{value}</output>;
     }
     function Room() {
@@ -134,7 +134,7 @@ test("React components under StrictMode share channels, and end equal to the dat
     function App() {
       const [shown, setShown] = useState({ second: true, mode: "visible" });
       window.setShown = setShown;
-      return <><Activity mode={shown.mode}><Counter /><Room /></Activity>{shown.second && <Counter />}</>;
+      return <><Activity mode={shown.mode}><Counter filter={shown.filter} /><Room /></Activity>{shown.second && <Counter />}</>;
     }
     createRoot(document.querySelector("main")).render(<StrictMode><App /></StrictMode>);
     Object.assign(window, { leave: () => client.disconnect(), comeBack: () => client.reconnect(), isLive: () => document.querySelector("output.live") });`);
@@ -159,4 +159,11 @@ test("React components under StrictMode share channels, and end equal to the dat
   await page.waitForSelector(`output:text-is('${site.value}')`);
   await page.waitForSelector("p:has-text(': one,two')");
   assert.equal(site.loads, loads);
+
+  // With another filter the page's data is no longer the one that came with the cursor.
+  await page.goto(`http://127.0.0.1:${site.port}/?rendered`);
+  await page.waitForSelector("output.live");
+  site.value = -1;
+  await page.evaluate(() => window.setShown({ second: false, mode: "visible", filter: { events: ["changed"] } }));
+  await page.waitForSelector("output:text-is('-1')");
 });

@@ -78,9 +78,11 @@ class App {
     bind("pusher:member_added", () => {});
   }
 
-  /** pusher-js keeps a channel whose subscription is under way, and then its user goes on. */
+  /** pusher-js keeps a channel whose subscription is under way, and then its user goes on without a load. */
   unsubscribe(name) {
     this.world.note("unsubscribe", name);
+    const user = this.users.get(name);
+    if (user) Object.assign(user, { hasLoad: false, isLoading: false, store: undefined });
     this.pusher.unsubscribe(name);
   }
 

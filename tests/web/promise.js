@@ -38,6 +38,7 @@ export class User {
     };
     return async () => {
       this.check(!this.isLoading, "two loads overlap");
+      this.check(this.hasLoad, "a load began after the channel was left");
       this.isLoading = true;
       store.isOverwritten = false;
       this.world.note(this.label, "loads");

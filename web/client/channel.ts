@@ -3,8 +3,11 @@ import type { Member } from "../core/members";
 import { isolate } from "./driver";
 import { Emitter, type Untyped } from "./emitter";
 
-/** `status` is there if the broker or the auth endpoint has answered. */
-export type ClientError = Error & { status?: number };
+/** Code that was written for untyped data may read any field of it. */
+export type Open<Fields> = Fields & Record<string, Untyped>;
+
+/** It has a numeric `status` if the broker or the auth endpoint has answered. */
+export type ClientError = Open<Error>;
 
 /** The events of a channel that has no type: any name, with any data. */
 export type AnyEvents = Record<string, Untyped>;

@@ -6,7 +6,7 @@ import type { EventDetails, Hold, HoldOptions, Notice, SubscribeOptions } from "
 import type { Member } from "../core/members";
 import { Refusal, type TransportName } from "../core/protocol";
 import { textOfFilter } from "../core/subscriptions";
-import { type AnyEvents, Channel, type ChannelOwner, type ClientError, HeldChannel } from "./channel";
+import { type AnyEvents, Channel, type ChannelOwner, type ClientError, HeldChannel, type Open } from "./channel";
 import { Driver, type Job, type NetworkWork } from "./driver";
 import { Emitter, type Untyped } from "./emitter";
 import { Surroundings } from "./surroundings";
@@ -26,11 +26,11 @@ export interface Options extends CoreOptions, TokenOptions {
 }
 
 interface ClientEvents {
-  connected: { transport: TransportName };
-  disconnected: { transport: undefined };
+  connected: Open<{ transport: TransportName }>;
+  disconnected: Open<{ transport: undefined }>;
   error: ClientError;
-  gap: { channel: string };
-  truncated: { channel: string };
+  gap: Open<{ channel: string }>;
+  truncated: Open<{ channel: string }>;
 }
 
 function randomId(): string {
@@ -103,7 +103,9 @@ export class Parkd extends Emitter<ClientEvents> {
   }
 
   /** Returns the same channel to every caller, until `unsubscribe` ends it. */
-  subscribe<Events = AnyEvents, Info = Untyped>(name: string, options?: SubscribeOptions): Channel<Events, Info> {
+  subscribe(name: string, options?: SubscribeOptions): Channel;
+  subscribe<Events, Info = Untyped>(name: string, options?: SubscribeOptions): Channel<Events, Info>;
+  subscribe(name: string, options?: SubscribeOptions): Channel {
     let channel = this.subscribed.get(name);
     if (channel) {
       checkSameUse(name, channel.hold.options, { ...options });
@@ -111,7 +113,7 @@ export class Parkd extends Emitter<ClientEvents> {
       channel = this.register(new Channel(this.core.hold(name, { ...options }), this.owner));
       this.subscribed.set(name, channel);
     }
-    return channel as Channel<Untyped>;
+    return channel;
   }
 
   /** Subscribes for one of several users of a channel. Each releases its own hold. */

@@ -149,7 +149,7 @@ export class Connection {
 
   private pause(isWorthRetrying: boolean): void {
     this.show(undefined);
-    if (!isWorthRetrying || !(this.options.autoReconnect ?? true)) {
+    if (!isWorthRetrying || !this.cx.retries) {
       this.state = { name: "halted" };
       return;
     }

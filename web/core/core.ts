@@ -28,8 +28,9 @@ export class Core {
 
   constructor(options: CoreOptions, clientId: () => string) {
     this.subscriptions = new Subscriptions(this.agenda, options.cursor ?? "");
-    this.authorization = new Authorization(this.agenda, this.subscriptions, options.autoReconnect ?? true);
-    const cx = { agenda: this.agenda, authorization: this.authorization, clientId };
+    const retries = options.autoReconnect ?? true;
+    this.authorization = new Authorization(this.agenda, this.subscriptions, retries);
+    const cx = { agenda: this.agenda, authorization: this.authorization, retries, clientId };
     this.connection = new Connection(cx, options);
     this.clientEvents = new ClientEvents(cx, this.connection);
   }
@@ -44,7 +45,7 @@ export class Core {
 
   /** Whether a change of the network or of the tab concerns it. */
   get isInUse(): boolean {
-    return !this.isStopped && this.subscriptions.all().length > 0;
+    return !this.isStopped && this.subscriptions.all().some(({ holds }) => holds.size > 0);
   }
 
   hold(name: string, options: HoldOptions): Hold {
@@ -64,6 +65,7 @@ export class Core {
       this.release(hold);
       this.agenda.notify({ hold, name: UNSUBSCRIBED });
     }
+    this.subscriptions.endIfUnheld(name);
   }
 
   publish(hold: Hold, event: string, data: unknown, outcome: Outcome): void {
@@ -101,6 +103,7 @@ export class Core {
   /** Returns nothing when all input has been dealt with. */
   next(now: number): Output<Notice> | undefined {
     this.agenda.now = now;
+    this.subscriptions.endUnheld();
     for (;;) {
       const output = this.agenda.takeOutput();
       if (output && !isForNobody(output)) return output;
@@ -138,8 +141,9 @@ export class Core {
   private suspend(): void {
     this.authorization.stop();
     this.connection.stop();
-    for (const { holds } of this.subscriptions.all()) {
-      for (const { loader } of holds) loader?.suspend();
+    for (const subscription of this.subscriptions.all()) {
+      subscription.endPause();
+      for (const { loader } of subscription.holds) loader?.suspend();
     }
   }
 }

@@ -4,9 +4,11 @@ import type { Agenda } from "./agenda";
 import type { Authorization } from "./authorization";
 import type { Notice } from "./hold";
 import { type Position, commonest } from "./position";
-import type { Refusal, SubscribeParams, TransportName } from "./protocol";
+import type { ChannelEntry, Refusal, SubscribeParams, TransportName } from "./protocol";
 import type { Subscription } from "./subscription";
 import type { Token } from "./token";
+
+const MAX_INLINE_CURSOR_CHARACTERS = 4000;
 
 /** One request or one connection. */
 export interface Link {
@@ -20,6 +22,8 @@ export interface Link {
 export interface LinkContext {
   agenda: Agenda<Notice>;
   authorization: Authorization;
+  /** Whether anything that has failed is tried again without the app's asking. */
+  retries: boolean;
   /** Lets the broker keep this client's own events from it, on whichever connection. */
   clientId(): string;
 }
@@ -28,7 +32,18 @@ export function paramsFor(cx: LinkContext, subscriptions: Subscription[]): Subsc
   const { cursor } = commonest(subscriptions.map(({ received }) => received));
   const channels = subscriptions.map((subscription) => subscription.entry(cursor));
   const token = cx.authorization.token;
-  return token ? { channels, cursor, auth_token: token.text, client_id: cx.clientId() } : { channels, cursor };
+  const credentials = token && { auth_token: token.text, client_id: cx.clientId() };
+  return { ...withoutRepeats(channels), cursor, ...credentials };
+}
+
+/** Channels that were left behind together have one long cursor, which is then given only once. */
+function withoutRepeats(channels: ChannelEntry[]): Pick<SubscribeParams, "channels" | "cursors"> {
+  const cursorOf = (entry: ChannelEntry): string => (typeof entry === "string" ? "" : String(entry.cursor ?? ""));
+  if (channels.map(cursorOf).join("").length <= MAX_INLINE_CURSOR_CHARACTERS) return { channels };
+  const cursors = [...new Set(channels.map(cursorOf))];
+  const refer = (entry: ChannelEntry): ChannelEntry =>
+    typeof entry === "string" || !entry.cursor ? entry : { ...entry, cursor: cursors.indexOf(cursorOf(entry)) };
+  return { channels: channels.map(refer), cursors };
 }
 
 export function positionOf(cursor: string, subscriptions: Subscription[]): Position {
@@ -45,5 +60,6 @@ export function refuse(cx: LinkContext, subscription: Subscription, token: Token
   if (isAboutToken && !subscription.needsToken) subscription.needsToken = true;
   else if (isAboutToken && token !== cx.authorization.token) return;
   else if (error.status === 401) cx.authorization.reject(token, error);
+  else if (error.status === 429 && cx.retries) subscription.refuseForNow(error);
   else subscription.refuse(error);
 }

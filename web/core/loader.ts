@@ -16,6 +16,7 @@ type State =
 export class Loader {
   private state: State;
   private failures = 0;
+  private hasRun = false;
 
   constructor(
     private readonly agenda: Agenda,
@@ -39,6 +40,7 @@ export class Loader {
       onFailed: (error) => this.fail(error),
     });
     this.state = { name: "running", task };
+    this.hasRun = true;
   }
 
   /** What was loaded, or is being loaded, may be out of date. */
@@ -49,6 +51,11 @@ export class Loader {
       this.state.task.abort();
       this.state = { name: "stale", task: this.state.task };
     }
+  }
+
+  /** Another load may have overwritten what this one has read. */
+  invalidateIfUsed(): void {
+    if (this.hasRun) this.invalidate();
   }
 
   /** Stops all work until the next call of `startIfDue`. */

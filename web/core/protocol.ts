@@ -43,7 +43,8 @@ export interface Page {
 
 export interface ChannelOptions {
   last?: number;
-  cursor?: string;
+  /** A number is an index into the request's `cursors`. */
+  cursor?: string | number;
   must_resume?: boolean;
   filter?: object;
   delta?: boolean;
@@ -55,6 +56,7 @@ export type ChannelEntry = string | (ChannelOptions & { name: string });
 export interface SubscribeParams {
   channels: ChannelEntry[];
   cursor: string;
+  cursors?: string[];
   auth_token?: string;
   client_id?: string;
 }

@@ -1,10 +1,14 @@
 /** The broker's cursors never hold this. */
 const SEPARATOR = "~";
 
+function resolve(cursor: string, pairs: [string, string][]): string {
+  return (cursor.startsWith("=") && pairs[Number(cursor.slice(1))]?.[1]) || cursor;
+}
+
 /**
  * A cursor that a page has saved: one of the broker's, and then the channels that stand somewhere
- * else. An empty cursor for a channel lets it begin afresh. Pages have stored this format, so it
- * must stay readable.
+ * else. An empty cursor for a channel lets it begin afresh, and `=3` stands for the cursor of the
+ * fourth of them. Pages have stored this format, so it must stay readable.
  */
 export class SavedCursor {
   private readonly common: string;
@@ -16,7 +20,7 @@ export class SavedCursor {
     try {
       // A name has no spaces, and may have the separator, which is why that is escaped too.
       const pairs = parts.map((part) => decodeURIComponent(part).split(" ") as [string, string]);
-      this.exceptions = new Map(pairs);
+      this.exceptions = new Map(pairs.map(([name, cursor]) => [name, resolve(cursor, pairs)]));
       this.common = common;
     } catch {
       // The broker cannot read this either, and so reports a gap for every channel.
@@ -40,7 +44,12 @@ export class SavedCursor {
   }
 
   static join(common: string, exceptions: [string, string][]): string {
-    const parts = exceptions.map((pair) => encodeURIComponent(pair.join(" ")).replace(/~/g, "%7E"));
+    const cursors = exceptions.map(([, cursor]) => cursor);
+    const parts = exceptions.map(([name, cursor], index) => {
+      const first = cursors.indexOf(cursor);
+      const text = cursor && first < index ? `=${first}` : cursor;
+      return encodeURIComponent(`${name} ${text}`).replace(/~/g, "%7E");
+    });
     return [common, ...parts].join(SEPARATOR);
   }
 }

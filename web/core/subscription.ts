@@ -1,6 +1,6 @@
 // One channel, its holds and its position. Only this file changes a position.
 
-import type { Agenda } from "./agenda";
+import type { Agenda, Task } from "./agenda";
 import { DeltaChain } from "./delta";
 import { HeldEvents } from "./held";
 import type { EventDetails, Hold, Notice, SubscribeOptions } from "./hold";
@@ -30,11 +30,15 @@ export class Subscription {
   needsMembers: boolean;
   /** Whether the broker has ever agreed to it, and so has fixed its start. */
   hasBegun = false;
+  /** Whether a hold that takes published events has been told that it has succeeded. */
+  hasServedReader = false;
   private handed?: Position;
   private hasLeftStart = false;
   private readonly held = new HeldEvents<HeldEvent>();
   private readonly deltas = new DeltaChain();
   private error?: Error;
+  private pause?: Task;
+  private refusalsInARow = 0;
 
   constructor(
     private readonly agenda: Agenda<Notice>,
@@ -102,6 +106,7 @@ export class Subscription {
     this.state = "subscribed";
     this.hasBegun = true;
     this.error = undefined;
+    this.refusalsInARow = 0;
     for (const hold of this.holds) this.greet(hold);
   }
 
@@ -111,6 +116,20 @@ export class Subscription {
     this.error = undefined;
     this.interrupt(error);
     this.state = "refused";
+  }
+
+  /** For a cause that may pass, such as a full room. */
+  refuseForNow(error: Error): void {
+    if (!this.isWanted) return;
+    this.interrupt(error);
+    this.state = "refused";
+    this.pause = this.agenda.backOff(this.refusalsInARow++, () => this.endPause());
+  }
+
+  endPause(): void {
+    if (this.pause && this.state === "refused") this.state = "pending";
+    this.pause?.cancel();
+    this.pause = undefined;
   }
 
   /** Tells the listeners of an error once, and goes on trying. */
@@ -123,6 +142,7 @@ export class Subscription {
   }
 
   retry(): void {
+    this.endPause();
     if (this.state === "refused") this.state = "pending";
     this.error = undefined;
   }
@@ -198,6 +218,7 @@ export class Subscription {
   }
 
   private greet(hold: Hold): void {
+    this.hasServedReader ||= !hold.options.membersOnly;
     const members = this.members.list();
     const data = { count: members.length, members };
     this.agenda.notify({ hold, name: "parkd:subscription_succeeded", data });

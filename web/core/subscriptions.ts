@@ -1,7 +1,7 @@
 import type { Agenda } from "./agenda";
 import type { Hold, HoldOptions, Notice } from "./hold";
 import { Loader } from "./loader";
-import { commonest } from "./position";
+import { type Position, commonest } from "./position";
 import { SavedCursor } from "./saved";
 import { Subscription } from "./subscription";
 
@@ -28,6 +28,8 @@ export function textOfFilter(filter: object | undefined): string {
 /** The client's channels. Each lasts for as long as somebody holds it. */
 export class Subscriptions {
   private readonly byName = new Map<string, Subscription>();
+  /** The channels that have lost a hold since the last step. */
+  private readonly unheld = new Set<string>();
   private readonly saved: SavedCursor;
 
   constructor(
@@ -47,11 +49,12 @@ export class Subscriptions {
 
   /** The positions of all channels, in the form that a page saves. */
   get cursor(): string {
-    if (this.byName.size === 0) return this.saved.unused;
-    const common = commonest(this.all().map(({ position }) => position));
-    const names = new Set([...this.byName.keys(), ...common.names]);
-    const cursorOf = (name: string): string => this.byName.get(name)?.position?.cursor ?? "";
-    const pairs = [...names].map((name): [string, string] => [name, cursorOf(name)]);
+    const held = this.all().filter(({ holds }) => holds.size > 0);
+    if (held.length === 0) return this.saved.unused;
+    const positions = new Map(held.map((subscription) => [subscription.name, this.positionToSave(subscription)]));
+    const common = commonest([...positions.values()]);
+    const names = new Set([...positions.keys(), ...common.names]);
+    const pairs = [...names].map((name): [string, string] => [name, positions.get(name)?.cursor ?? ""]);
     return SavedCursor.join(common.cursor, pairs.filter(([, cursor]) => cursor !== common.cursor));
   }
 
@@ -65,26 +68,45 @@ export class Subscriptions {
           this.agenda.notify({ hold, name: "parkd:load_error", data });
           this.agenda.notify({ name: "error", data });
         },
-        onLate: () => this.find(name)?.holds.forEach(({ loader }) => loader?.invalidate()),
+        onLate: () => this.find(name)?.holds.forEach(({ loader }) => loader?.invalidateIfUsed()),
       });
     }
     subscription.add(hold);
     return hold;
   }
 
+  /** The channel lasts until the core's next step, so that a hold that follows at once misses nothing. */
   release(hold: Hold): void {
-    const { subscription } = hold;
     hold.isReleased = true;
     hold.loader?.close();
-    if (!subscription.holds.delete(hold) || subscription.holds.size > 0) return;
+    hold.subscription.holds.delete(hold);
+    this.unheld.add(hold.subscription.name);
+  }
+
+  endIfUnheld(name: string): void {
+    const subscription = this.byName.get(name);
+    if (!subscription || subscription.holds.size > 0) return;
     this.end(subscription);
-    this.byName.delete(subscription.name);
+    this.byName.delete(name);
+  }
+
+  endUnheld(): void {
+    for (const name of this.unheld) this.endIfUnheld(name);
+    this.unheld.clear();
+  }
+
+  /** A saved position waits for the first hold that takes events. */
+  private positionToSave({ name, position, hasBegun, hasServedReader }: Subscription): Position | undefined {
+    const cursor = hasBegun && !hasServedReader ? this.saved.of(name) : undefined;
+    return cursor ? { cursor, names: [name] } : position;
   }
 
   private subscriptionFor(name: string, options: HoldOptions): Subscription {
+    if (this.byName.get(name)?.state !== "subscribed") this.endIfUnheld(name);
     const known = this.byName.get(name);
     if (!known) {
       checkName(name);
+      if (this.byName.size === MAX_CHANNELS) this.endUnheld();
       if (this.byName.size === MAX_CHANNELS) {
         throw new RangeError(`a client may have at most ${MAX_CHANNELS} channels`);
       }
@@ -96,7 +118,9 @@ export class Subscriptions {
       if (!hasSameFilter) throw new Error(`${name} is already subscribed with another filter`);
       return known;
     }
-    if (hasSameFilter && !options.last && !options.cursor && !options.delta) return known;
+    const hasSavedStart = !known.hasServedReader && this.saved.of(name) !== undefined;
+    const hasOwnStart = options.last || hasSavedStart || (options.cursor && options.cursor !== known.position?.cursor);
+    if (hasSameFilter && !hasOwnStart && (known.options.delta || !options.delta)) return known;
 
     // Nobody takes its events, so it can begin again as this hold wants.
     this.end(known);
@@ -114,7 +138,8 @@ export class Subscriptions {
 
   /** A component that is mounted twice in a row still finds its saved cursor the second time. */
   private end(subscription: Subscription): void {
+    subscription.endPause();
     subscription.state = "released";
-    if (subscription.hasBegun) this.saved.markUsed(subscription.name);
+    if (subscription.hasServedReader) this.saved.markUsed(subscription.name);
   }
 }

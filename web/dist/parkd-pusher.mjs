@@ -186,6 +186,7 @@ var Loader = class {
     this.load = load;
     this.listener = listener;
     this.failures = 0;
+    this.hasRun = false;
     this.state = { name: isDue ? "due" : "loaded" };
   }
   /** Events have to be held for as long as this is true. */
@@ -200,6 +201,7 @@ var Loader = class {
       onFailed: (error) => this.fail(error)
     });
     this.state = { name: "running", task };
+    this.hasRun = true;
   }
   /** What was loaded, or is being loaded, may be out of date. */
   invalidate() {
@@ -209,6 +211,10 @@ var Loader = class {
       this.state.task.abort();
       this.state = { name: "stale", task: this.state.task };
     }
+  }
+  /** Another load may have overwritten what this one has read. */
+  invalidateIfUsed() {
+    if (this.hasRun) this.invalidate();
   }
   /** Stops all work until the next call of `startIfDue`. */
   suspend() {
@@ -316,6 +322,12 @@ var Core = class {
       if (loader) subscription.loaders.delete(loader);
     };
   }
+  /** pusher-js keeps a channel whose subscription is under way, in case it is taken again. */
+  stopLoading(name) {
+    const loaders = this.subscriptions.get(name)?.loaders;
+    loaders?.forEach((loader) => loader.close());
+    loaders?.clear();
+  }
   take(message) {
     const subscription = message.channel === void 0 ? void 0 : this.find(message.channel);
     if (!subscription) return this.pass(message);
@@ -370,7 +382,7 @@ var Core = class {
     const loader = new Loader(this.agenda, load, isDue, {
       onLoaded: (data) => this.agenda.notify({ kind: "event", subscription, name: "parkd:loaded", data }),
       onFailed: (data) => this.agenda.notify({ kind: "event", subscription, name: "parkd:load_error", data }),
-      onLate: () => this.subscriptions.get(subscription.name)?.loaders.forEach((each) => each.invalidate())
+      onLate: () => this.subscriptions.get(subscription.name)?.loaders.forEach((each) => each.invalidateIfUsed())
     });
     subscription.loaders.add(loader);
     this.loading.add(subscription);
@@ -431,6 +443,12 @@ var PlugIn = class {
     this.send = pusher.send_event.bind(pusher);
     this.emit = connection.emit.bind(connection);
     pusher.send_event = (event, data, channel) => this.sendEvent(event, data, channel);
+    const unsubscribe = pusher.unsubscribe.bind(pusher);
+    pusher.unsubscribe = (name) => {
+      this.core.stopLoading(name);
+      this.driver.runSoon();
+      unsubscribe(name);
+    };
     connection.emit = (event, data, metadata) => {
       if (event === "state_change") this.noteState(data.current);
       if (event !== "message") return this.emit(event, data, metadata);
@@ -470,7 +488,6 @@ var PlugIn = class {
       return true;
     }
     this.sendSubscribes();
-    if (event === "pusher:unsubscribe") this.driver.runSoon();
     return this.send(event, data, channel);
   }
   sendSubscribes() {

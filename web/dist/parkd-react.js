@@ -63,6 +63,7 @@ function useChannel(client, name, options = {}) {
   const [state, setState] = (0, import_react.useState)();
   const latest = (0, import_react.useRef)(options);
   const stoppedAt = (0, import_react.useRef)(void 0);
+  const spent = (0, import_react.useRef)(void 0);
   (0, import_react.useEffect)(() => {
     latest.current = options;
   });
@@ -71,11 +72,13 @@ function useChannel(client, name, options = {}) {
     if (resumed === void 0) stoppedAt.current = void 0;
     if (!name) return;
     const { filter: filter2, last: last2, delta: delta2, cursor: cursor2, load: load2 } = latest.current;
+    const begunNames = valueFor(spent.current, client, cursor2 ?? "") ?? /* @__PURE__ */ new Set();
+    spent.current = { client, key: cursor2 ?? "", value: begunNames };
     const holdOptions = {
       filter: filter2,
       last: last2,
       delta: delta2,
-      cursor: resumed ?? cursor2,
+      cursor: resumed ?? (begunNames.has(name) ? void 0 : cursor2),
       load: load2 && ((context) => (latest.current.load ?? load2)(context))
     };
     const channel = client.hold(name, holdOptions);
@@ -84,7 +87,10 @@ function useChannel(client, name, options = {}) {
       if (Object.prototype.hasOwnProperty.call(on, event)) on[event]?.(...parameters);
     };
     let hasBegun = false;
-    channel.on("parkd:subscription_succeeded", () => hasBegun = true);
+    channel.on("parkd:subscription_succeeded", () => {
+      hasBegun = true;
+      if (cursor2) begunNames.add(name);
+    });
     watchState(channel, holdOptions, (value) => setState({ client, key, value }));
     for (const event of OWN_EVENTS) channel.on(event, (...parameters) => dispatch(event, ...parameters));
     channel.onAll(dispatch);

@@ -306,11 +306,20 @@ function commonest(positions) {
 }
 
 // core/link.ts
+var MAX_INLINE_CURSOR_CHARACTERS = 4e3;
 function paramsFor(cx, subscriptions) {
   const { cursor } = commonest(subscriptions.map(({ received }) => received));
   const channels = subscriptions.map((subscription) => subscription.entry(cursor));
   const token = cx.authorization.token;
-  return token ? { channels, cursor, auth_token: token.text, client_id: cx.clientId() } : { channels, cursor };
+  const credentials = token && { auth_token: token.text, client_id: cx.clientId() };
+  return { ...withoutRepeats(channels), cursor, ...credentials };
+}
+function withoutRepeats(channels) {
+  const cursorOf = (entry) => typeof entry === "string" ? "" : String(entry.cursor ?? "");
+  if (channels.map(cursorOf).join("").length <= MAX_INLINE_CURSOR_CHARACTERS) return { channels };
+  const cursors = [...new Set(channels.map(cursorOf))];
+  const refer = (entry) => typeof entry === "string" || !entry.cursor ? entry : { ...entry, cursor: cursors.indexOf(cursorOf(entry)) };
+  return { channels: channels.map(refer), cursors };
 }
 function positionOf(cursor, subscriptions) {
   return { cursor, names: subscriptions.map(({ name }) => name) };
@@ -323,6 +332,7 @@ function refuse(cx, subscription, token, error) {
   if (isAboutToken && !subscription.needsToken) subscription.needsToken = true;
   else if (isAboutToken && token !== cx.authorization.token) return;
   else if (error.status === 401) cx.authorization.reject(token, error);
+  else if (error.status === 429 && cx.retries) subscription.refuseForNow(error);
   else subscription.refuse(error);
 }
 
@@ -670,7 +680,7 @@ var Connection = class {
   }
   pause(isWorthRetrying) {
     this.show(void 0);
-    if (!isWorthRetrying || !(this.options.autoReconnect ?? true)) {
+    if (!isWorthRetrying || !this.cx.retries) {
       this.state = { name: "halted" };
       return;
     }
@@ -692,6 +702,7 @@ var Loader = class {
     this.load = load;
     this.listener = listener;
     this.failures = 0;
+    this.hasRun = false;
     this.state = { name: isDue ? "due" : "loaded" };
   }
   /** Events have to be held for as long as this is true. */
@@ -706,6 +717,7 @@ var Loader = class {
       onFailed: (error) => this.fail(error)
     });
     this.state = { name: "running", task };
+    this.hasRun = true;
   }
   /** What was loaded, or is being loaded, may be out of date. */
   invalidate() {
@@ -715,6 +727,10 @@ var Loader = class {
       this.state.task.abort();
       this.state = { name: "stale", task: this.state.task };
     }
+  }
+  /** Another load may have overwritten what this one has read. */
+  invalidateIfUsed() {
+    if (this.hasRun) this.invalidate();
   }
   /** Stops all work until the next call of `startIfDue`. */
   suspend() {
@@ -753,6 +769,9 @@ var Loader = class {
 
 // core/saved.ts
 var SEPARATOR = "~";
+function resolve(cursor, pairs) {
+  return cursor.startsWith("=") && pairs[Number(cursor.slice(1))]?.[1] || cursor;
+}
 var SavedCursor = class {
   constructor(text) {
     this.text = text;
@@ -760,7 +779,7 @@ var SavedCursor = class {
     const [common = "", ...parts] = text.split(SEPARATOR);
     try {
       const pairs = parts.map((part) => decodeURIComponent(part).split(" "));
-      this.exceptions = new Map(pairs);
+      this.exceptions = new Map(pairs.map(([name, cursor]) => [name, resolve(cursor, pairs)]));
       this.common = common;
     } catch {
       this.exceptions = /* @__PURE__ */ new Map();
@@ -779,7 +798,12 @@ var SavedCursor = class {
     if (this.of(channel)) this.used.add(channel);
   }
   static join(common, exceptions) {
-    const parts = exceptions.map((pair) => encodeURIComponent(pair.join(" ")).replace(/~/g, "%7E"));
+    const cursors = exceptions.map(([, cursor]) => cursor);
+    const parts = exceptions.map(([name, cursor], index) => {
+      const first = cursors.indexOf(cursor);
+      const text = cursor && first < index ? `=${first}` : cursor;
+      return encodeURIComponent(`${name} ${text}`).replace(/~/g, "%7E");
+    });
     return [common, ...parts].join(SEPARATOR);
   }
 };
@@ -895,9 +919,12 @@ var Subscription = class {
     this.holds = /* @__PURE__ */ new Set();
     /** Whether the broker has ever agreed to it, and so has fixed its start. */
     this.hasBegun = false;
+    /** Whether a hold that takes published events has been told that it has succeeded. */
+    this.hasServedReader = false;
     this.hasLeftStart = false;
     this.held = new HeldEvents();
     this.deltas = new DeltaChain();
+    this.refusalsInARow = 0;
     const cursor = options.cursor || savedCursor;
     this.handed = cursor ? { cursor, names: [name] } : void 0;
     this.needsToken = GUARDED.test(name);
@@ -950,6 +977,7 @@ var Subscription = class {
     this.state = "subscribed";
     this.hasBegun = true;
     this.error = void 0;
+    this.refusalsInARow = 0;
     for (const hold of this.holds) this.greet(hold);
   }
   /** It keeps its position, in case the app has it tried again. */
@@ -958,6 +986,18 @@ var Subscription = class {
     this.error = void 0;
     this.interrupt(error);
     this.state = "refused";
+  }
+  /** For a cause that may pass, such as a full room. */
+  refuseForNow(error) {
+    if (!this.isWanted) return;
+    this.interrupt(error);
+    this.state = "refused";
+    this.pause = this.agenda.backOff(this.refusalsInARow++, () => this.endPause());
+  }
+  endPause() {
+    if (this.pause && this.state === "refused") this.state = "pending";
+    this.pause?.cancel();
+    this.pause = void 0;
   }
   /** Tells the listeners of an error once, and goes on trying. */
   interrupt(error) {
@@ -968,6 +1008,7 @@ var Subscription = class {
     this.tell("parkd:subscription_error", error);
   }
   retry() {
+    this.endPause();
     if (this.state === "refused") this.state = "pending";
     this.error = void 0;
   }
@@ -1034,6 +1075,7 @@ var Subscription = class {
     if (holds.length > 0) this.agenda.notify({ name: loss, data: { channel: this.name } });
   }
   greet(hold) {
+    this.hasServedReader || (this.hasServedReader = !hold.options.membersOnly);
     const members = this.members.list();
     const data = { count: members.length, members };
     this.agenda.notify({ hold, name: "parkd:subscription_succeeded", data });
@@ -1071,6 +1113,8 @@ var Subscriptions = class {
   constructor(agenda, savedCursor) {
     this.agenda = agenda;
     this.byName = /* @__PURE__ */ new Map();
+    /** The channels that have lost a hold since the last step. */
+    this.unheld = /* @__PURE__ */ new Set();
     this.saved = new SavedCursor(savedCursor);
   }
   all() {
@@ -1081,11 +1125,12 @@ var Subscriptions = class {
   }
   /** The positions of all channels, in the form that a page saves. */
   get cursor() {
-    if (this.byName.size === 0) return this.saved.unused;
-    const common = commonest(this.all().map(({ position }) => position));
-    const names = /* @__PURE__ */ new Set([...this.byName.keys(), ...common.names]);
-    const cursorOf = (name) => this.byName.get(name)?.position?.cursor ?? "";
-    const pairs = [...names].map((name) => [name, cursorOf(name)]);
+    const held = this.all().filter(({ holds }) => holds.size > 0);
+    if (held.length === 0) return this.saved.unused;
+    const positions = new Map(held.map((subscription) => [subscription.name, this.positionToSave(subscription)]));
+    const common = commonest([...positions.values()]);
+    const names = /* @__PURE__ */ new Set([...positions.keys(), ...common.names]);
+    const pairs = [...names].map((name) => [name, positions.get(name)?.cursor ?? ""]);
     return SavedCursor.join(common.cursor, pairs.filter(([, cursor]) => cursor !== common.cursor));
   }
   hold(name, options) {
@@ -1098,24 +1143,40 @@ var Subscriptions = class {
           this.agenda.notify({ hold, name: "parkd:load_error", data });
           this.agenda.notify({ name: "error", data });
         },
-        onLate: () => this.find(name)?.holds.forEach(({ loader }) => loader?.invalidate())
+        onLate: () => this.find(name)?.holds.forEach(({ loader }) => loader?.invalidateIfUsed())
       });
     }
     subscription.add(hold);
     return hold;
   }
+  /** The channel lasts until the core's next step, so that a hold that follows at once misses nothing. */
   release(hold) {
-    const { subscription } = hold;
     hold.isReleased = true;
     hold.loader?.close();
-    if (!subscription.holds.delete(hold) || subscription.holds.size > 0) return;
+    hold.subscription.holds.delete(hold);
+    this.unheld.add(hold.subscription.name);
+  }
+  endIfUnheld(name) {
+    const subscription = this.byName.get(name);
+    if (!subscription || subscription.holds.size > 0) return;
     this.end(subscription);
-    this.byName.delete(subscription.name);
+    this.byName.delete(name);
+  }
+  endUnheld() {
+    for (const name of this.unheld) this.endIfUnheld(name);
+    this.unheld.clear();
+  }
+  /** A saved position waits for the first hold that takes events. */
+  positionToSave({ name, position, hasBegun, hasServedReader }) {
+    const cursor = hasBegun && !hasServedReader ? this.saved.of(name) : void 0;
+    return cursor ? { cursor, names: [name] } : position;
   }
   subscriptionFor(name, options) {
+    if (this.byName.get(name)?.state !== "subscribed") this.endIfUnheld(name);
     const known = this.byName.get(name);
     if (!known) {
       checkName(name);
+      if (this.byName.size === MAX_CHANNELS) this.endUnheld();
       if (this.byName.size === MAX_CHANNELS) {
         throw new RangeError(`a client may have at most ${MAX_CHANNELS} channels`);
       }
@@ -1127,7 +1188,9 @@ var Subscriptions = class {
       if (!hasSameFilter) throw new Error(`${name} is already subscribed with another filter`);
       return known;
     }
-    if (hasSameFilter && !options.last && !options.cursor && !options.delta) return known;
+    const hasSavedStart = !known.hasServedReader && this.saved.of(name) !== void 0;
+    const hasOwnStart = options.last || hasSavedStart || options.cursor && options.cursor !== known.position?.cursor;
+    if (hasSameFilter && !hasOwnStart && (known.options.delta || !options.delta)) return known;
     this.end(known);
     const successor = this.begin(name, options, known);
     for (const hold of known.holds) successor.add(hold);
@@ -1141,8 +1204,9 @@ var Subscriptions = class {
   }
   /** A component that is mounted twice in a row still finds its saved cursor the second time. */
   end(subscription) {
+    subscription.endPause();
     subscription.state = "released";
-    if (subscription.hasBegun) this.saved.markUsed(subscription.name);
+    if (subscription.hasServedReader) this.saved.markUsed(subscription.name);
   }
 };
 
@@ -1154,8 +1218,9 @@ var Core = class {
     this.isStopped = false;
     this.isHidden = false;
     this.subscriptions = new Subscriptions(this.agenda, options.cursor ?? "");
-    this.authorization = new Authorization(this.agenda, this.subscriptions, options.autoReconnect ?? true);
-    const cx = { agenda: this.agenda, authorization: this.authorization, clientId };
+    const retries = options.autoReconnect ?? true;
+    this.authorization = new Authorization(this.agenda, this.subscriptions, retries);
+    const cx = { agenda: this.agenda, authorization: this.authorization, retries, clientId };
     this.connection = new Connection(cx, options);
     this.clientEvents = new ClientEvents(cx, this.connection);
   }
@@ -1167,7 +1232,7 @@ var Core = class {
   }
   /** Whether a change of the network or of the tab concerns it. */
   get isInUse() {
-    return !this.isStopped && this.subscriptions.all().length > 0;
+    return !this.isStopped && this.subscriptions.all().some(({ holds }) => holds.size > 0);
   }
   hold(name, options) {
     const hold = this.subscriptions.hold(name, options);
@@ -1184,6 +1249,7 @@ var Core = class {
       this.release(hold);
       this.agenda.notify({ hold, name: UNSUBSCRIBED });
     }
+    this.subscriptions.endIfUnheld(name);
   }
   publish(hold, event, data, outcome) {
     this.clientEvents.send(hold, event, data, outcome);
@@ -1214,6 +1280,7 @@ var Core = class {
   /** Returns nothing when all input has been dealt with. */
   next(now) {
     this.agenda.now = now;
+    this.subscriptions.endUnheld();
     for (; ; ) {
       const output = this.agenda.takeOutput();
       if (output && !isForNobody(output)) return output;
@@ -1245,8 +1312,9 @@ var Core = class {
   suspend() {
     this.authorization.stop();
     this.connection.stop();
-    for (const { holds } of this.subscriptions.all()) {
-      for (const { loader } of holds) loader?.suspend();
+    for (const subscription of this.subscriptions.all()) {
+      subscription.endPause();
+      for (const { loader } of subscription.holds) loader?.suspend();
     }
   }
 };
@@ -1321,8 +1389,8 @@ var Driver = class {
     const { signal } = controller;
     const job = { signal, onRecord: (record) => report({ kind: "record", record }) };
     this.running.set(id, { abort: () => controller.abort(), job });
-    const outcome = new Promise((resolve) => {
-      resolve(work.kind === "load" ? work.load({ signal }) : this.host.request?.(work, job));
+    const outcome = new Promise((resolve2) => {
+      resolve2(work.kind === "load" ? work.load({ signal }) : this.host.request?.(work, job));
     });
     outcome.then(
       (value) => report({ kind: "done", value }),
@@ -1464,12 +1532,12 @@ async function overSse(url, params, { signal, onRecord }) {
   }
 }
 function overWebSocket(Socket2, url, job) {
-  return new Promise((resolve) => {
+  return new Promise((resolve2) => {
     const socket = new Socket2(`${url.replace(/^http/, "ws")}/ws`);
     const end = () => {
       socket.onmessage = null;
       socket.close();
-      resolve();
+      resolve2();
     };
     const guarded = (action) => {
       try {
@@ -1479,8 +1547,8 @@ function overWebSocket(Socket2, url, job) {
       }
     };
     socket.onmessage = ({ data }) => guarded(() => job.onRecord(parseRecord(data)));
-    socket.onclose = () => resolve();
-    socket.onerror = () => resolve();
+    socket.onclose = () => resolve2();
+    socket.onerror = () => resolve2();
     job.send = (text) => guarded(() => socket.send(text));
     job.signal.addEventListener("abort", end);
   });
@@ -1530,8 +1598,8 @@ var Parkd = class extends Emitter {
     this.subscribed = /* @__PURE__ */ new Map();
     this.owner = {
       publish: (hold, event, data) => {
-        return new Promise((resolve, reject) => {
-          this.core.publish(hold, event, data, { resolve, reject });
+        return new Promise((resolve2, reject) => {
+          this.core.publish(hold, event, data, { resolve: resolve2, reject });
           this.driver.runSoon();
         });
       },
@@ -1566,7 +1634,6 @@ var Parkd = class extends Emitter {
   get cursor() {
     return this.core.cursor;
   }
-  /** Returns the same channel to every caller, until `unsubscribe` ends it. */
   subscribe(name, options) {
     let channel = this.subscribed.get(name);
     if (channel) {

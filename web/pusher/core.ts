@@ -140,6 +140,13 @@ export class Core {
     };
   }
 
+  /** pusher-js keeps a channel whose subscription is under way, in case it is taken again. */
+  stopLoading(name: string): void {
+    const loaders = this.subscriptions.get(name)?.loaders;
+    loaders?.forEach((loader) => loader.close());
+    loaders?.clear();
+  }
+
   take(message: Message): void {
     const subscription = message.channel === undefined ? undefined : this.find(message.channel);
     if (!subscription) return this.pass(message);
@@ -201,7 +208,7 @@ export class Core {
     const loader = new Loader(this.agenda, load, isDue, {
       onLoaded: (data) => this.agenda.notify({ kind: "event", subscription, name: "parkd:loaded", data }),
       onFailed: (data) => this.agenda.notify({ kind: "event", subscription, name: "parkd:load_error", data }),
-      onLate: () => this.subscriptions.get(subscription.name)?.loaders.forEach((each) => each.invalidate()),
+      onLate: () => this.subscriptions.get(subscription.name)?.loaders.forEach((each) => each.invalidateIfUsed()),
     });
     subscription.loaders.add(loader);
     this.loading.add(subscription);

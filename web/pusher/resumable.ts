@@ -41,6 +41,7 @@ interface Internals extends PusherClient {
   user?: Listened & { serverToUserChannel?: Subscribable | null };
   channel(name: string): Subscribable | undefined;
   send_event(event: string, data: object, channel?: string): unknown;
+  unsubscribe(name: string): void;
 }
 
 const USER_PREFIX = "#server-to-user-";
@@ -66,6 +67,12 @@ class PlugIn {
     this.send = pusher.send_event.bind(pusher);
     this.emit = connection.emit.bind(connection);
     pusher.send_event = (event, data, channel) => this.sendEvent(event, data, channel);
+    const unsubscribe = pusher.unsubscribe.bind(pusher);
+    pusher.unsubscribe = (name) => {
+      this.core.stopLoading(name);
+      this.driver.runSoon();
+      unsubscribe(name);
+    };
     connection.emit = (event, data, metadata) => {
       if (event === "state_change") this.noteState((data as { current: string }).current);
       if (event !== "message") return this.emit(event, data, metadata);
@@ -108,8 +115,6 @@ class PlugIn {
       return true;
     }
     this.sendSubscribes();
-    // The core then sees that the channel has gone, and ends its load.
-    if (event === "pusher:unsubscribe") this.driver.runSoon();
     return this.send(event, data, channel);
   }
 

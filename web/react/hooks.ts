@@ -84,6 +84,8 @@ export function useChannel<Events = AnyEvents, Info = Untyped>(
   const latest = useRef(options as ChannelOptions);
   /** React may stop an effect and start it again while the component keeps its data. */
   const stoppedAt = useRef<Keyed<string | undefined>>(undefined);
+  /** The page's data was at the cursor only until a hold on that channel began. */
+  const spent = useRef<Keyed<Set<string>>>(undefined);
 
   useEffect(() => {
     latest.current = options as ChannelOptions;
@@ -94,11 +96,13 @@ export function useChannel<Events = AnyEvents, Info = Untyped>(
     if (resumed === undefined) stoppedAt.current = undefined;
     if (!name) return;
     const { filter, last, delta, cursor, load } = latest.current;
+    const begunNames = valueFor(spent.current, client, cursor ?? "") ?? new Set<string>();
+    spent.current = { client, key: cursor ?? "", value: begunNames };
     const holdOptions: SubscribeOptions = {
       filter,
       last,
       delta,
-      cursor: resumed ?? cursor,
+      cursor: resumed ?? (begunNames.has(name) ? undefined : cursor),
       load: load && ((context) => (latest.current.load ?? load)(context)),
     };
     const channel: HeldChannel = client.hold(name, holdOptions);
@@ -108,7 +112,10 @@ export function useChannel<Events = AnyEvents, Info = Untyped>(
       if (Object.prototype.hasOwnProperty.call(on, event)) (on as Record<string, Listener>)[event]?.(...parameters);
     };
     let hasBegun = false;
-    channel.on("parkd:subscription_succeeded", () => (hasBegun = true));
+    channel.on("parkd:subscription_succeeded", () => {
+      hasBegun = true;
+      if (cursor) begunNames.add(name);
+    });
     watchState(channel, holdOptions, (value) => setState({ client, key, value }));
     for (const event of OWN_EVENTS) channel.on(event, (...parameters) => dispatch(event, ...parameters));
     channel.onAll(dispatch);
