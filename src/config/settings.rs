@@ -337,6 +337,23 @@ impl Settings {
         Err(ConfigError::new("the configuration file", problem))
     }
 
+    /// Only a start may open an app whose secret everyone knows. These settings must be complete,
+    /// with all that they keep from `running`.
+    pub fn check_apps_as_successor_of(&self, running: &Self) -> Result<(), ConfigError> {
+        let is_built_in = |settings: &Self| {
+            !settings.lists_apps() && settings.apps().iter().any(AppSettings::has_public_secret)
+        };
+        let problem = if is_built_in(self) && !is_built_in(running) {
+            "would open the built-in app, whose secret is public"
+        } else if running.lists_apps() && !self.lists_apps() {
+            "would leave only the default app"
+        } else {
+            return Ok(());
+        };
+        let hint = "keep the apps and their secrets, or restart, as a new [apps_from] needs";
+        Err(ConfigError::new("the reload", format!("it {problem}; {hint}")))
+    }
+
     /// Takes from `running` what only a restart can change, and returns the keys that differed.
     pub fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
         fn keep<T: Clone + PartialEq>(
@@ -345,6 +362,10 @@ impl Settings {
             old: &T,
         ) -> Option<&'static str> {
             (std::mem::replace(new, old.clone()) != *old).then_some(name)
+        }
+        // Headers are credentials, and those for one URL must not go to another.
+        if self.apps_from.url != running.apps_from.url {
+            self.apps_from.headers = running.apps_from.headers.clone();
         }
         let differing = [
             keep("listen", &mut self.listen, &running.listen),

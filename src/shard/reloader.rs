@@ -69,6 +69,7 @@ impl Reloader {
         settings: Settings,
         tls: Option<Arc<ServerConfig>>,
     ) -> Result<(), StartError> {
+        settings.check_apps_as_successor_of(&current.settings)?;
         settings.check()?;
         let next = Arc::new(current.with_settings(settings, tls));
         webhook::start(&next, &self.outbound)?;

@@ -146,11 +146,15 @@ fn metrics_count_what_happened_and_pass_promtool() {
 #[test]
 fn a_reload_never_falls_back_to_the_built_in_app() {
     let (parkd, log) = start(OTHER);
-    for (config, complaint) in
-        [("", "is empty now"), ("compression = true", "defines no [[apps]] now")]
-    {
+    for (config, complaint) in [
+        ("", "is empty now"),
+        ("[apps_from]\nurl = 'http://127.0.0.1:9/apps'", "would open the built-in app"),
+        ("[apps_from]\nurl = 'http://127.0.0.1:9'\nheaders.X = 'y'", "would open the built-in app"),
+        ("compression = true", "defines no [[apps]] now"),
+    ] {
+        let before = log().matches(complaint).count();
         parkd.reload(config);
-        eventually(|| log().contains(complaint));
+        eventually(|| log().matches(complaint).count() > before);
         assert_eq!(publish_with(&parkd, "other", "hunter2"), 200);
         assert_eq!(publish_with(&parkd, "app-id", "app-secret"), 404);
     }
