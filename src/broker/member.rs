@@ -37,13 +37,17 @@ impl Member {
         Ok(Self { id, info: info.replace(['\r', '\n'], "").into() })
     }
 
-    /// `10` and `"10"` are one user.
     pub fn read_id(json: &RawValue) -> Result<Arc<str>, MemberError> {
-        let id: String = match json.get().as_bytes() {
-            [b'-' | b'0'..=b'9', ..] => json.get().to_owned(),
-            _ => serde_json::from_str(json.get()).map_err(|_| MemberError::Id)?,
-        };
-        if (1..=MAX_ID_BYTES).contains(&id.len()) { Ok(id.into()) } else { Err(MemberError::Id) }
+        let id = Self::id_as_text(json).filter(|id| (1..=MAX_ID_BYTES).contains(&id.len()));
+        id.map(Arc::from).ok_or(MemberError::Id)
+    }
+
+    /// `10` and `"10"` are one user.
+    pub(super) fn id_as_text(json: &RawValue) -> Option<String> {
+        match json.get().as_bytes() {
+            [b'-' | b'0'..=b'9', ..] => Some(json.get().to_owned()),
+            _ => serde_json::from_str(json.get()).ok(),
+        }
     }
 }
 

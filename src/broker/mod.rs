@@ -43,7 +43,7 @@ mod watermark;
 pub use app::token::{Token, TokenError, sign};
 pub use app::{
     Allowance, App, Apps, Bucket, Hook, HookEvent, KeySet, Lane, Retention, Share, SignatureCache,
-    WebhookCounters, WebhookQueue, WebhookTarget, allows_client_events, announces_members,
+    Signer, WebhookCounters, WebhookQueue, WebhookTarget, allows_client_events, announces_members,
     cache_ttl, is_counted, member_quota, needs_authorization, retention_of,
 };
 pub use backend::{Asker, Command, Extent, Report};

@@ -146,6 +146,10 @@ impl AppSettings {
         self.token_secrets().any(|secret| [BUILT_IN_SECRET, EXAMPLE_SECRET].contains(&secret))
     }
 
+    pub fn lacks_audience(&self) -> bool {
+        (self.token_key.is_some() || self.token_jwks.is_some()) && self.token_audience.is_none()
+    }
+
     /// Returns the accepted secrets, with the current one first.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
         [&self.secret].into_iter().chain(&self.previous_secret).map(|secret| &*secret.0)

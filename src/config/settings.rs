@@ -448,6 +448,13 @@ impl Settings {
                 tracing::warn!("on a push-stream mount, {risk}");
             }
         }
+        for app in self.apps().iter().filter(|app| app.lacks_audience()) {
+            tracing::warn!(
+                "app `{}` has a public key for tokens but no `token_audience`: \
+                 it refuses every such token that has an `aud`",
+                app.id()
+            );
+        }
         for app in self.apps().iter().filter(|app| app.open_auth) {
             tracing::warn!(
                 "app `{}` has open_auth on: anyone can get a signature for any private channel",

@@ -8,8 +8,8 @@ use super::failure::{Failure, excerpt};
 use crate::broker::{App, Token, TokenError, needs_authorization};
 use crate::wire::http::Request;
 
-/// A public key takes up to 100 microseconds to verify a signature.
-const EFFORT_PER_VERIFICATION: usize = 64 * 1024;
+/// A token is decoded, hashed under each secret, and parsed.
+const EFFORT_PER_BYTE: usize = 8;
 
 /// Returns the token, if any of the channels needs one.
 pub fn authorize<'a>(
@@ -32,9 +32,10 @@ pub fn token_in<'a>(request: &Request<'a>) -> Option<Cow<'a, str>> {
 }
 
 pub fn verify_token(cx: &mut Context, text: Option<&str>, app: &App) -> Result<Token, Failure> {
+    let text = text.ok_or_else(missing_token)?;
     let cache = &mut cx.scratch.signatures;
-    let verified = Token::verify(text.ok_or_else(missing_token)?, app, cx.now, cache);
-    cx.effort.spend(EFFORT_PER_VERIFICATION * cache.take_verifications());
+    let verified = Token::verify(text, app, cx.now, cache);
+    cx.effort.spend(EFFORT_PER_BYTE * text.len() + cache.take_work());
     verified.map_err(|error| match error {
         TokenError::KeysPending => Failure::new(503, error),
         _ => Failure::new(401, error),

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::routing::without_prefix;
 use crate::broker::channel::split_cache_suffix;
-use crate::broker::{App, TO_USER_PREFIX};
+use crate::broker::{App, Signer, TO_USER_PREFIX};
 use crate::time::Now;
 use crate::wire::http::{Request, decode_path};
 
@@ -67,13 +67,14 @@ pub fn check_request(
         return Err(SignatureError::Timestamp(now.unix_seconds()));
     }
     let signs = |path: &str| {
-        matches(app, get("auth_signature").unwrap_or_default(), |mac| {
+        let signer = signer_of(app, get("auth_signature").unwrap_or_default(), |mac| {
             update_mac(mac, &[request.method_name, "\n", path]);
             let signed = parameters.iter().filter(|(name, _)| name != "auth_signature");
             for (index, (name, value)) in signed.enumerate() {
                 update_mac(mac, &[if index == 0 { "\n" } else { "&" }, name, "=", value]);
             }
-        })
+        });
+        signer.is_some()
     };
     // SDKs sign the path as they wrote it, and their HTTP library may escape it afterwards.
     // Some sign it with the prefix, and some without.
@@ -88,11 +89,14 @@ pub fn check_request(
     }
 }
 
-/// Returns whether `auth`, as `key:signature`, signs the concatenation of `parts`.
+/// Returns the secret with which `auth`, as `key:signature`, signs the concatenation of `parts`.
+pub fn granted_by(app: &App, auth: &str, parts: &[&str]) -> Option<Signer> {
+    let (_, signature) = auth.rsplit_once(':').filter(|(key, _)| *key == app.settings.key())?;
+    signer_of(app, signature, |mac| update_mac(mac, parts))
+}
+
 pub fn is_granted(app: &App, auth: &str, parts: &[&str]) -> bool {
-    auth.rsplit_once(':').is_some_and(|(key, signature)| {
-        key == app.settings.key() && matches(app, signature, |mac| update_mac(mac, parts))
-    })
+    granted_by(app, auth, parts).is_some()
 }
 
 /// Returns the `auth` value for `text`.
@@ -102,8 +106,8 @@ pub fn grant(app: &App, text: &str) -> String {
 }
 
 /// Compares in constant time.
-fn matches(app: &App, signature: &str, write: impl Fn(&mut Hmac<Sha256>)) -> bool {
-    from_hex::<SIGNATURE_BYTES>(signature).is_some_and(|bytes| app.verifies(&bytes, write))
+fn signer_of(app: &App, signature: &str, write: impl Fn(&mut Hmac<Sha256>)) -> Option<Signer> {
+    app.signer_of(&from_hex::<SIGNATURE_BYTES>(signature)?, write)
 }
 
 fn update_mac(mac: &mut Hmac<Sha256>, parts: &[&str]) {

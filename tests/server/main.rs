@@ -15,6 +15,7 @@ mod golongpoll;
 mod hosts;
 mod http;
 mod journal;
+mod key_sets;
 mod limits;
 mod migration;
 mod operations;

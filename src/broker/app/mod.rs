@@ -4,6 +4,7 @@ mod channels;
 mod hook;
 mod key_set;
 mod registry;
+mod signer;
 pub mod token;
 mod token_signature;
 mod usage;
@@ -15,6 +16,7 @@ pub use channels::{
 pub use hook::{Hook, HookEvent};
 pub use key_set::KeySet;
 pub use registry::{App, Apps, DORMANT_RETENTION, Retention};
+pub use signer::Signer;
 pub use token_signature::SignatureCache;
 pub use usage::{Allowance, Bucket, Share};
 pub use webhooks::{Lane, WebhookCounters, WebhookQueue, WebhookTarget};

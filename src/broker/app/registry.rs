@@ -12,6 +12,7 @@ use subtle::ConstantTimeEq;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::key_set::KeySet;
+use super::signer::{Signer, Signers};
 use super::usage::Usage;
 use super::webhooks::{Hooks, WebhookOutbox, WebhookTarget};
 use crate::broker::ids::AppId;
@@ -39,6 +40,7 @@ pub struct App {
     /// For each secret, an HMAC that has absorbed it, and its digest.
     secrets: Vec<(Hmac<Sha256>, [u8; 32])>,
     token_macs: Vec<Hmac<Sha256>>,
+    pub(super) signers: Signers,
 }
 
 /// How much of a channel's past is kept.
@@ -86,6 +88,7 @@ impl App {
                 .map(|secret| (keyed(secret), Sha256::digest(secret).into()))
                 .collect(),
             token_macs: app.token_secrets().map(keyed).collect(),
+            signers: Signers::new(app),
         }
     }
 
@@ -104,12 +107,25 @@ impl App {
         self.secrets.iter().map(|(mac, _)| mac.clone())
     }
 
-    /// Whether `signature` is that of what `write` feeds in, under any of the app's secrets.
-    pub fn verifies(&self, signature: &[u8], write: impl Fn(&mut Hmac<Sha256>)) -> bool {
-        self.macs().any(|mut mac| {
+    /// Returns the secret under which `signature` is that of what `write` feeds in.
+    pub fn signer_of(&self, signature: &[u8], write: impl Fn(&mut Hmac<Sha256>)) -> Option<Signer> {
+        let index = self.macs().position(|mut mac| {
             write(&mut mac);
             mac.verify_slice(signature).is_ok()
-        })
+        })?;
+        Some(self.signers.of_secret(index))
+    }
+
+    /// Whether what `signer` has signed is still good.
+    pub fn trusts(&self, signer: Signer) -> bool {
+        let is_signer = |key| self.signers.of_key(key) == signer;
+        self.signers.has_secret(signer)
+            || self.settings.token_key.as_ref().is_some_and(is_signer)
+            || self
+                .key_set
+                .as_ref()
+                .and_then(|set| set.keys())
+                .is_some_and(|keys| keys.iter().any(|key| self.signers.of_key(key) == signer))
     }
 
     /// Compares digests, so that timing reveals neither the secret nor its length.

@@ -10,19 +10,32 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::registry::App;
-use super::token_signature::{self, SignatureCache};
+use super::signer::Signer;
+use super::token_signature::{self, Header, SignatureCache};
 use crate::broker::channel::TO_USER_PREFIX;
 use crate::broker::member::{Member, MemberError};
 use crate::time::{Moment, Now};
 
 const MICROS_PER_SECOND: f64 = 1e6;
+const MAX_TOKEN_BYTES: usize = 128 * 1024;
+/// The user's id becomes part of a channel's name.
+const MAX_USER_BYTES: usize = 1000;
+/// The clock of whoever signs may be ahead by this much.
+const LEEWAY_SECONDS: f64 = 30.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TokenError {
     #[error("the token is not a JWT")]
     Malformed,
-    #[error("the token's algorithm must be HS256, HS384, HS512, RS256, ES256 or EdDSA")]
+    #[error("the token is longer than {MAX_TOKEN_BYTES} bytes")]
+    Length,
+    #[error(
+        "the token's algorithm must be HS256, HS384, HS512, RS256, RS384, RS512, PS256, ES256, \
+         ES384, EdDSA or Ed25519"
+    )]
     Algorithm,
+    #[error("the token's `crit` names an extension that parkd does not know")]
+    Critical,
     #[error("the token was not signed with this app's secret")]
     Signature,
     #[error("the token was not signed with a key in this app's `token_key` or `token_jwks`")]
@@ -31,6 +44,12 @@ pub enum TokenError {
     KeysPending,
     #[error("the token's `aud` does not name this app's `token_audience`")]
     Audience,
+    #[error("the token has an `aud`, so this app must say in `token_audience` which one it is")]
+    UnknownAudience,
+    #[error("the token's `sub` is longer than {MAX_USER_BYTES} bytes")]
+    User,
+    #[error("the secret or key that signed the token has been withdrawn")]
+    Withdrawn,
     #[error("the token's `iss` is not this app's `token_issuer`")]
     Issuer,
     #[error("the token needs `exp` as a number and `channels` as a list of strings")]
@@ -41,18 +60,53 @@ pub enum TokenError {
     Early,
 }
 
-#[derive(Debug, Deserialize)]
+/// Only verifying makes one.
+#[derive(Debug)]
 pub struct Token {
+    claims: Claims,
+    signer: Signer,
+}
+
+#[derive(Debug, Deserialize)]
+struct Claims {
     exp: f64,
     nbf: Option<f64>,
     #[serde(default)]
     channels: Vec<String>,
     sub: Option<Box<RawValue>>,
     info: Option<Box<RawValue>>,
-    #[serde(default)]
-    aud: Value,
-    #[serde(default)]
-    iss: Value,
+    aud: Option<Box<RawValue>>,
+    iss: Option<Box<RawValue>>,
+}
+
+impl Claims {
+    /// Whoever holds a secret of the app signs for it. A public key may be that of a provider which
+    /// signs for all its customers, so there an audience must be known.
+    fn check_parties(&self, app: &App, header: &Header) -> Result<(), TokenError> {
+        let is = |json: &RawValue, wanted: &str| {
+            serde_json::from_str::<String>(json.get()).is_ok_and(|named| named == wanted)
+        };
+        let names = |json: &RawValue, wanted: &str| {
+            let list = serde_json::from_str::<Vec<&RawValue>>(json.get());
+            list.map_or_else(|_| is(json, wanted), |list| list.iter().any(|it| is(it, wanted)))
+        };
+        match (&app.settings.token_audience, &self.aud) {
+            (Some(wanted), Some(named)) if names(named, wanted) => {}
+            (Some(_), _) => return Err(TokenError::Audience),
+            (None, Some(_)) if !header.is_for_secret() => return Err(TokenError::UnknownAudience),
+            (None, _) => {}
+        }
+        match &app.settings.token_issuer {
+            Some(wanted) if !self.iss.as_ref().is_some_and(|named| is(named, wanted)) => {
+                Err(TokenError::Issuer)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn user(&self) -> Option<String> {
+        Member::id_as_text(self.sub.as_ref()?).filter(|id| !id.is_empty())
+    }
 }
 
 impl Token {
@@ -62,64 +116,69 @@ impl Token {
         now: Now,
         cache: &mut SignatureCache,
     ) -> Result<Self, TokenError> {
+        if text.len() > MAX_TOKEN_BYTES {
+            return Err(TokenError::Length);
+        }
         let (signed, signature) = text.rsplit_once('.').ok_or(TokenError::Malformed)?;
         let (header, claims) = signed.split_once('.').ok_or(TokenError::Malformed)?;
         let header = serde_json::from_slice(&decode(header)?).map_err(|_| TokenError::Malformed)?;
-        token_signature::check(&header, signed, signature, app, cache)?;
+        let signer = token_signature::check(&header, signed, signature, app, cache)?;
 
-        let mut token: Self =
+        let mut claims: Claims =
             serde_json::from_slice(&decode(claims)?).map_err(|_| TokenError::Claims)?;
-        token.check_parties(app)?;
-        token.exp = in_seconds(token.exp);
-        token.nbf = token.nbf.map(in_seconds);
+        claims.check_parties(app, &header)?;
+        let may_be_long = claims.sub.as_ref().is_some_and(|id| id.get().len() > MAX_USER_BYTES);
+        if may_be_long && claims.user().is_some_and(|id| id.len() > MAX_USER_BYTES) {
+            return Err(TokenError::User);
+        }
+        claims.exp = in_seconds(claims.exp);
         let seconds = now.unix_micros as f64 / MICROS_PER_SECOND;
-        match token.nbf {
-            _ if token.exp <= seconds => Err(TokenError::Expired),
-            Some(not_before) if seconds < not_before => Err(TokenError::Early),
-            _ => Ok(token),
+        match claims.nbf.map(in_seconds) {
+            _ if claims.exp <= seconds => Err(TokenError::Expired),
+            Some(not_before) if seconds + LEEWAY_SECONDS < not_before => Err(TokenError::Early),
+            _ => Ok(Self { claims, signer }),
         }
     }
 
-    fn check_parties(&self, app: &App) -> Result<(), TokenError> {
-        let audiences = self.aud.as_array().map_or(std::slice::from_ref(&self.aud), Vec::as_slice);
-        if let Some(audience) = &app.settings.token_audience
-            && !audiences.iter().any(|named| named == audience)
-        {
-            return Err(TokenError::Audience);
+    /// Checks a token that was verified earlier.
+    pub fn check_again(&self, app: &App, now: Now) -> Result<(), TokenError> {
+        if self.claims.exp <= now.unix_micros as f64 / MICROS_PER_SECOND {
+            return Err(TokenError::Expired);
         }
-        match &app.settings.token_issuer {
-            Some(issuer) if self.iss != *issuer => Err(TokenError::Issuer),
-            _ => Ok(()),
-        }
+        if app.trusts(self.signer) { Ok(()) } else { Err(TokenError::Withdrawn) }
+    }
+
+    pub fn signer(&self) -> Signer {
+        self.signer
     }
 
     pub fn user(&self) -> Option<Arc<str>> {
-        Member::read_id(self.sub.as_ref()?).ok()
+        self.claims.user().map(Arc::from)
     }
 
     /// Returns about how much memory it takes.
     pub fn weight(&self) -> usize {
-        let grants = self.channels.iter().map(|grant| grant.len() + size_of::<String>());
-        grants.sum::<usize>() + self.info.as_ref().map_or(0, |info| info.get().len())
+        let grants = self.claims.channels.iter().map(|grant| grant.len() + size_of::<String>());
+        grants.sum::<usize>() + self.claims.info.as_ref().map_or(0, |info| info.get().len())
     }
 
     /// Returns who the bearer is in a presence channel. Without `sub` it only looks on.
     pub fn member(&self) -> Result<Option<Member>, MemberError> {
-        self.sub.as_ref().map(|id| Member::new(id, self.info.as_deref())).transpose()
+        self.claims.sub.as_ref().map(|id| Member::new(id, self.claims.info.as_deref())).transpose()
     }
 
     pub fn allows(&self, channel: &str) -> bool {
         if let Some(user) = channel.strip_prefix(TO_USER_PREFIX) {
             return self.member().is_ok_and(|member| member.is_some_and(|m| *m.id == *user));
         }
-        self.channels.iter().any(|grant| match grant.strip_suffix('*') {
+        self.claims.channels.iter().any(|grant| match grant.strip_suffix('*') {
             Some(prefix) => channel.starts_with(prefix),
             None => channel == grant,
         })
     }
 
     pub fn expiry(&self, now: Now) -> Moment {
-        now.moment_of((self.exp * MICROS_PER_SECOND) as u64)
+        now.moment_of((self.claims.exp * MICROS_PER_SECOND) as u64)
     }
 }
 
