@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
-use super::admission_error::AdmissionError;
 use super::body::BodyParser;
 use super::deltas::Deltas;
 use super::effort::Effort;
+use super::gate::AdmissionError;
 use super::handler::Outcome;
 use super::output::{Buffers, Outgoing, Output};
 use super::parcel::{Address, Parcel, Peer};

@@ -6,13 +6,8 @@
 //!
 //! Nothing here touches a socket, a thread or a clock.
 
-mod admission;
-mod admission_error;
-mod authorization;
 mod body;
-mod caller;
 mod catch_up;
-mod client_events;
 mod content;
 mod context;
 mod credentials;
@@ -20,6 +15,7 @@ mod deltas;
 mod effort;
 mod encoding;
 mod failure;
+mod gate;
 mod handler;
 mod idempotency;
 pub mod json;
@@ -32,13 +28,8 @@ mod scalars;
 pub mod signature;
 mod socket_id;
 mod transport;
-pub use admission::{admit, check_origin, defer_event_source, dismiss};
-pub use admission_error::AdmissionError;
-pub use authorization::{authorize, check_grant, token_in, verify_token};
 pub use body::Fields;
-pub use caller::{Caller, send};
 pub use catch_up::Pace;
-pub use client_events::{CLIENT_EVENT_PREFIX, ClientEvent, SentEvent, check_client_channel};
 pub use content::{
     SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels, read_filter,
 };
@@ -48,6 +39,7 @@ pub use deltas::{ALWAYS_WHOLE, Base, Delivery, Deltas};
 pub use effort::Effort;
 pub use encoding::{body_bytes, body_text};
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
+pub use gate::*;
 pub use handler::{ANSWER_TIMEOUT, Ending, Flow, Outcome, Session};
 pub use idempotency::IdempotencyKey;
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};

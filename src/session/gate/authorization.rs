@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::context::Context;
-use super::credentials::bearer;
-use super::failure::{Failure, excerpt};
 use crate::broker::{App, Token, TokenError, needs_authorization};
+use crate::session::context::Context;
+use crate::session::credentials::bearer;
+use crate::session::failure::{Failure, excerpt};
 use crate::wire::http::Request;
 
 /// A token is decoded, hashed under each secret, and parsed.

@@ -1,12 +1,12 @@
 //! Who a backend is, and whether it is within its rates.
 
-use super::context::Context;
-use super::credentials::shows_secret;
-use super::failure::{Failure, respond, with_allowance};
-use super::handler::Outcome;
-use super::signature;
 use crate::broker::{Allowance, Answer, App, Bucket};
 use crate::config::Rate;
+use crate::session::context::Context;
+use crate::session::credentials::shows_secret;
+use crate::session::failure::{Failure, respond, with_allowance};
+use crate::session::handler::Outcome;
+use crate::session::signature;
 use crate::wire::http::Request;
 
 pub struct Caller<'a> {

@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering;
 
 use super::admission_error::AdmissionError;
-use super::context::Context;
-use super::failure::{COMMON_HEADERS, Failure};
-use super::transport::Transport;
 use crate::broker::App;
+use crate::session::context::Context;
+use crate::session::failure::{COMMON_HEADERS, Failure};
+use crate::session::transport::Transport;
 use crate::wire::http::Request;
 
 const MIN_RETRY_MILLIS: u64 = 1000;

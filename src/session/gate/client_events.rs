@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::content::content_within;
-use super::failure::Failure;
-use super::socket_id::SocketId;
 use crate::broker::{
     App, Bucket, Channel, Content, Draft, Hook, Kind, SubscriberId, allows_client_events,
     is_presence,
 };
+use crate::session::content::content_within;
+use crate::session::failure::Failure;
+use crate::session::socket_id::SocketId;
 use crate::time::Moment;
 
 /// The prefix keeps a client's event from passing for one of the backend's.
