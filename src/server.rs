@@ -7,9 +7,9 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::add_on::{AddOn, Runner};
-use crate::broker::{Apps, Draft, Request, Tap, check_name};
+use crate::broker::{Apps, Draft, Tap, check_name};
 use crate::config::Config;
-use crate::session::{Outcome, content_of};
+use crate::session::{Outcome, PublishPermit, content_of};
 use crate::shard::{Extensions, Pool, StartError};
 
 /// A running broker. Dropping it closes every connection at once; [`Server::shutdown`] is the
@@ -87,7 +87,7 @@ impl Server {
         self.pool.submit(
             draft.channel.owner(revision.node.shard_count),
             Box::new(|cx| {
-                cx.ask(Request::Publish(draft));
+                cx.publish(PublishPermit::for_host(draft.channel.app), draft);
                 Outcome::after_answers(move |_, answers| {
                     _ = sender.send(
                         answers[0].as_ref().map(|reply| reply.stamp.0).map_err(PublishError::new),

@@ -80,3 +80,12 @@ fn no_dialect_imports_another() {
         }
     }
 }
+
+/// The compiler sees to the rest: a dialect has no other permit than those that the gate gives.
+#[test]
+fn no_dialect_publishes_as_the_host() {
+    for file in sources(&source_root().join("dialect")) {
+        let text = fs::read_to_string(&file).unwrap();
+        assert!(!text.contains("for_host"), "{} goes around the gate", file.display());
+    }
+}

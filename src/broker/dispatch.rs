@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::authority::Authority;
 use super::backend::{Command, Report};
 use super::channel::ChannelChange;
 use super::fact::Fact;
@@ -27,6 +28,10 @@ impl Broker {
         let counts = node.subscriber_counts[shard.index()].clone();
         let feeds = Feeds::new(counts, owner.sequencer().needs_every_count());
         Self { frontend: Frontend::new(node, shard, feeds, now), owner }
+    }
+
+    pub fn authority(&self) -> Authority {
+        Authority(())
     }
 
     pub fn now(&self) -> Now {

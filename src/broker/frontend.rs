@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::app::App;
+use super::authority::Authority;
 use super::channel::Channel;
-use super::event::SubscriberId;
+use super::event::{Content, SubscriberId};
 use super::feed::Feeds;
 use super::ids::{ConnectionId, ShardId};
 use super::mailbox::Mailbox;
@@ -13,7 +15,7 @@ use super::message::{Message, Payload, Synced, Ticket};
 use super::meter::Meter;
 use super::node::Node;
 use super::presence::LocalMembers;
-use super::request::{Request, Survey};
+use super::request::{Draft, Request, Survey};
 use super::stamp::Stamp;
 use super::watermark::Watermark;
 use crate::time::{Moment, Now};
@@ -63,14 +65,14 @@ impl Frontend {
     }
 
     /// Sends a request to its channel's owner. The answer comes back with the ticket.
-    pub fn ask(&mut self, ticket: Ticket, request: Request) {
+    pub fn ask(&mut self, _: Authority, ticket: Ticket, request: Request) {
         self.operations += 1;
         let owner = self.mailbox.owner_of(request.channel());
         self.mailbox.send(owner, Message::Ask { ticket, request });
     }
 
     /// Sends requests that are to be stamped in this order, and behind all that `via` has been sent.
-    pub fn ask_in_order(&mut self, via: ShardId, requests: Vec<(Ticket, Request)>) {
+    pub fn ask_in_order(&mut self, _: Authority, via: ShardId, requests: Vec<(Ticket, Request)>) {
         self.operations += requests.len();
         let requests = Box::new(requests.into_iter());
         self.mailbox.send(via, Message::AskInOrder { asker: self.shard(), requests });
@@ -80,9 +82,12 @@ impl Frontend {
         self.mailbox.owner_of(channel)
     }
 
-    /// Sends a request whose answer goes to nobody.
-    pub fn tell(&mut self, request: Request) {
-        self.ask(Ticket::default(), request);
+    /// Publishes to one of the app's lifecycle channels. A reload may have taken that role from it.
+    pub fn announce(&mut self, app: &App, channel: &str, content: Content) {
+        if app.lifecycle_channels.iter().any(|name| name == channel) {
+            let draft = Draft::new(app, channel, Arc::new(content));
+            self.ask(Authority(()), Ticket::default(), Request::Publish(draft));
+        }
     }
 
     /// Asks every owner, each with a ticket of its own.
@@ -111,12 +116,12 @@ impl Frontend {
     }
 
     /// Counts a connection for a member. The owner hears of it from a [`Request::Join`].
-    pub fn hold_member(&mut self, channel: &Channel, member: &Member) -> Membership {
+    pub fn hold_member(&mut self, _: Authority, channel: &Channel, member: &Member) -> Membership {
         self.members.enter(channel, member)
     }
 
     pub fn release_member(&mut self, membership: Membership) {
-        self.members.leave(membership, &mut self.mailbox);
+        self.members.leave(membership, self.now.moment, &mut self.mailbox);
     }
 
     /// Keeps the member for a moment, so that its next poll finds it still there.

@@ -1,13 +1,11 @@
 //! The state of the process, which any thread may read.
 
-use std::net::IpAddr;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
-use ahash::{AHashMap, RandomState};
 use crossbeam_utils::CachePadded;
 
+use super::addresses::Addresses;
 use super::meter::Meter;
 use crate::time::Moment;
 
@@ -24,7 +22,7 @@ pub struct Health {
     /// The connections that came while there were too many.
     pub shed: AtomicU64,
     pub app_list_failures: AtomicU64,
-    pub addresses: AddressCounts,
+    pub addresses: Addresses,
     started: Instant,
 }
 
@@ -39,10 +37,7 @@ impl Health {
             sockets: CachePadded::default(),
             shed: 0.into(),
             app_list_failures: 0.into(),
-            addresses: AddressCounts {
-                stripes: std::array::from_fn(|_| Mutex::default()),
-                hasher: RandomState::new(),
-            },
+            addresses: Addresses::default(),
             started: Instant::now(),
         }
     }
@@ -50,42 +45,5 @@ impl Health {
     /// For drivers and other threads. Whatever runs on a shard is told the time.
     pub fn moment(&self) -> Moment {
         Moment(self.started.elapsed().as_millis() as u64)
-    }
-}
-
-/// Connections by client address. It is touched only if there is a limit, and never for a delivery.
-pub struct AddressCounts {
-    stripes: [Mutex<AHashMap<IpAddr, usize>>; 64],
-    hasher: RandomState,
-}
-
-impl AddressCounts {
-    /// Counts a connection, unless its address has `limit` already.
-    pub fn enter(&self, address: IpAddr, limit: usize) -> bool {
-        self.with(address, |count| {
-            let fits = *count < limit;
-            *count += usize::from(fits);
-            fits
-        })
-    }
-
-    pub fn leave(&self, address: IpAddr) {
-        self.with(address, |count| *count -= 1);
-    }
-
-    fn with<T>(&self, address: IpAddr, change: impl FnOnce(&mut usize) -> T) -> T {
-        // One IPv6 customer has a whole /64.
-        let key = match address {
-            IpAddr::V6(full) => IpAddr::V6((full.to_bits() >> 64 << 64).into()),
-            IpAddr::V4(_) => address,
-        };
-        let stripe = &self.stripes[self.hasher.hash_one(key) as usize % self.stripes.len()];
-        let mut counts = stripe.lock().expect("a panic aborts the process");
-        let count = counts.entry(key).or_default();
-        let result = change(count);
-        if *count == 0 {
-            counts.remove(&key);
-        }
-        result
     }
 }

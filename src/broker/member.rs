@@ -28,6 +28,8 @@ pub enum MemberError {
 }
 
 impl Member {
+    pub const MAX_ID_BYTES: usize = MAX_ID_BYTES;
+
     pub fn new(id: &RawValue, info: Option<&RawValue>) -> Result<Self, MemberError> {
         let id = Self::read_id(id)?;
         let info = info.map_or("null", RawValue::get);

@@ -6,7 +6,9 @@
 //!
 //! Nothing here touches a socket, a thread or a clock.
 
+mod addresses;
 mod app;
+mod authority;
 mod backend;
 mod budget;
 pub mod channel;
@@ -42,10 +44,11 @@ mod watermark;
 
 pub use app::token::{Token, TokenError, sign};
 pub use app::{
-    Allowance, App, Apps, Bucket, Hook, HookEvent, KeySet, Lane, Retention, Share, SignatureCache,
-    Signer, WebhookCounters, WebhookQueue, WebhookTarget, allows_client_events, announces_members,
-    cache_ttl, is_counted, member_quota, needs_authorization, retention_of,
+    Allowance, App, Apps, Bucket, Hook, HookEvent, KeySet, Lane, Retention, Share, SharedBucket,
+    SignatureCache, Signer, WebhookCounters, WebhookQueue, WebhookTarget, allows_client_events,
+    announces_members, cache_ttl, is_counted, member_quota, needs_authorization, retention_of,
 };
+pub use authority::Authority;
 pub use backend::{Asker, Command, Extent, Report};
 pub use budget::Budget;
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence};
@@ -64,7 +67,7 @@ pub use member::{Member, MemberError, Members, Membership};
 pub use message::{Delivery, Message, Payload, Synced, Ticket};
 pub use node::Node;
 pub use reader::cursor::{Cursor, CursorWriter, RunCursor};
-pub use reader::{OrderedReader, Reader, Run, Start};
+pub use reader::{OrderedReader, Reader, Run, Start, Subscription};
 pub use request::{
     Answer, Aspect, Detail, Draft, Predecessor, Reply, Request, RequestError, Retained, Subject,
     Summary, Survey,

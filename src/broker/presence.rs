@@ -8,19 +8,29 @@ use std::time::Duration;
 
 use ahash::AHashMap;
 
+use super::app::Bucket;
 use super::channel::Channel;
 use super::mailbox::Mailbox;
 use super::member::{Member, Membership};
 use super::message::Message;
+use crate::config::Rate;
 use crate::time::Moment;
 
 /// How long a member outlives its poll, so that the next one finds it still there.
 const POLL_LINGER: Duration = Duration::from_secs(5);
+/// Each join and leave is an event for the whole room, and takes a place in its history. A member
+/// that leaves more often than this stays for [`RESTLESS_LINGER`] each time.
+const LEAVES: Rate = Rate::new(10, 300);
+const RESTLESS_LINGER: Duration = Duration::from_secs(30);
+/// The members whose leaves are counted. A new one takes the place of whoever has its slot.
+const COUNTED_MEMBERS: usize = 4096;
 
 #[derive(Default)]
 pub struct LocalMembers {
     holds: AHashMap<Membership, Hold>,
     lingering: VecDeque<(Moment, Membership)>,
+    /// The hash of a member, and the bucket for its leaves.
+    leaves: Vec<(u64, Bucket)>,
 }
 
 #[derive(Default)]
@@ -37,7 +47,31 @@ impl LocalMembers {
         membership
     }
 
-    pub fn leave(&mut self, membership: Membership, mailbox: &mut Mailbox) {
+    pub fn leave(&mut self, membership: Membership, now: Moment, mailbox: &mut Mailbox) {
+        let is_last = self.holds.get(&membership).is_some_and(|hold| hold.count == 1);
+        if is_last && self.is_restless(&membership, now) {
+            self.linger(membership, now + RESTLESS_LINGER);
+        } else {
+            self.release(membership, mailbox);
+        }
+    }
+
+    pub fn leave_after_poll(&mut self, membership: Membership, now: Moment) {
+        self.linger(membership, now + POLL_LINGER);
+    }
+
+    /// Counts a leave, and returns whether that is one too many.
+    fn is_restless(&mut self, membership: &Membership, now: Moment) -> bool {
+        self.leaves.resize_with(COUNTED_MEMBERS, Default::default);
+        let hash = self.holds.hasher().hash_one(membership);
+        let slot = &mut self.leaves[hash as usize % COUNTED_MEMBERS];
+        if slot.0 != hash {
+            *slot = (hash, Bucket::default());
+        }
+        slot.1.take(LEAVES, 1, now).is_refusal()
+    }
+
+    fn release(&mut self, membership: Membership, mailbox: &mut Mailbox) {
         let Some(hold) = self.holds.get_mut(&membership) else { return };
         hold.count -= 1;
         if hold.count == 0 {
@@ -46,15 +80,23 @@ impl LocalMembers {
         }
     }
 
-    pub fn leave_after_poll(&mut self, membership: Membership, now: Moment) {
+    fn linger(&mut self, membership: Membership, until: Moment) {
         let Some(hold) = self.holds.get_mut(&membership) else { return };
-        let until = now + POLL_LINGER;
-        if hold.lingers_until.is_some() {
-            hold.count -= 1;
-        } else {
-            self.lingering.push_back((until, membership));
+        match &mut hold.lingers_until {
+            Some(earlier) => {
+                *earlier = until.max(*earlier);
+                hold.count -= 1;
+            }
+            None => {
+                hold.lingers_until = Some(until);
+                self.enqueue(membership, until);
+            }
         }
-        hold.lingers_until = Some(until);
+    }
+
+    fn enqueue(&mut self, membership: Membership, until: Moment) {
+        let place = self.lingering.partition_point(|(at, _)| *at <= until);
+        self.lingering.insert(place, (until, membership));
     }
 
     pub(super) fn expire(&mut self, now: Moment, mailbox: &mut Mailbox) {
@@ -63,10 +105,9 @@ impl LocalMembers {
             match hold.lingers_until.take() {
                 Some(until) if until > now => {
                     hold.lingers_until = Some(until);
-                    let place = self.lingering.partition_point(|(at, _)| *at <= until);
-                    self.lingering.insert(place, (until, membership));
+                    self.enqueue(membership, until);
                 }
-                _ => self.leave(membership, mailbox),
+                _ => self.release(membership, mailbox),
             }
         }
     }

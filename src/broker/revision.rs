@@ -16,6 +16,7 @@ pub struct Revision {
     pub apps: Apps,
     pub tls: Option<Arc<ServerConfig>>,
     pub descriptors: DescriptorBudget,
+    pub needs_peer_address: bool,
     pub node: Arc<Node>,
     successor: OnceLock<Arc<Revision>>,
 }
@@ -28,7 +29,16 @@ impl Revision {
         node: Arc<Node>,
     ) -> Self {
         let descriptors = DescriptorBudget::new(node.file_limit, node.shard_count, &settings);
-        Self { settings, apps, tls, descriptors, node, successor: OnceLock::new() }
+        let needs_peer_address = settings.needs_peer_address();
+        Self {
+            settings,
+            apps,
+            tls,
+            descriptors,
+            needs_peer_address,
+            node,
+            successor: OnceLock::new(),
+        }
     }
 
     /// The first revision of a node that has no stored past and no TLS.

@@ -105,7 +105,11 @@ pub struct Rates {
     pub events: Option<Rate>,
     pub reads: Option<Rate>,
     pub subscribes: Option<Rate>,
-    /// This rate applies to each connection, and the others to the whole app.
+    /// It counts what `subscribes` does, for each client address on each node.
+    pub subscribes_per_address: Option<Rate>,
+    /// It counts the channels that one open connection asks for.
+    pub subscribes_per_connection: Option<Rate>,
+    /// It applies to each connection.
     pub client_events: Option<Rate>,
 }
 

@@ -321,6 +321,7 @@ impl Settings {
     /// Asking for a peer's address costs a system call.
     pub fn needs_peer_address(&self) -> bool {
         self.limits.connections_per_address.is_some()
+            || self.apps().iter().any(|app| app.rates.subscribes_per_address.is_some())
             || !self.proxy.trusted.0.is_empty()
             || self.mounts.iter().any(|mount| matches!(mount.preset, Preset::Probe(_)))
     }

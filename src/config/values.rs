@@ -136,7 +136,7 @@ pub struct Rate {
 }
 
 impl Rate {
-    pub fn new(count: usize, seconds: u64) -> Self {
+    pub const fn new(count: usize, seconds: u64) -> Self {
         Self { count: count as u32, period: Duration::from_secs(seconds) }
     }
 

@@ -5,7 +5,7 @@
 
 use super::router;
 use crate::broker::{Answer, ShardId};
-use crate::session::{Context, Effort, Failure, Flow, Session};
+use crate::session::{Context, Effort, Failure, Flow, HeldRequests, Session};
 use crate::wire::http::Request;
 
 /// A pipeline takes no more requests once it has this many, this many answers to wait for, or this
@@ -43,11 +43,11 @@ impl Pipeline {
         input: &[u8],
     ) -> (Box<dyn Session>, usize) {
         let mut steps = vec![Step::Pending { session: first, answers: 1 }];
-        let mut asks = Vec::new();
+        let mut asks = HeldRequests::default();
         let mut used = 0;
         let effort_limit = cx.effort.spent() + MAX_EFFORT;
         while steps.len() < MAX_REQUESTS
-            && asks.len() < MAX_ANSWERS
+            && asks.count() < MAX_ANSWERS
             && cx.effort.spent() < effort_limit
         {
             let allowed = &input[used..input.len().min(MAX_BYTES)];
@@ -55,22 +55,20 @@ impl Pipeline {
             let Some((request, length)) = next.filter(|(it, _)| router::is_publish(cx, it)) else {
                 break;
             };
-            let start = asks.len();
-            cx.held_asks = Some(asks);
+            let start = asks.count();
+            cx.held_requests = Some(asks);
             let routed = router::route_publish(cx, &request);
-            asks = cx.held_asks.take().unwrap_or_default();
+            asks = cx.held_requests.take().unwrap_or_default();
             // The events of one request have no order across channels, so each owner is visited once.
-            asks[start..].sort_by_key(|(_, ask)| cx.broker.owner_of(ask.channel()).index());
+            asks.group_by_owner(start, cx.broker);
             steps.push(match routed {
-                Ok(session) => Step::Pending { session, answers: asks.len() - start },
+                Ok(session) => Step::Pending { session, answers: asks.count() - start },
                 Err(failure) => Step::Refused(failure),
             });
             cx.effort.spend(Effort::STEP);
             used += length;
         }
-        if !asks.is_empty() {
-            cx.broker.ask_in_order(first_owner, asks);
-        }
+        cx.send_in_order(first_owner, asks);
         (Box::new(Self(steps)), used)
     }
 }

@@ -9,16 +9,15 @@ use ahash::AHashMap;
 use super::body::BodyParser;
 use super::deltas::Deltas;
 use super::effort::Effort;
-use super::gate::AdmissionError;
+use super::gate::{Access, AdmissionError, HeldRequests};
 use super::handler::Outcome;
 use super::output::{Buffers, Outgoing, Output};
 use super::parcel::{Address, Parcel, Peer};
 use super::routing::Handler;
-use super::transport::Transport;
 use crate::broker::meter::Meter;
 use crate::broker::{
-    AppId, Apps, Broker, ConnectionId, Frontend, Health, Payload, Request, Revision, ShardId,
-    SignatureCache, Subject, Survey, Ticket,
+    Apps, Authority, Broker, ConnectionId, Frontend, Health, Payload, Revision, ShardId,
+    SignatureCache,
 };
 use crate::config::Settings;
 use crate::time::{Moment, Now};
@@ -131,6 +130,7 @@ impl Services {
             settings: &self.revision.settings,
             apps: &self.revision.apps,
             health: &self.revision.node.health,
+            authority: self.broker.authority(),
             broker: &mut self.broker.frontend,
             out: Output {
                 outgoing: &mut client.outgoing,
@@ -144,11 +144,11 @@ impl Services {
             wake: &mut client.wake,
             named: &mut self.named,
             last_heard: &mut client.last_heard,
-            admitted: &mut client.admitted,
+            access: &mut client.access,
             shed: client.shed.as_ref().map(|shed| shed.reason),
             address: None,
             last_owner: None,
-            held_asks: None,
+            held_requests: None,
             unanswered: &mut client.unanswered,
         }
     }
@@ -162,9 +162,7 @@ pub struct ClientState {
     pub style: Style,
     pub wake: Wake,
     pub unanswered: u32,
-    /// The app whose quota this connection counts against.
-    pub admitted: Option<(AppId, Transport)>,
-
+    pub access: Access,
     pub shed: Option<Box<Shed>>,
 }
 
@@ -200,34 +198,18 @@ pub struct Context<'a> {
     pub last_heard: &'a mut Moment,
     /// The sessions of this shard that [`Address::Name`] can reach.
     pub named: &'a mut NamedSessions,
-    pub admitted: &'a mut Option<(AppId, Transport)>,
     pub shed: Option<AdmissionError>,
     pub address: Option<IpAddr>,
     /// Where the last request of this call has gone.
     pub last_owner: Option<ShardId>,
     /// While this is there, requests are gathered in it and not sent.
-    pub held_asks: Option<Vec<(Ticket, Request)>>,
-    unanswered: &'a mut u32,
+    pub held_requests: Option<HeldRequests>,
+    pub(super) authority: Authority,
+    pub(super) access: &'a mut Access,
+    pub(super) unanswered: &'a mut u32,
 }
 
 impl Context<'_> {
-    /// Sends a request to its channel's owner. The answers to all requests made in one call of
-    /// the session come back together, in order, and no input is read until then.
-    pub fn ask(&mut self, request: Request) {
-        let ticket = next_ticket(self.id, self.unanswered);
-        self.last_owner = Some(self.broker.owner_of(request.channel()));
-        match &mut self.held_asks {
-            Some(held) => held.push((ticket, request)),
-            None => self.broker.ask(ticket, request),
-        }
-    }
-
-    /// Like [`Self::ask`], with one answer from each shard.
-    pub fn survey(&mut self, app: AppId, subject: &Subject) {
-        let survey = Survey { app, subject: subject.clone() };
-        self.broker.survey(&survey, || next_ticket(self.id, self.unanswered));
-    }
-
     pub fn upgrade(&mut self, handshake: &Handshake) {
         self.out.outgoing.is_compressed =
             handshake.accept(self.out.buffer(), self.settings.compression);
@@ -261,9 +243,4 @@ impl Context<'_> {
         let envelope = Envelope { parcel: Parcel { from, to, contents }, opener };
         self.broker.send_opaque(shard, Box::new(envelope));
     }
-}
-
-fn next_ticket(connection: ConnectionId, unanswered: &mut u32) -> Ticket {
-    *unanswered += 1;
-    Ticket { connection, part: *unanswered - 1 }
 }

@@ -83,8 +83,12 @@ impl Failure {
     }
 
     pub fn over_rate(allowance: Allowance) -> Self {
-        let failure = Self::new(429, "the app is over its rate limit");
-        Self { headers: "", allowance: Some(allowance), ..failure }
+        Self::new(429, "the app is over its rate limit").with_allowance(allowance)
+    }
+
+    /// The allowance says when to retry.
+    pub fn with_allowance(self, allowance: Allowance) -> Self {
+        Self { headers: "", allowance: Some(allowance), ..self }
     }
 
     pub fn respond(&self, cx: &mut Context) {

@@ -28,6 +28,8 @@ pub enum Ending {
     SlowConsumer,
     #[error("the app has been removed or disabled")]
     AppRemoved,
+    #[error("the secret or key that let this client in has been withdrawn")]
+    Revoked,
 }
 
 pub trait Session {
@@ -98,7 +100,7 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    /// Responds with `respond` once the requests just sent with [`Context::ask`] are answered.
+    /// Responds with `respond` once the requests just sent are answered.
     pub fn after_answers(respond: impl FnOnce(&mut Context, &mut [Answer]) + 'static) -> Self {
         Self::Pending(Box::new(AfterAnswers(Some(respond))))
     }

@@ -39,7 +39,11 @@ pub use deltas::{ALWAYS_WHOLE, Base, Delivery, Deltas};
 pub use effort::Effort;
 pub use encoding::{body_bytes, body_text};
 pub use failure::{COMMON_HEADERS, Failure, excerpt, replies, respond};
-pub use gate::*;
+pub use gate::{
+    Access, AdmissionError, CLIENT_EVENT_PREFIX, Caller, ClientEvent, HeldRequests, Pass, Proof,
+    PublishPermit, Sender, SentEvent, SubscribePermit, TERMINATED, UserWatch, check_client_channel,
+    check_origin, defer_event_source, dismiss, send, token_for, token_in, verify_token,
+};
 pub use handler::{ANSWER_TIMEOUT, Ending, Flow, Outcome, Session};
 pub use idempotency::IdempotencyKey;
 pub use mount::{Gaps, MAX_MOUNT_NAME_BYTES, Mount, is_valid_name};

@@ -95,10 +95,6 @@ pub fn granted_by(app: &App, auth: &str, parts: &[&str]) -> Option<Signer> {
     signer_of(app, signature, |mac| update_mac(mac, parts))
 }
 
-pub fn is_granted(app: &App, auth: &str, parts: &[&str]) -> bool {
-    granted_by(app, auth, parts).is_some()
-}
-
 /// Returns the `auth` value for `text`.
 pub fn grant(app: &App, text: &str) -> String {
     let signature = app.mac().chain_update(text).finalize().into_bytes();
@@ -187,6 +183,7 @@ mod tests {
     fn socket_vectors() {
         let revision = revision();
         let app = revision.apps.by_id("3").unwrap();
+        let is_granted = |app, auth: &str, parts: &[&str]| granted_by(app, auth, parts).is_some();
         for (text, signature) in [
             (":private-foobar", "58df8b0c36d6982b82c3ecf6b4662e34fe8c25bba48f5369f135bf843651c3a4"),
             (

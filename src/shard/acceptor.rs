@@ -59,7 +59,7 @@ impl Acceptor {
     ) -> Option<(TcpStream, Arrival)> {
         match (result, self.listeners.get(index)) {
             (Ok(socket), Some(listener)) => {
-                let peer = revision.settings.needs_peer_address().then(|| socket.peer_addr().ok());
+                let peer = revision.needs_peer_address.then(|| socket.peer_addr().ok());
                 let peer = peer.flatten().map(|address| address.ip());
                 return Some((socket, Arrival { is_tls: listener.endpoint.is_tls, peer }));
             }

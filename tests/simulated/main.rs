@@ -7,6 +7,7 @@ mod backpressure;
 mod cluster;
 mod fairness;
 mod fallback;
+mod gate;
 mod journal;
 mod model;
 mod mounts;

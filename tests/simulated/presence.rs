@@ -116,3 +116,38 @@ fn clients_from_before_and_after_a_change_of_protocol_keep_their_own_event_names
     assert!(sim.read_text(old).contains("pusher_internal:member_added"));
     assert!(sim.read_text(new).contains("relay:member_added"));
 }
+
+#[test]
+fn a_member_that_comes_and_goes_without_end_costs_the_room_little() {
+    let token = member_token("restless");
+    for is_pusher in [false, true] {
+        let mut sim = Simulation::new(2, "");
+        let watcher = sim.open(0, as_member("stream", "w", ""));
+        sim.publish("presence-a", "kept");
+        let path = if is_pusher { "/app/app-key" } else { "/app/app-key/ws" };
+        let restless = sim.open(1, upgrade(path));
+        let greeting = sim.read_text(restless);
+        let messages = match greeting.split(r#"\""#).nth(3) {
+            Some(socket) => {
+                let data = r#"{"user_id":"restless"}"#;
+                let auth = socket_auth(&format!("{socket}:presence-a:{data}"));
+                let data = json!({"channel": "presence-a", "auth": auth, "channel_data": data});
+                ["pusher:subscribe", "pusher:unsubscribe"]
+                    .map(|event| json!({"event": event, "data": data}))
+            }
+            None => ["subscribe", "unsubscribe"].map(
+                |command| json!({"command": command, "channel": "presence-a", "auth_token": token}),
+            ),
+        };
+        let round = messages.map(|message| frame(0x81, message.to_string().as_bytes())).concat();
+        sim.write(restless, round.repeat(3000));
+        assert!(sim.read_text(restless).contains("too often"));
+        sim.advance_seconds(31);
+
+        let seen = sim.read_text(watcher);
+        let changes = ["member_added", "member_removed"].map(|name| seen.matches(name).count());
+        assert_eq!(changes, [11, 11]);
+        let history = sim.call(0, as_member("poll", "w", "wait=0&last=1")).ok();
+        assert_eq!(history["events"][0]["data"], "kept");
+    }
+}

@@ -114,6 +114,10 @@ impl Simulation {
         &mut self.wires.sockets[client]
     }
 
+    pub fn socket_count(&self) -> usize {
+        self.wires.sockets.len()
+    }
+
     /// Whether the server has closed its side.
     pub fn is_closed(&mut self, client: Client) -> bool {
         matches!(self.socket(client).read_state, ReadState::Lingering | ReadState::Closed)
@@ -244,6 +248,14 @@ impl Simulation {
 
     pub fn cursor(&mut self, query: &str) -> String {
         http::text(&self.short_poll(query)["cursor"]).to_owned()
+    }
+
+    /// Publishes several pages of events, and returns a backend's cursor from before them.
+    pub fn fill_history(&mut self, channel: &str) -> String {
+        let target = format!("/apps/app-id/cursor?channel={channel}");
+        let answer = self.call(0, http::request("GET", &target, &[http::BEARER], "")).ok();
+        (0..16).for_each(|_| self.publish(channel, "x".repeat(60_000)));
+        http::text(&answer["cursor"]).to_owned()
     }
 
     pub fn connection_count(&self) -> usize {

@@ -1,5 +1,6 @@
 //! Apps: tenants that share a process and nothing else.
 
+mod bucket;
 mod channels;
 mod hook;
 mod key_set;
@@ -9,6 +10,7 @@ pub mod token;
 mod token_signature;
 mod usage;
 mod webhooks;
+pub use bucket::{Allowance, Bucket, SharedBucket};
 pub use channels::{
     allows_client_events, announces_members, cache_ttl, is_counted, member_quota,
     needs_authorization, retention_of,
@@ -18,5 +20,5 @@ pub use key_set::KeySet;
 pub use registry::{App, Apps, DORMANT_RETENTION, Retention};
 pub use signer::Signer;
 pub use token_signature::SignatureCache;
-pub use usage::{Allowance, Bucket, Share};
+pub use usage::Share;
 pub use webhooks::{Lane, WebhookCounters, WebhookQueue, WebhookTarget};

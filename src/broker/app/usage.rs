@@ -1,18 +1,16 @@
 //! What an app uses of its quotas and rates, over all shards.
 
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
+use super::bucket::{Bucket, SharedBucket};
 use crate::broker::ids::ShardId;
-use crate::config::Rate;
 use crate::time::Moment;
 
-const NANOS_PER_MILLI: u64 = 1_000_000;
 const BUCKET_COUNT: usize = 4;
 const SENDER_BUCKETS: usize = 1 << 16;
 
@@ -22,10 +20,10 @@ pub struct Usage {
     by_shard: Box<[CachePadded<ShardUsage>]>,
     /// Connections on other nodes.
     elsewhere: AtomicUsize,
-    pub requests: Bucket,
-    pub events: Bucket,
-    pub reads: Bucket,
-    pub subscribes: Bucket,
+    pub requests: SharedBucket,
+    pub events: SharedBucket,
+    pub reads: SharedBucket,
+    pub subscribes: SharedBucket,
     senders: OnceLock<Box<[Bucket]>>,
 }
 
@@ -61,7 +59,7 @@ impl From<Share> for StoredShare {
 
 impl Usage {
     pub fn share(&self) -> Share {
-        let spent = self.buckets().map(|bucket| bucket.spent.load(Relaxed));
+        let spent = self.buckets().map(SharedBucket::spent);
         Share { connections: self.connections(), spent }
     }
 
@@ -86,7 +84,7 @@ impl Usage {
         self.connections() + self.elsewhere.load(Relaxed)
     }
 
-    fn buckets(&self) -> [&Bucket; BUCKET_COUNT] {
+    fn buckets(&self) -> [&SharedBucket; BUCKET_COUNT] {
         [&self.requests, &self.events, &self.reads, &self.subscribes]
     }
 
@@ -138,58 +136,6 @@ impl Usage {
     }
 }
 
-/// A token bucket, kept as the nanosecond at which it will be full again.
-#[derive(Default)]
-pub struct Bucket {
-    full_at: AtomicU64,
-    spent: AtomicU64,
-}
-
-/// The state of a bucket after a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Allowance {
-    pub limit: u32,
-    pub remaining: u32,
-    pub full_in: Duration,
-    /// Only a request that was refused has a time to retry in.
-    pub retry_in: Option<Duration>,
-}
-
-impl Bucket {
-    /// A request for more than the bucket holds takes a full one, and leaves a debt.
-    pub fn take(&self, rate: Rate, tokens: usize, now: Moment) -> Allowance {
-        let now = now.0 * NANOS_PER_MILLI;
-        let each = rate.nanos_each();
-        let capacity = each * u64::from(rate.count);
-        let cost = each.saturating_mul(tokens as u64);
-        let wait = |full_at: u64| {
-            (full_at.saturating_sub(now) + cost.min(capacity)).saturating_sub(capacity)
-        };
-        let taken = |full_at: u64| full_at.max(now).saturating_add(cost);
-        let take_if_free = |full_at| (wait(full_at) == 0).then(|| taken(full_at));
-        let (full_at, retry_in) = match self.full_at.fetch_update(Relaxed, Relaxed, take_if_free) {
-            Ok(before) => (taken(before), None),
-            Err(at) => (at, Some(Duration::from_nanos(wait(at)))),
-        };
-        if retry_in.is_none() {
-            self.spent.fetch_add(cost, Relaxed);
-        }
-        Allowance {
-            limit: rate.count,
-            remaining: (capacity.saturating_sub(full_at - now) / each) as u32,
-            full_in: Duration::from_nanos(full_at - now),
-            retry_in,
-        }
-    }
-
-    /// Takes what another node has spent, whether or not the bucket holds that much.
-    fn charge(&self, nanos: u64, now: Moment) {
-        let now = now.0 * NANOS_PER_MILLI;
-        let charged = |full_at: u64| Some(full_at.max(now).saturating_add(nanos));
-        _ = self.full_at.fetch_update(Relaxed, Relaxed, charged);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -200,17 +146,5 @@ mod tests {
         let share: Share = serde_json::from_str(json).unwrap();
         assert_eq!((share.connections, share.spent), (7, [1, 2, 3, 4]));
         assert_eq!(serde_json::to_string(&share).unwrap(), json);
-    }
-
-    #[test]
-    fn a_bucket_allows_a_burst_and_then_its_rate() {
-        let bucket = Bucket::default();
-        let rate = Rate::new(4, 1);
-        let remaining: Vec<_> = (0..4).map(|_| bucket.take(rate, 1, Moment(0)).remaining).collect();
-        assert_eq!(remaining, [3, 2, 1, 0]);
-        assert_eq!(bucket.take(rate, 1, Moment(100)).retry_in, Some(Duration::from_millis(150)));
-        assert_eq!(bucket.take(rate, 1, Moment(250)).retry_in, None);
-        assert_eq!(bucket.take(rate, 8, Moment(60_000)).full_in, Duration::from_secs(2));
-        assert!(bucket.take(rate, 1, Moment(61_000)).retry_in.is_some());
     }
 }

@@ -5,11 +5,12 @@ use smallvec::SmallVec;
 use super::run::Run;
 use super::subscription::{Place, Start, Subscription};
 use crate::broker::app::App;
+use crate::broker::authority::Authority;
 use crate::broker::budget::Budget;
 use crate::broker::event::Event;
 use crate::broker::feed::Feeds;
 use crate::broker::frontend::Frontend;
-use crate::broker::ids::{ConnectionId, FeedId};
+use crate::broker::ids::ConnectionId;
 use crate::broker::request::Reply;
 use crate::broker::stamp::Stamp;
 
@@ -49,20 +50,20 @@ impl<T> Reader<T> {
 
     pub fn subscribe(
         &mut self,
+        _: Authority,
         broker: &mut Frontend,
         connection: ConnectionId,
-        app: &App,
-        name: &str,
+        (app, name): (&App, &str),
         start: Start,
         extra: T,
-    ) -> FeedId {
+    ) -> &mut Subscription<T> {
         broker.operations += 1;
         let mut place = Place::new(start, app, broker);
         let after = place.needs_events_after();
         let (feed, slot) = broker.feeds.join(app, name, connection, after, &mut broker.mailbox);
         place.attach(start, &broker.feeds[feed].tail);
         self.0.push(Subscription { feed, extra, slot, place });
-        feed
+        self.0.last_mut().expect("one has just been added")
     }
 
     /// Gives a subscription that began with [`Start::OnAnswer`] the position in the owner's reply.

@@ -9,4 +9,4 @@ mod subscription;
 pub use merge::Reader;
 pub use ordered::OrderedReader;
 pub use run::Run;
-pub use subscription::Start;
+pub use subscription::{Start, Subscription};

@@ -10,8 +10,8 @@ use super::read_state::ReadState;
 use super::work::{Mode, Work};
 use crate::broker::{Answer, AppId, ConnectionId, Reply, Revision};
 use crate::session::{
-    ClientState, Context, Effort, Ending, Failure, Flow, Outcome, Parcel, Services, Session, Wake,
-    dismiss,
+    Access, ClientState, Context, Effort, Ending, Failure, Flow, Outcome, Parcel, Services,
+    Session, Wake, dismiss,
 };
 use crate::sparse::{Blank, Sparse};
 use crate::time::Moment;
@@ -72,7 +72,11 @@ impl Connection {
 
     /// The app that it is subscribed to.
     pub fn app(&self) -> Option<AppId> {
-        self.client.admitted.map(|(app, _)| app)
+        self.client.access.app()
+    }
+
+    pub fn access_mut(&mut self) -> &mut Access {
+        &mut self.client.access
     }
 
     pub fn wants_wake(&self) -> bool {
@@ -156,14 +160,17 @@ impl Connection {
 
     pub fn wake(&mut self, services: &mut Services, id: ConnectionId) {
         self.client.wake = Wake::No;
-        if !self.end_if_too_slow(services, id) {
+        // A revoked subscriber gets nothing more while it waits for its turn to be closed.
+        if !self.end_if_too_slow(services, id) && !self.client.access.is_revoked() {
             self.call(services, id, |session, cx| session.on_wake(cx));
         }
         self.settle(services, id);
     }
 
     pub fn handle_deadline(&mut self, services: &mut Services, id: ConnectionId) {
-        if self.work.session().is_some() {
+        if self.client.access.is_revoked() {
+            self.end(services, id, Ending::Revoked);
+        } else if self.work.session().is_some() {
             self.call(services, id, |session, cx| session.on_deadline(cx));
             self.settle(services, id);
         } else if self.unfinished.held.is_some() && self.takes_input() {

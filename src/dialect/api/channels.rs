@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::pagination::{DEFAULT_COUNT, Pagination};
 use crate::broker::{
-    Answer, App, Aspect, Channel, Detail, Request, Retained, Subject, Summary, cache_ttl,
-    is_presence, needs_authorization,
+    Answer, App, Aspect, Channel, Detail, Retained, Subject, Summary, cache_ttl, is_presence,
+    needs_authorization,
 };
 use crate::config::FormerServer;
 use crate::session::{Caller, Context, Failure, Handled, Outcome, excerpt, replies};
@@ -171,7 +171,7 @@ pub fn connections(cx: &mut Context, caller: Caller) -> Handled {
 
 pub fn inspect(cx: &mut Context, caller: &Caller, name: &str, aspect: Aspect) -> Channel {
     let channel = Channel::new(caller.app, name);
-    cx.ask(Request::Inspect(channel.clone(), aspect));
+    cx.inspect(channel.clone(), aspect);
     channel
 }
 

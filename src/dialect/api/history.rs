@@ -3,7 +3,7 @@
 use super::channels::{inspect, only_detail};
 use super::pagination::{DEFAULT_COUNT, Pagination};
 use crate::broker::channel::PROPS_PREFIX;
-use crate::broker::{Aspect, Content, Draft, Request, RequestError, Stamp, Subject};
+use crate::broker::{Aspect, Content, Draft, RequestError, Stamp, Subject};
 use crate::config::Protocol;
 use crate::session::{Caller, Context, Failure, Handled, is_valid_name, put_open_event, replies};
 use crate::wire::Put;
@@ -42,7 +42,7 @@ pub fn clear(cx: &mut Context, caller: Caller, name: &str) -> Handled {
             "this channel holds a user's properties, which would be lost",
         ));
     }
-    cx.ask(Request::Publish(Draft::new(caller.app, name, Content::clearing())));
+    cx.publish(caller.clearing(), Draft::new(caller.app, name, Content::clearing()));
     Ok(caller.after_answers(200, |_, answers, body| {
         if let [Err(error)] = answers
             && *error != RequestError::NoSuchChannel

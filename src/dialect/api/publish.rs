@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::channels::Attributes;
 use super::drafts::{Drafts, drafts};
-use crate::broker;
 use crate::broker::channel::USER_PREFIX;
 use crate::broker::{Answer, App, Aspect, Content, Draft, Kind};
 use crate::config::FormerServer;
@@ -129,12 +128,12 @@ fn send(
     status: u16,
     receipt: Receipt,
 ) -> Handled {
-    let caller = caller.publishing(cx, drafts.len())?;
+    let (caller, permit) = caller.publishing(cx, drafts.len())?;
     for draft in drafts {
         let channel = receipt.needs_summaries().then(|| draft.channel.clone());
-        cx.ask(broker::Request::Publish(draft));
+        cx.publish(permit, draft);
         if let Some(channel) = channel {
-            cx.ask(broker::Request::Inspect(channel, Aspect::Summary));
+            cx.inspect(channel, Aspect::Summary);
         }
     }
     Ok(caller.after_answers(status, move |_, answers, body| receipt.put(body, answers)))

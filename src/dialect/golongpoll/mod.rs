@@ -10,11 +10,10 @@ use std::time::Duration;
 
 use serde_json::value::RawValue;
 
-use crate::broker::Request as Ask;
 use crate::config::{GolongpollSettings, Route};
 use crate::session::{
-    Caller, Context, Failure, Handled, IdempotencyKey, Mount, Outcome, Transport, admit, authorize,
-    body_bytes, check_origin, content_of, is_valid_name, replies,
+    Caller, Context, Failure, Handled, IdempotencyKey, Mount, Outcome, Pass, Proof, Transport,
+    body_bytes, content_of, is_valid_name, replies, token_for,
 };
 use crate::wire::http::{Method, Request};
 use crate::wire::text;
@@ -76,13 +75,16 @@ fn subscribe(
         ),
         None => None,
     };
-    let token = authorize(cx, request, mount.app, [&*category].into_iter())?;
-    check_origin(request, mount.app)?;
-    admit(cx, mount.app, Transport::Poll)?;
+    let pass = Pass::for_request(cx, request, mount.app, Transport::Poll)?;
+    let token = token_for(cx, request, mount.app, [&*category].into_iter())?;
+    let permit = pass.permit(cx, category, Proof::Token(token.as_ref()))?;
     let until = cx.now.moment + Duration::from_secs(seconds as u64);
-    let until = token.map_or(until, |token| until.min(token.expiry(cx.now)));
     let resume = since.map(|millis| Resume { millis: millis.max(0) as u64, last_id });
-    Ok(Outcome::Pending(Box::new(Poll::open(cx, mount, &category, resume, until, origin))))
+    let mut poll = Box::new(Poll::open(cx, mount, &permit, resume, until, origin));
+    if let Some(token) = token {
+        poll.limit_to(cx, mount.app, &token);
+    }
+    Ok(Outcome::Pending(poll))
 }
 
 fn publish(
@@ -120,10 +122,10 @@ fn publish(
     }
     mount.check_publisher(request, [&*category].into_iter())?;
     let content = content_of("message", field("data"), mount.app)?;
-    Caller::trusted(cx, request, mount.app, false)?.publishing(cx, 1)?;
+    let (_, permit) = Caller::trusted(cx, request, mount.app, false)?.publishing(cx, 1)?;
     let mut draft = mount.draft(&category, Arc::new(content));
     draft.idempotency = key.map(|key| key.digest(mount.app, &category));
-    cx.ask(Ask::Publish(draft));
+    cx.publish(permit, draft);
     Ok(Outcome::after_answers(move |cx, answers| match replies(answers) {
         Ok(_) => with_headers(cx.out.respond(200), origin.as_deref()).json(r#"{"success": true}"#),
         Err(failure) => refuse(cx, &failure, origin.as_deref()),

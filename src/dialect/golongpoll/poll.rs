@@ -6,12 +6,12 @@ use uuid::Uuid;
 use super::event_id;
 use super::response::{refuse, with_headers};
 use crate::broker::{
-    Answer, Budget, Channel, Event, OrderedReader, Reader, Request, Revision, Stamp, Start,
+    Answer, App, Budget, Channel, Event, OrderedReader, Reader, Revision, Stamp, Start, Token,
 };
 use crate::config::GolongpollSettings;
 use crate::session::{
-    ANSWER_TIMEOUT, ClientState, Context, Ending, Failure, Flow, Gaps, Mount, Session, Wake,
-    replies,
+    ANSWER_TIMEOUT, ClientState, Context, Ending, Failure, Flow, Gaps, Mount, Session,
+    SubscribePermit, TERMINATED, UserWatch, Wake, replies,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -34,6 +34,7 @@ pub struct Poll {
     received: Vec<Event>,
     gaps: Gaps,
     origin: Option<Box<str>>,
+    user: Option<Box<UserWatch>>,
 }
 
 impl Resume {
@@ -52,12 +53,12 @@ impl Poll {
     pub fn open(
         cx: &mut Context,
         mount: Mount<GolongpollSettings>,
-        name: &str,
+        permit: &SubscribePermit,
         resume: Option<Resume>,
         until: Moment,
         origin: Option<Box<str>>,
     ) -> Self {
-        let channel = Channel::new(mount.app, name);
+        let channel = Channel::new(mount.app, permit.name());
         let position = resume.map(|resume| resume.position(&channel));
         let is_consuming = mount.settings.delete_after_first_retrieval;
         let start = match position {
@@ -66,13 +67,9 @@ impl Poll {
             None => Start::Now,
         };
         let mut reader = Reader::default();
-        reader.subscribe(cx.broker, cx.id, mount.app, name, start, ());
+        let subscription = cx.subscribe(&mut reader, permit, start, ());
         if is_consuming {
-            cx.ask(Request::Take {
-                channel,
-                after: position.map_or(Stamp::MAX, |(stamp, _)| stamp),
-                through: Stamp::MAX,
-            });
+            cx.take(subscription, position.map_or(Stamp::MAX, |(stamp, _)| stamp), Stamp::MAX);
         }
         *cx.wake = Wake::Soon;
         Self {
@@ -84,7 +81,19 @@ impl Poll {
             received: Vec::new(),
             gaps: Gaps::default(),
             origin,
+            user: None,
         }
+    }
+
+    /// Has it end when the token expires, or its user is turned out.
+    pub fn limit_to(&mut self, cx: &mut Context, app: &App, token: &Token) {
+        self.until = self.until.min(token.expiry(cx.now));
+        self.user = UserWatch::open(cx, app, token, None).map(Box::new);
+    }
+
+    fn fail(&self, cx: &mut Context, failure: &Failure) -> Flow {
+        refuse(cx, failure, self.origin.as_deref());
+        Flow::Finished
     }
 
     fn channel<'a>(&self, cx: &'a Context) -> &'a Channel {
@@ -118,7 +127,13 @@ fn put_event(body: &mut Vec<u8>, event: &Event, channel: &Channel) {
 
 impl Session for Poll {
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
-        if cx.awaits_answers() || !self.ordered.prepare(cx.broker, cx.id) {
+        if cx.awaits_answers() {
+            return Flow::Continue;
+        }
+        if self.user.as_mut().is_some_and(|user| user.take_termination(cx)) {
+            return self.fail(cx, &Failure::new(401, TERMINATED));
+        }
+        if !self.ordered.prepare(cx.broker, cx.id) {
             return Flow::Continue;
         }
         self.pass_foreign_id(cx);
@@ -137,11 +152,7 @@ impl Session for Poll {
             }
         }
         if let Some((first, last)) = self.received.first().zip(self.received.last()) {
-            cx.ask(Request::Take {
-                channel: self.channel(cx).clone(),
-                after: first.stamp.previous(),
-                through: last.stamp,
-            });
+            cx.take(&self.ordered.reader.subscriptions()[0], first.stamp.previous(), last.stamp);
         } else if !body.is_empty() {
             return self.respond(cx, body.put("]}"));
         } else if self.is_timed_out {
@@ -157,10 +168,7 @@ impl Session for Poll {
     fn on_answers(&mut self, cx: &mut Context, answers: &mut [Answer]) -> Flow {
         let mut reply = match replies(answers) {
             Ok(mut replies) => replies.next().map(std::mem::take).unwrap_or_default(),
-            Err(failure) => {
-                refuse(cx, &failure, self.origin.as_deref());
-                return Flow::Finished;
-            }
+            Err(failure) => return self.fail(cx, &failure),
         };
         if self.received.is_empty() {
             self.received.extend(reply.take_detail().events.into_iter().map(|(_, event)| event));
@@ -183,19 +191,22 @@ impl Session for Poll {
 
     fn on_deadline(&mut self, cx: &mut Context) -> Flow {
         if self.is_timed_out && self.until + ANSWER_TIMEOUT <= cx.now.moment {
-            refuse(cx, &Failure::unavailable(), self.origin.as_deref());
-            return Flow::Finished;
+            return self.fail(cx, &Failure::unavailable());
         }
         self.is_timed_out = true;
         self.ordered.refresh(cx.broker);
         self.on_wake(cx)
     }
 
-    fn on_ending(&mut self, cx: &mut Context, _: Ending) -> Flow {
-        self.on_deadline(cx)
+    fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
+        match ending {
+            Ending::Revoked => self.fail(cx, &Failure::new(401, ending)),
+            _ => self.on_deadline(cx),
+        }
     }
 
     fn release(&mut self, cx: &mut Context) {
         self.ordered.reader.close(cx.broker);
+        self.user.iter_mut().for_each(|user| user.close(cx));
     }
 }

@@ -9,10 +9,8 @@ use super::body::{self, Body, Entry, Filters};
 use super::params::{Choice, Params, check_room};
 use super::publish::Publication;
 use super::subscriber::Subscriber;
-use crate::broker::{Answer, App, Bucket, Request, RequestError, Token};
-use crate::session::{
-    ClientEvent, Context, Failure, SentEvent, check_client_channel, excerpt, verify_token,
-};
+use crate::broker::{Answer, App, Bucket, RequestError, Token};
+use crate::session::{ClientEvent, Context, Failure, Pass, SentEvent, excerpt, verify_token};
 use crate::wire::Put;
 
 const MAX_ID_BYTES: usize = 64;
@@ -112,7 +110,7 @@ impl Commands {
     pub fn run(
         &mut self,
         cx: &mut Context,
-        app: &App,
+        pass: &Pass,
         subscriber: &mut Subscriber,
         command: Command,
         text: &str,
@@ -122,10 +120,10 @@ impl Commands {
             _ if reply.to.take_if(|id| id.get().len() > MAX_ID_BYTES).is_some() => {
                 Err(Failure::bad_request(format_args!("`id` is longer than {MAX_ID_BYTES} bytes")))
             }
-            "subscribe" => self.subscribe(cx, app, subscriber, text, &mut reply),
+            "subscribe" => self.subscribe(cx, pass, subscriber, text, &mut reply),
             "unsubscribe" => unsubscribe(cx, subscriber, text),
-            "token" => self.renew(cx, app, subscriber, text),
-            "publish" => self.publish(cx, app, subscriber, text),
+            "token" => self.renew(cx, pass, subscriber, text),
+            "publish" => self.publish(cx, pass, subscriber, text),
             other => Err(Failure::bad_request(format_args!(
                 "`command` takes subscribe, unsubscribe, token and publish, not `{}`",
                 excerpt(other)
@@ -177,7 +175,7 @@ impl Commands {
     fn subscribe(
         &mut self,
         cx: &mut Context,
-        app: &App,
+        pass: &Pass,
         subscriber: &mut Subscriber,
         text: &str,
         reply: &mut Reply,
@@ -192,17 +190,17 @@ impl Commands {
         let mut params = Params::default();
         params.take_body(body, &mut filters, cx.effort)?;
         if token.is_some() {
-            self.adopt(cx, app, subscriber, token.as_deref())?;
+            self.adopt(cx, pass, subscriber, token.as_deref())?;
         }
-        params.token = self.token.take().filter(|token| token.expiry(cx.now) > cx.now.moment);
+        params.token = self.token.take();
         for entry in entries {
             let channel = entry.name.chars().take(WAITING_BYTES).collect();
-            if let Err(failure) = choose(cx, app, subscriber, entry, &mut params, &mut filters) {
+            if let Err(failure) = choose(cx, pass, subscriber, entry, &mut params, &mut filters) {
                 reply.refused.push(Refusal { channel, cause: failure.into() });
             }
         }
-        subscriber.subscribe(cx, app, &params, true);
-        reply.added = params.channels.iter().map(|choice| (*choice.name).into()).collect();
+        subscriber.subscribe(cx, pass.app, &params, true);
+        reply.added = params.channels.iter().map(|added| added.permit.name().into()).collect();
         self.token = params.token;
         Ok(())
     }
@@ -210,32 +208,27 @@ impl Commands {
     fn renew(
         &mut self,
         cx: &mut Context,
-        app: &App,
+        pass: &Pass,
         subscriber: &mut Subscriber,
         text: &str,
     ) -> Result<(), Failure> {
         let body: Body = body::parse(text, cx.effort)?;
-        self.adopt(cx, app, subscriber, body.auth_token.as_deref())
+        self.adopt(cx, pass, subscriber, body.auth_token.as_deref())
     }
 
     fn adopt(
         &mut self,
         cx: &mut Context,
-        app: &App,
+        pass: &Pass,
         subscriber: &mut Subscriber,
         text: Option<&str>,
     ) -> Result<(), Failure> {
-        let token = verify_token(cx, text, app)?;
-        match (subscriber.user(), token.user()) {
-            (Some(known), user) if Some(known) != user.as_ref() => {
-                return Err(Failure::new(403, "the token's `sub` is not this connection's user"));
-            }
-            (None, Some(user)) => {
-                subscriber.identity.get_or_insert_default().set_user(cx, app, user, None);
-            }
-            _ => {}
+        let token = verify_token(cx, text, pass.app)?;
+        if subscriber.user().is_some_and(|known| Some(&known.user) != token.user().as_ref()) {
+            return Err(Failure::new(403, "the token's `sub` is not this connection's user"));
         }
-        subscriber.extend(cx, &token);
+        subscriber.watch_user(cx, pass.app, &token, None);
+        subscriber.extend(cx, pass, &token);
         self.token = Some(token);
         Ok(())
     }
@@ -243,50 +236,43 @@ impl Commands {
     fn publish(
         &mut self,
         cx: &mut Context,
-        app: &App,
+        pass: &Pass,
         subscriber: &mut Subscriber,
         text: &str,
     ) -> Result<(), Failure> {
         let publication: Publication = body::parse(text, cx.effort)?;
-        check_client_channel(app, &publication.channel)?;
-        let index = subscriber.reader.find(cx.broker.feeds(), &publication.channel);
-        let index = index.ok_or_else(|| Failure::new(403, "subscribe to the channel first"))?;
+        let (permit, index) = pass.permit_sending(cx, &subscriber.reader, &publication.channel)?;
         let presence = subscriber.view(index).and_then(|view| view.presence.as_ref());
         let user = presence.and_then(|it| it.membership.as_ref()).map(|it| it.user.clone());
         let identity = subscriber.identity.get_or_insert_default();
         let event = ClientEvent {
-            channel: &publication.channel,
             name: &publication.event,
             data: publication.data(),
             sender: *identity.sender.get_or_insert_with(|| cx.broker.new_subscriber_id()),
             user,
         };
-        let (draft, sent) = event.draft(app, &self.client_events, cx.now.moment)?;
-        self.sent = Some(sent);
-        cx.ask(Request::Publish(draft));
+        self.sent = Some(permit.send(cx, event, &self.client_events)?);
         Ok(())
     }
 }
 
 /// Adds a channel to `params`, unless the subscriber has it already.
-fn choose(
+fn choose<'a>(
     cx: &mut Context,
-    app: &App,
+    pass: &Pass<'a>,
     subscriber: &Subscriber,
     entry: Entry,
-    params: &mut Params,
+    params: &mut Params<'a>,
     filters: &mut Filters,
 ) -> Result<(), Failure> {
     let choice = Choice::read(entry, filters, cx.effort)?;
     if subscriber.reader.find(cx.broker.feeds(), &choice.name).is_some()
-        || params.channels.iter().any(|chosen| chosen.name == choice.name)
+        || params.channels.iter().any(|chosen| chosen.permit.name() == choice.name)
     {
         return Ok(());
     }
-    check_room(subscriber.reader.subscriptions().len() + params.channels.len(), app)?;
-    params.admit(&choice.name, app)?;
-    params.channels.push(choice);
-    Ok(())
+    check_room(subscriber.reader.subscriptions().len() + params.channels.len(), pass.app)?;
+    params.admit(cx, pass, choice)
 }
 
 fn unsubscribe(cx: &mut Context, subscriber: &mut Subscriber, text: &str) -> Result<(), Failure> {

@@ -16,9 +16,7 @@ pub use publish::publish;
 pub use stream::Stream;
 
 use crate::broker::App;
-use crate::session::{
-    Context, Failure, Transport, Wake, admit, check_origin, defer_event_source, expect_upgrade,
-};
+use crate::session::{Context, Failure, Pass, Transport, Wake, defer_event_source, expect_upgrade};
 use crate::wire::http::{Method, Request};
 use crate::wire::ws;
 use params::Params;
@@ -33,9 +31,9 @@ pub fn stream_named(name: &str) -> Option<Transport> {
 }
 
 pub fn poll(cx: &mut Context, request: &Request, app: &App) -> Result<Poll, Failure> {
-    let params = read_params(cx, request, app, Transport::Poll)?;
-    check_origin(request, app)?;
-    admit(cx, app, Transport::Poll)?;
+    check_method(request, Transport::Poll)?;
+    let pass = Pass::for_request(cx, request, app, Transport::Poll)?;
+    let params = read_params(cx, request, &pass, Transport::Poll)?;
     let poll = Poll::open(cx, request, app, params)?;
     *cx.wake = Wake::Soon;
     Ok(poll)
@@ -48,22 +46,12 @@ pub fn stream(
     app: &App,
     transport: Transport,
 ) -> Result<Option<Stream>, Failure> {
-    let params = read_params(cx, request, app, transport)?;
-    check_origin(request, app)?;
-    if let Err(failure) = admit(cx, app, transport).map_err(Failure::from) {
-        return match transport {
-            Transport::Sse if defer_event_source(cx, &failure) => Ok(None),
-            // A browser tells its script nothing about an upgrade that failed.
-            Transport::WebSocket if failure.status != 403 => {
-                cx.upgrade(&expect_upgrade(request)?);
-                cx.broker.meter().refuse(failure.status);
-                cx.out.style.keep_alive = false;
-                ws::put_close(cx.out.buffer(), Some(ws::close::TRY_AGAIN), &failure.cause);
-                Ok(None)
-            }
-            _ => Err(failure),
-        };
-    }
+    check_method(request, transport)?;
+    let pass = match Pass::for_request(cx, request, app, transport) {
+        Ok(pass) => pass,
+        Err(error) => return refuse_stream(cx, request, transport, error.into()).map(|()| None),
+    };
+    let params = read_params(cx, request, &pass, transport)?;
     let stream = match transport {
         Transport::WebSocket => {
             Some(Stream::over_websocket(cx, &expect_upgrade(request)?, app, params))
@@ -74,23 +62,48 @@ pub fn stream(
     Ok(stream)
 }
 
+/// Responds where an error status would keep a browser from trying again.
+fn refuse_stream(
+    cx: &mut Context,
+    request: &Request,
+    transport: Transport,
+    failure: Failure,
+) -> Result<(), Failure> {
+    match transport {
+        Transport::Sse if defer_event_source(cx, &failure) => Ok(()),
+        // A browser tells its script nothing about an upgrade that failed.
+        Transport::WebSocket if failure.status != 403 => {
+            cx.upgrade(&expect_upgrade(request)?);
+            cx.broker.meter().refuse(failure.status);
+            cx.out.style.keep_alive = false;
+            ws::put_close(cx.out.buffer(), Some(ws::close::TRY_AGAIN), &failure.cause);
+            Ok(())
+        }
+        _ => Err(failure),
+    }
+}
+
+fn check_method(request: &Request, transport: Transport) -> Result<(), Failure> {
+    match request.method {
+        Method::Get | Method::Head => Ok(()),
+        _ if transport == Transport::WebSocket => {
+            Err(Failure::wrong_method("Allow: GET, HEAD\r\n"))
+        }
+        Method::Post => Ok(()),
+        _ => Err(Failure::wrong_method("Allow: GET, HEAD, POST\r\n")),
+    }
+}
+
 fn read_params<'a>(
     cx: &mut Context,
     request: &Request<'a>,
-    app: &App,
+    pass: &Pass<'a>,
     transport: Transport,
 ) -> Result<Params<'a>, Failure> {
-    let is_websocket = transport == Transport::WebSocket;
-    match request.method {
-        Method::Get | Method::Head => {}
-        _ if is_websocket => return Err(Failure::wrong_method("Allow: GET, HEAD\r\n")),
-        Method::Post => {}
-        _ => return Err(Failure::wrong_method("Allow: GET, HEAD, POST\r\n")),
-    }
-    let params = Params::read(cx, request, app)?;
+    let params = Params::read(cx, request, pass)?;
     // A WebSocket may name its channels later, in a command.
-    if !is_websocket {
-        params.expect_channels()?;
+    if transport != Transport::WebSocket && params.channels.is_empty() {
+        return Err(Failure::bad_request("name at least one channel, as in ?channel=chat"));
     }
     Ok(params)
 }

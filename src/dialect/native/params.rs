@@ -10,7 +10,8 @@ use super::body::{self, Body, Entry, Filters, parse_delta, parse_event_cursors, 
 use crate::broker::{App, Filter, Member, Token, check_name, is_presence, needs_authorization};
 use crate::session::json::text_of;
 use crate::session::{
-    Context, Effort, Failure, bearer, body_text, check_grant, check_name_in_url, verify_token,
+    Context, Effort, Failure, Pass, Proof, SubscribePermit, bearer, body_text, check_name_in_url,
+    verify_token,
 };
 use crate::time::{Moment, Now};
 use crate::wire::http::{Method, Request};
@@ -19,7 +20,7 @@ pub const MAX_CHANNELS: usize = 100;
 
 #[derive(Default)]
 pub struct Params<'a> {
-    pub channels: SmallVec<[Choice<'a>; 4]>,
+    pub channels: SmallVec<[Permitted<'a>; 4]>,
     pub cursor: Option<Cow<'a, [u8]>>,
     pub last: u32,
     pub filter: Option<Arc<Filter>>,
@@ -38,6 +39,13 @@ pub struct Params<'a> {
 /// A channel that is asked for.
 pub struct Choice<'a> {
     pub name: Cow<'a, str>,
+    pub options: Option<Box<ChannelOptions>>,
+}
+
+type Choices<'a> = SmallVec<[Choice<'a>; 4]>;
+
+pub struct Permitted<'a> {
+    pub permit: SubscribePermit<'a>,
     pub options: Option<Box<ChannelOptions>>,
 }
 
@@ -72,17 +80,19 @@ impl Choice<'_> {
 
 impl<'a> Params<'a> {
     /// What a body gives takes the place of what the URL gives.
-    pub fn read(cx: &mut Context, request: &Request<'a>, app: &App) -> Result<Self, Failure> {
+    pub fn read(cx: &mut Context, request: &Request<'a>, pass: &Pass<'a>) -> Result<Self, Failure> {
+        let app = pass.app;
+        let mut choices = Choices::new();
         let mut params = Self::default();
         let mut filters = Filters::new();
-        let mut token = params.take_query(request, app, &mut filters, cx.effort)?;
+        let mut token = params.take_query(request, app, &mut choices, &mut filters, cx.effort)?;
         if request.method == Method::Post && !request.body.is_empty() {
             let text = body_text(cx, request)?;
             let mut body: Body = body::parse(&text, cx.effort)?;
             for entry in body.entries()? {
                 let name = entry.name.clone();
                 let choice = Choice::read(entry, &mut filters, cx.effort);
-                params.add(choice.map_err(|failure| failure.about(&name))?, app)?;
+                add(&mut choices, choice.map_err(|failure| failure.about(&name))?, app)?;
             }
             token = body.auth_token.take().filter(|text| !text.is_empty()).map(Cow::from).or(token);
             params.take_body(body, &mut filters, cx.effort)?;
@@ -93,7 +103,18 @@ impl<'a> Params<'a> {
         let validator = header("if-none-match").filter(|_| explicit.is_none()).map(entity_tag);
         params.cursor = explicit.or(validator.map(Cow::from));
         params.is_conditional = validator.is_some();
-        params.authorize(cx, token.as_deref().or_else(|| bearer(request)), app)?;
+        if let Some(text) = token.as_deref().or_else(|| bearer(request)) {
+            // Public channels need no token, so a bad one is no reason to refuse them.
+            let is_needed = choices.is_empty()
+                || choices.iter().any(|choice| needs_authorization(app, &choice.name));
+            params.token = match verify_token(cx, Some(text), app) {
+                Err(failure) if is_needed => return Err(failure),
+                verified => verified.ok(),
+            };
+        }
+        for choice in choices {
+            params.admit(cx, pass, choice)?;
+        }
         Ok(params)
     }
 
@@ -124,27 +145,27 @@ impl<'a> Params<'a> {
         Ok(())
     }
 
-    pub fn expect_channels(&self) -> Result<(), Failure> {
-        if self.channels.is_empty() {
-            return Err(Failure::bad_request("name at least one channel, as in ?channel=chat"));
-        }
-        Ok(())
-    }
-
     /// Returns when the token runs out, if the channel needs it.
     pub fn expiry_of(&self, channel: &str, app: &App, now: Now) -> Moment {
         let token = self.token.as_ref().filter(|_| needs_authorization(app, channel));
         token.map_or(Moment::NEVER, |token| token.expiry(now))
     }
 
-    /// Checks that the token allows a channel, and reads the member from it if that needs one.
-    pub fn admit(&mut self, channel: &str, app: &App) -> Result<(), Failure> {
-        check_grant(self.token.as_ref(), app, channel)?;
-        if is_presence(channel) && self.member.is_none() {
+    /// Adds a channel if the token allows it, and reads the member from that if it needs one.
+    pub fn admit(
+        &mut self,
+        cx: &mut Context,
+        pass: &Pass<'a>,
+        Choice { name, options }: Choice<'a>,
+    ) -> Result<(), Failure> {
+        let permit = pass.permit(cx, name, Proof::Token(self.token.as_ref()))?;
+        if is_presence(permit.name()) && self.member.is_none() {
             let member = self.token.as_ref().map_or(Ok(None), Token::member);
-            self.member = member
-                .map_err(|error| Failure::bad_request(format_args!("in the token, {error}")))?;
+            self.member = member.map_err(|error| {
+                Failure::bad_request(format_args!("in the token, {error}")).about(permit.name())
+            })?;
         }
+        self.channels.push(Permitted { permit, options });
         Ok(())
     }
 
@@ -153,6 +174,7 @@ impl<'a> Params<'a> {
         &mut self,
         request: &Request<'a>,
         app: &App,
+        choices: &mut Choices<'a>,
         filters: &mut Filters,
         effort: &mut Effort,
     ) -> Result<Option<Cow<'a, str>>, Failure> {
@@ -161,7 +183,7 @@ impl<'a> Params<'a> {
             match &*name {
                 "channel" | "channel[]" => {
                     check_name_in_url(&value).map_err(|failure| failure.about(&value))?;
-                    self.add(Choice { name: value, options: None }, app)?;
+                    add(choices, Choice { name: value, options: None }, app)?;
                 }
                 _ if value.is_empty() => {}
                 "cursor" => self.cursor = Some(into_bytes(value)),
@@ -177,37 +199,14 @@ impl<'a> Params<'a> {
         }
         Ok(token)
     }
+}
 
-    fn add(&mut self, choice: Choice<'a>, app: &App) -> Result<(), Failure> {
-        if self.channels.iter().all(|known| known.name != choice.name) {
-            check_room(self.channels.len(), app).map_err(|failure| failure.about(&choice.name))?;
-            self.channels.push(choice);
-        }
-        Ok(())
+fn add<'a>(choices: &mut Choices<'a>, choice: Choice<'a>, app: &App) -> Result<(), Failure> {
+    if choices.iter().all(|known| known.name != choice.name) {
+        check_room(choices.len(), app).map_err(|failure| failure.about(&choice.name))?;
+        choices.push(choice);
     }
-
-    /// Public channels need no token, so a bad one is no reason to refuse them.
-    fn authorize(
-        &mut self,
-        cx: &mut Context,
-        text: Option<&str>,
-        app: &App,
-    ) -> Result<(), Failure> {
-        if text.is_some() {
-            let is_needed = self.channels.is_empty()
-                || self.channels.iter().any(|choice| needs_authorization(app, &choice.name));
-            self.token = match verify_token(cx, text, app) {
-                Err(failure) if is_needed => return Err(failure),
-                verified => verified.ok(),
-            };
-        }
-        let channels = std::mem::take(&mut self.channels);
-        for Choice { name, .. } in &channels {
-            self.admit(name, app).map_err(|failure| failure.about(name))?;
-        }
-        self.channels = channels;
-        Ok(())
-    }
+    Ok(())
 }
 
 /// Checks that a subscriber with `count` channels may have another.

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
 use crate::broker::{Answer, App, AppId, Budget, CursorWriter, RequestError, Revision, Run};
 use crate::config::Span;
 use crate::session::{
     ANSWER_TIMEOUT, COMMON_HEADERS, ClientState, Context, Ending, Failure, Flow, Format, Session,
-    ShareKey, Wake, put_members, put_open_event, respond,
+    ShareKey, TERMINATED, Wake, put_members, put_open_event, respond,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -187,8 +186,8 @@ fn put_events(
 }
 
 fn put_cursor(out: &mut Vec<u8>, cursors: &CursorWriter, subscriber: &Subscriber) {
-    match &subscriber.identity {
-        Some(identity) => cursors.put_joint(out, &subscriber.reader, &identity.terminations),
+    match subscriber.user() {
+        Some(user) => cursors.put_joint(out, &subscriber.reader, &user.reader),
         None => cursors.put(out, &subscriber.reader, None),
     }
 }
@@ -224,7 +223,11 @@ impl Session for Poll {
         self.try_respond(cx)
     }
 
-    fn on_ending(&mut self, cx: &mut Context, _: Ending) -> Flow {
+    fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
+        if ending == Ending::Revoked {
+            Failure::new(401, ending).respond(cx);
+            return Flow::Finished;
+        }
         self.until = cx.now.moment;
         self.try_respond(cx)
     }

@@ -5,10 +5,10 @@ use serde_json::value::RawValue;
 
 use super::body;
 use super::identity::sender_of;
-use crate::broker::{self, App, check_name, is_presence};
+use crate::broker::{App, Member, check_name, is_presence};
 use crate::session::{
-    ClientEvent, Context, Failure, Handled, Outcome, body_text, check_client_channel, check_grant,
-    check_origin, expect_post, respond, token_in, verify_token,
+    ClientEvent, Context, Failure, Handled, Outcome, Sender, body_text, check_client_channel,
+    expect_post, respond, token_in, verify_token,
 };
 use crate::wire::http::Request;
 
@@ -29,10 +29,7 @@ impl Publication {
 
 pub fn publish(cx: &mut Context, request: &Request, app: &App) -> Handled {
     expect_post(request)?;
-    check_origin(request, app)?;
-    if !app.settings.enabled {
-        return Err(Failure::new(403, "the app is disabled"));
-    }
+    let sender = Sender::for_request(request, app)?;
     let publication: Publication = body::parse(&body_text(cx, request)?, cx.effort)?;
     let channel = &*publication.channel;
     check_name(channel).map_err(Failure::bad_request)?;
@@ -40,24 +37,22 @@ pub fn publish(cx: &mut Context, request: &Request, app: &App) -> Handled {
     let in_request = token_in(request);
     let text = publication.auth_token.as_deref().or(in_request.as_deref());
     let token = verify_token(cx, text, app)?;
-    check_grant(Some(&token), app, channel)?;
+    let permit = sender.permit(cx, channel, &token)?;
 
     // The client chooses its id, so the rate goes by what the backend has signed.
     let user = token.user();
     let claims = text.and_then(|text| text.split('.').nth(1));
     let holder = sender_of(user.as_deref().or(claims).unwrap_or_default());
     let event = ClientEvent {
-        channel,
         name: &publication.event,
         data: publication.data(),
         sender: match &publication.client_id {
             Some(id) => sender_of(id),
             None => cx.broker.new_subscriber_id(),
         },
-        user: user.filter(|_| is_presence(channel)),
+        user: user.filter(|id| is_presence(channel) && id.len() <= Member::MAX_ID_BYTES),
     };
-    let (draft, sent) = event.draft(app, app.usage.bucket_of_sender(holder.0), cx.now.moment)?;
-    cx.ask(broker::Request::Publish(draft));
+    let sent = permit.send(cx, event, app.usage.bucket_of_sender(holder.0))?;
     Ok(Outcome::after_answers(move |cx, answers| {
         if let [Err(error)] = answers {
             return Failure::from(error.clone()).respond(cx);

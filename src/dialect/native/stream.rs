@@ -2,15 +2,14 @@
 
 use super::commands::{Command, Commands};
 use super::encoding::{Encoding, data_as_sent, put_delivery};
-use super::identity::TERMINATED;
 use super::params::Params;
 use super::subscriber::Subscriber;
 use crate::broker::{
     Answer, App, AppId, Budget, CursorWriter, RequestError, Revision, Run, RunCursor,
 };
 use crate::session::{
-    ClientState, Context, Delivery, Ending, Flow, Format, Output, Pace, Session, ShareKey,
-    Template, Wake, put_members, put_open_event, respond,
+    ClientState, Context, Delivery, Ending, Flow, Format, Output, Pace, Pass, Session, ShareKey,
+    TERMINATED, Template, Wake, put_members, put_open_event, respond,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -186,12 +185,13 @@ impl Stream {
 
 impl Session for Stream {
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
-        if !self.subscriber.prepare(cx) {
-            return Flow::Continue;
-        }
-        self.is_changing = false;
+        let is_ready = self.subscriber.prepare(cx);
+        self.is_changing &= !is_ready;
         if self.subscriber.take_termination(cx) {
             return self.finish(cx, Closure::NeedsToken, TERMINATED);
+        }
+        if !is_ready {
+            return Flow::Continue;
         }
         if self.pace.is_none() {
             self.pace = Some(Pace::Starting);
@@ -245,8 +245,11 @@ impl Session for Stream {
         let Some(command) = Command::recognize(text) else { return Flow::Continue };
         let commands = self.commands.get_or_insert_default();
         let count_before = self.subscriber.reader.subscriptions().len();
-        let apps = cx.apps;
-        commands.run(cx, &apps[self.app], &mut self.subscriber, command, text);
+        let pass = match Pass::for_message(cx) {
+            Ok(pass) => pass,
+            Err(failure) => return self.finish(cx, Closure::NeedsToken, &failure.cause),
+        };
+        commands.run(cx, &pass, &mut self.subscriber, command, text);
         let is_overloaded = commands.is_overloaded();
         if self.subscriber.reader.subscriptions().len() > count_before {
             self.is_changing = true;
@@ -280,12 +283,13 @@ impl Session for Stream {
     }
 
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
-        let code = match ending {
-            Ending::Shutdown => close::GOING_AWAY,
-            Ending::SlowConsumer => close::TRY_AGAIN,
-            Ending::AppRemoved => close::POLICY,
+        let closure = match ending {
+            Ending::Shutdown => Closure::Resumable(close::GOING_AWAY),
+            Ending::SlowConsumer => Closure::Resumable(close::TRY_AGAIN),
+            Ending::AppRemoved => Closure::Resumable(close::POLICY),
+            Ending::Revoked => Closure::NeedsToken,
         };
-        self.finish(cx, Closure::Resumable(code), &ending.to_string())
+        self.finish(cx, closure, &ending.to_string())
     }
 
     fn held_bytes(&self) -> usize {

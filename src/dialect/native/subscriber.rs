@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::identity::{Identity, sender_of};
-use super::params::{ChannelOptions, Choice, Params};
+use super::params::{ChannelOptions, Params, Permitted};
 use super::view::{List, Presence, View};
 use crate::broker::{
-    Answer, App, Cursor, Event, Feeds, Members, Reader, Request, RequestError, Run, Stamp, Start,
-    Token, announces_members, is_presence,
+    Answer, App, Cursor, Event, Feeds, Members, Reader, RequestError, Run, Stamp, Start, Token,
+    announces_members, is_presence,
 };
-use crate::session::{Base, Context};
+use crate::session::{Base, Context, Pass, UserWatch};
 use crate::time::Moment;
 
 #[derive(Default)]
@@ -30,10 +30,23 @@ impl Subscriber {
         if let Some(id) = &params.client_id {
             self.identity.get_or_insert_default().sender = Some(sender_of(id));
         }
+        if let Some(token) = &params.token {
+            self.watch_user(cx, app, token, cursor.as_ref());
+        }
+    }
+
+    /// The first token that names a user decides who the subscriber is.
+    pub fn watch_user(
+        &mut self,
+        cx: &mut Context,
+        app: &App,
+        token: &Token,
+        cursor: Option<&Cursor>,
+    ) {
         if self.user().is_none()
-            && let Some(user) = params.token.as_ref().and_then(Token::user)
+            && let Some(user) = UserWatch::open(cx, app, token, cursor)
         {
-            self.identity.get_or_insert_default().set_user(cx, app, user, cursor.as_ref());
+            self.identity.get_or_insert_default().user = Some(user);
         }
     }
 
@@ -41,11 +54,12 @@ impl Subscriber {
         &mut self,
         cx: &mut Context,
         app: &App,
-        Choice { name, options }: &Choice,
+        Permitted { permit, options }: &Permitted,
         params: &Params,
         cursor: Option<&Cursor>,
         always_lists: bool,
     ) {
+        let name = permit.name();
         let no_options = ChannelOptions::default();
         let options = options.as_deref().unwrap_or(&no_options);
         let resumed = match options.cursor.as_deref() {
@@ -59,25 +73,20 @@ impl Subscriber {
             Some(Start::Now) => Start::Last(options.last.unwrap_or(0)),
             Some(start) => start,
         };
-        let feed = self.reader.subscribe(cx.broker, cx.id, app, name, start, None);
+        let added = cx.subscribe(&mut self.reader, permit, start, None);
 
         let presence = is_presence(name).then(|| {
-            let channel = cx.broker.feeds()[feed].channel.clone();
-            let member = params.member.clone();
-            let membership = member.as_ref().map(|member| cx.broker.hold_member(&channel, member));
             let has_followed =
                 matches!(start, Start::After(at, _) if cx.broker.has_members_since(at));
             let wants_members = always_lists || options.wants_members || !has_followed;
-            cx.ask(Request::Join { channel, member, wants_members });
+            let membership = cx.join(added, params.member.clone(), wants_members);
             let is_announced = announces_members(app, name);
             Presence { membership, list: List::Asked, listed_at: Stamp::ZERO, is_announced }
         });
         let filter = options.filter.as_ref().or(params.filter.as_ref()).cloned();
         let expiry = params.expiry_of(name, app, cx.now);
         let has_deltas = options.has_deltas.unwrap_or(params.has_deltas);
-        if (has_deltas || filter.is_some() || presence.is_some() || expiry != Moment::NEVER)
-            && let Some(added) = self.reader.subscriptions_mut().last_mut()
-        {
+        if has_deltas || filter.is_some() || presence.is_some() || expiry != Moment::NEVER {
             added.extra = Some(Box::new(View { filter, expiry, presence, has_deltas, base: None }));
         }
     }
@@ -96,13 +105,17 @@ impl Subscriber {
         while let Some(last) = self.reader.subscriptions().len().checked_sub(1) {
             self.unsubscribe(cx, last, is_expected_back);
         }
-        if let Some(identity) = &mut self.identity {
-            identity.terminations.close(cx.broker);
+        if let Some(user) = self.user_mut() {
+            user.close(cx);
         }
     }
 
-    pub fn user(&self) -> Option<&Arc<str>> {
+    pub fn user(&self) -> Option<&UserWatch> {
         self.identity.as_ref()?.user.as_ref()
+    }
+
+    fn user_mut(&mut self) -> Option<&mut UserWatch> {
+        self.identity.as_mut()?.user.as_mut()
     }
 
     /// Returns when the first of its channels is no longer allowed.
@@ -111,22 +124,31 @@ impl Subscriber {
     }
 
     /// Lets the channels that a new token allows last as long as that does.
-    pub fn extend(&mut self, cx: &Context, token: &Token) {
+    pub fn extend(&mut self, cx: &mut Context, pass: &Pass, token: &Token) {
+        let mut guarded = 0;
+        let mut extended = 0;
         for subscription in self.reader.subscriptions_mut() {
-            if let Some(view) = &mut subscription.extra
-                && view.expiry != Moment::NEVER
-                && token.allows(&cx.broker.feeds()[subscription.feed].channel.name)
+            if let Some(view) = subscription.extra.as_mut().filter(|it| it.expiry != Moment::NEVER)
             {
-                view.expiry = token.expiry(cx.now);
+                guarded += 1;
+                if token.allows(&cx.broker.feeds()[subscription.feed].channel.name) {
+                    view.expiry = token.expiry(cx.now);
+                    extended += 1;
+                }
             }
+        }
+        match extended {
+            0 => {}
+            _ if extended == guarded => pass.rest_only_on(cx, token),
+            _ => pass.rest_on(cx, token),
         }
     }
 
     /// Returns whether all that reading needs has arrived. If not, the session is called later.
     pub fn prepare(&mut self, cx: &mut Context) -> bool {
         let mut is_placed = self.reader.prepare(cx.broker, cx.id);
-        if let Some(identity) = &mut self.identity {
-            is_placed &= identity.terminations.prepare(cx.broker, cx.id);
+        if let Some(user) = self.user_mut() {
+            is_placed &= user.reader.prepare(cx.broker, cx.id);
         }
         is_placed && self.prepare_lists(cx)
     }
@@ -145,12 +167,12 @@ impl Subscriber {
             if is_stale && matches!(presence.list, List::NotDue) {
                 presence.list = List::Wanted;
             }
-            if may_ask && matches!(presence.list, List::Wanted) {
-                let channel = channel.clone();
-                cx.ask(Request::Join { channel, member: None, wants_members: true });
-                presence.list = List::Asked;
-            }
+            let must_ask = may_ask && matches!(presence.list, List::Wanted);
             is_ready &= !matches!(presence.list, List::Wanted | List::Asked);
+            if must_ask {
+                presence.list = List::Asked;
+                cx.rejoin(subscription, true);
+            }
         }
         is_ready
     }
@@ -179,8 +201,8 @@ impl Subscriber {
         refused
     }
 
-    pub fn take_termination(&mut self, cx: &Context) -> bool {
-        self.identity.as_mut().is_some_and(|identity| identity.take_termination(cx))
+    pub fn take_termination(&mut self, cx: &mut Context) -> bool {
+        self.user_mut().is_some_and(|user| user.take_termination(cx))
     }
 
     /// Takes the member lists that are due, by channel.

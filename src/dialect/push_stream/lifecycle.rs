@@ -1,10 +1,8 @@
 //! The events channel, which tells of channels and subscribers as they come and go.
 
-use std::sync::Arc;
-
 use super::annotations::EVENT_TYPE;
 use crate::broker::channel::ChannelChange;
-use crate::broker::{App, Content, Draft, Frontend, Request, needs_authorization};
+use crate::broker::{App, Content, Frontend, needs_authorization};
 
 pub fn announce_channel(broker: &mut Frontend, app: &App, change: &ChannelChange) {
     let kind = if change.is_created { "channel_created" } else { "channel_destroyed" };
@@ -21,5 +19,5 @@ pub fn announce(broker: &mut Frontend, app: &App, events_channel: &str, kind: &s
     let text = format!(r#"{{"type": "{kind}", "channel": {}}}"#, serde_json::Value::from(channel));
     let mut content = Content::of_text(kind, &text);
     EVENT_TYPE.set(&mut content, &kind.to_owned());
-    broker.tell(Request::Publish(Draft::new(app, events_channel, Arc::new(content))));
+    broker.announce(app, events_channel, content);
 }

@@ -52,11 +52,12 @@ pub fn handle(
     } else {
         message(mount, text, Some(request), &names)?
     });
-    Caller::trusted(cx, request, mount.app, false)?.publishing(cx, names.len())?;
+    let (_, permit) =
+        Caller::trusted(cx, request, mount.app, false)?.publishing(cx, names.len())?;
 
     if is_deletion {
         for name in &names {
-            cx.ask(broker::Request::Publish(mount.draft(name, content.clone())));
+            cx.publish(permit, mount.draft(name, content.clone()));
         }
         return Ok(Outcome::after_answers(move |cx, answers| {
             headers.refuse(cx, &deletion_result(answers))
@@ -67,7 +68,7 @@ pub fn handle(
     for name in &names {
         let mut draft = mount.draft(name, content.clone());
         draft.idempotency = key.as_ref().map(|key| key.digest(mount.app, name));
-        cx.ask(broker::Request::Publish(draft));
+        cx.publish(permit, draft);
         if report.is_some() {
             report::ask_about(cx, mount, name);
         }

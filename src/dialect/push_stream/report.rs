@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::channels::{channel_list, is_wildcard, parse_list};
 use super::document::{Fields, Format, Value, iso_time};
 use super::headers::Headers;
-use crate::broker;
 use crate::broker::{AppId, Aspect, Channel, Subject, Summary, needs_authorization};
 use crate::config::PushStreamSettings;
 use crate::session::{Caller, Context, Failure, Handled, Mount, Outcome, replies, shows_secret};
@@ -86,7 +85,7 @@ pub fn channels(
 }
 
 pub fn ask_about(cx: &mut Context, mount: Mount<PushStreamSettings>, name: &str) {
-    cx.ask(broker::Request::Inspect(Channel::new(mount.app, name), Aspect::Summary));
+    cx.inspect(Channel::new(mount.app, name), Aspect::Summary);
 }
 
 impl Report {

@@ -6,11 +6,12 @@ use super::channels::{Item, is_wildcard, parse_list};
 use super::headers::Headers;
 use super::message::Wrapping;
 use super::resume::Resume;
-use super::subscriber::{Mode, Subscriber, put_refusal};
+use super::subscriber::{Mode, Permitted, Subscriber, put_refusal};
+use crate::broker::Token;
 use crate::config::{PushStreamSettings, Route};
 use crate::session::{
-    Context, Failure, Handled, Mount, Outcome, Transport, admit, authorize, check_origin,
-    defer_event_source, token_in, verify_token,
+    Context, Failure, Handled, Mount, Outcome, Pass, Proof, Transport, defer_event_source,
+    token_for, token_in, verify_token,
 };
 use crate::time::Moment;
 use crate::wire::framing::Framing;
@@ -45,7 +46,7 @@ pub fn handle(
         None if rest.len() <= 1 => request.query.get_verbatim("channels").unwrap_or_default(),
         None => decode_path(rest),
     };
-    let (items, expiry) = match check_access(cx, request, mount, route, &list) {
+    let (channels, token) = match check_access(cx, request, mount, route, &list) {
         Ok(admitted) => admitted,
         // A browser tells its script nothing about an upgrade that failed.
         Err(failure) if route == Route::Websocket => {
@@ -76,8 +77,9 @@ pub fn handle(
         _ => settings.subscriber_connection_ttl,
     };
     let resume = Resume::read(request, settings);
-    let mut session = Box::new(Subscriber::open(cx, mount, &items, resume, mode, headers));
-    session.limit(route, ttl.map_or(Moment::NEVER, |span| cx.now.moment + span.0), expiry);
+    let mut session = Box::new(Subscriber::open(cx, mount, &channels, resume, mode, headers));
+    let ttl = ttl.map_or(Moment::NEVER, |span| cx.now.moment + span.0);
+    session.limit(cx, route, ttl, token.as_ref());
     Ok(match route {
         Route::Polling | Route::LongPolling => Outcome::Pending(session),
         Route::Websocket => Outcome::Upgraded(session),
@@ -85,15 +87,22 @@ pub fn handle(
     })
 }
 
-/// Returns the channels, and when the permission for them ends.
+/// Returns the channels, and the token that they need.
 fn check_access<'a>(
     cx: &mut Context,
     request: &Request,
-    mount: Mount<PushStreamSettings>,
+    mount: Mount<'a, PushStreamSettings>,
     route: Route,
     list: &'a str,
-) -> Result<(Vec<Item<'a>>, Moment), Failure> {
+) -> Result<(Vec<Permitted<'a>>, Option<Token>), Failure> {
     let Mount { settings, app } = mount;
+    let transport = match route {
+        Route::Polling | Route::LongPolling => Transport::Poll,
+        Route::Eventsource => Transport::Sse,
+        Route::Websocket => Transport::WebSocket,
+        _ => Transport::Stream,
+    };
+    let pass = Pass::for_request(cx, request, app, transport)?;
     let mut items = parse_list(list, mount.settings)?;
     let is_events = |name: &str| Some(name) == settings.events_channel();
     if items.iter().any(|item| is_events(item.name))
@@ -116,24 +125,17 @@ fn check_access<'a>(
         if items.is_empty() {
             return Err(Failure::new(403, "The token allows none of these channels."));
         }
+        pass.rest_on(cx, &token);
         Some(token)
     } else {
-        authorize(
-            cx,
-            request,
-            app,
-            items.iter().map(|item| item.name).filter(|name| !is_events(name)),
-        )?
+        let names = items.iter().map(|item| item.name);
+        token_for(cx, request, app, names.filter(|name| !is_events(name)))?
     };
-    check_origin(request, app)?;
-    let transport = match route {
-        Route::Polling | Route::LongPolling => Transport::Poll,
-        Route::Eventsource => Transport::Sse,
-        Route::Websocket => Transport::WebSocket,
-        _ => Transport::Stream,
+    let permitted = |item: Item<'a>| {
+        let permit = pass.permit(cx, item.name.into(), Proof::Mount(settings, token.as_ref()))?;
+        Ok(Permitted { permit, backtrack: item.backtrack })
     };
-    admit(cx, app, transport)?;
-    Ok((items, token.map_or(Moment::NEVER, |token| token.expiry(cx.now))))
+    Ok((items.into_iter().map(permitted).collect::<Result<_, Failure>>()?, token))
 }
 
 fn read_handshake<'a>(request: &Request<'a>) -> Result<Handshake<'a>, Failure> {

@@ -10,11 +10,11 @@ use super::protocol::unquoted;
 use super::resume::{Position, ResumeChannel};
 use super::state::{Awaiting, ChannelState, Role};
 use crate::broker::{
-    Answer, App, Channel, Member, MemberError, Request, Retained, TO_USER_PREFIX, cache_ttl,
-    check_name, is_presence, needs_authorization,
+    Answer, App, Channel, Member, MemberError, Retained, cache_ttl, check_name, is_presence,
+    needs_authorization,
 };
-use crate::session::signature::{check_signable_name, is_granted};
-use crate::session::{Context, read_filter};
+use crate::session::signature::check_signable_name;
+use crate::session::{Context, Failure, Pass, Proof, read_filter};
 
 const DEFAULT_MAX_CHANNELS: usize = 1000;
 // soketi gives these statuses when a limit is reached.
@@ -39,29 +39,14 @@ struct ChannelData<'a> {
     user_info: Option<&'a RawValue>,
 }
 
-struct SubscriptionError {
-    status: u16,
-    cause: String,
-}
-
-impl SubscriptionError {
-    fn new(status: u16, cause: impl ToString) -> Self {
-        Self { status, cause: cause.to_string() }
-    }
-}
-
-fn invalid(cause: impl ToString) -> SubscriptionError {
-    SubscriptionError::new(400, cause)
-}
-
 pub fn channel_limit(app: &App) -> usize {
     app.settings.quotas.channels.map_or(DEFAULT_MAX_CHANNELS, |quota| quota.0)
 }
 
 impl Client {
     pub(super) fn subscribe(&mut self, cx: &mut Context, request: &Subscribe) {
-        if let Err(SubscriptionError { status, cause }) = self.try_subscribe(cx, request) {
-            self.writer(cx).subscription_error(&request.channel, status, &cause);
+        if let Err(failure) = self.try_subscribe(cx, request) {
+            self.writer(cx).subscription_error(&request.channel, failure.status, &failure.cause);
         }
     }
 
@@ -132,21 +117,27 @@ impl Client {
         }
     }
 
-    fn try_subscribe(
-        &mut self,
-        cx: &mut Context,
-        request: &Subscribe,
-    ) -> Result<(), SubscriptionError> {
-        let app = &cx.apps[self.app];
+    fn try_subscribe(&mut self, cx: &mut Context, request: &Subscribe) -> Result<(), Failure> {
+        let pass = Pass::for_message(cx)?;
+        let app = pass.app;
         let name = &*request.channel;
-        check_name(name).map_err(invalid)?;
-        check_signable_name(name).map_err(invalid)?;
+        check_name(name).map_err(Failure::bad_request)?;
+        check_signable_name(name).map_err(Failure::bad_request)?;
         let data = request.channel_data.as_ref().map(|json| unquoted(json.get()));
-        let data = data.transpose().map_err(invalid)?.filter(|text| !text.is_empty());
-        self.authorize(app, request, data.as_deref())?;
+        let data = data.transpose().map_err(Failure::bad_request)?.filter(|text| !text.is_empty());
+        let proof = Proof::Signature {
+            socket: self.socket_id,
+            auth: request.auth.as_deref().unwrap_or_default(),
+            data: data.as_deref(),
+            user: self.extras.user.as_ref().map(|user| &*user.member.id),
+        };
+        let permit = pass.permit(cx, name.into(), proof)?;
+        if needs_authorization(app, name) {
+            self.note_authorized();
+        }
         let member = if is_presence(name) { Some(self.member(data.as_deref())?) } else { None };
         let filter = request.filter.as_ref().map(|json| read_filter(json.get(), cx.effort));
-        let filter = filter.transpose().map_err(invalid)?;
+        let filter = filter.transpose().map_err(Failure::bad_request)?;
 
         let has_deltas = request.delta.as_ref().map(deltas::is_enabled);
         if has_deltas.is_some() {
@@ -159,9 +150,7 @@ impl Client {
             let options = state.to_mut();
             options.has_deltas = has_deltas;
             options.base = None;
-            let subscription = &self.reader.subscriptions()[index];
-            let channel = cx.broker.feeds()[subscription.feed].channel.clone();
-            cx.ask(Request::Join { channel, member: None, wants_members: member.is_some() });
+            cx.rejoin(&self.reader.subscriptions()[index], member.is_some());
             self.awaiting = Awaiting::Subscription(index as u32);
             return Ok(());
         }
@@ -170,7 +159,7 @@ impl Client {
         let held_for_user = self.extras.user.as_ref().map_or(0, |user| user.channel_count);
         if subscriptions.len() - held_for_user >= limit {
             let cause = format!("a connection may have at most {limit} channels");
-            return Err(SubscriptionError::new(429, cause));
+            return Err(Failure::new(429, cause));
         }
         self.awaiting = Awaiting::Subscription(subscriptions.len() as u32);
         let mut state = ChannelState::default();
@@ -182,59 +171,24 @@ impl Client {
         if let Some(resume) = &request.parkd_resume {
             self.resume_channel(cx, name, resume);
         }
-        self.join(cx, name, state, member);
+        self.join(cx, &permit, state, member);
         Ok(())
     }
 
-    fn authorize(
-        &mut self,
-        app: &App,
-        request: &Subscribe,
-        data: Option<&str>,
-    ) -> Result<(), SubscriptionError> {
-        let name = &*request.channel;
-        // Nothing signs this subscription, so only that user may make it.
-        if let Some(id) = name.strip_prefix(TO_USER_PREFIX) {
-            let is_own = self.extras.user.as_ref().is_some_and(|user| *user.member.id == *id);
-            return if is_own {
-                Ok(())
-            } else {
-                Err(SubscriptionError::new(401, "sign in as this user first"))
-            };
-        }
-        if !needs_authorization(app, name) {
-            return Ok(());
-        }
-        let auth = request.auth.as_deref().unwrap_or_default();
-        let socket = self.socket_id.to_string();
-        let covers_data =
-            data.is_some_and(|data| is_granted(app, auth, &[&socket, ":", name, ":", data]));
-        // On a presence channel the data names the member, so it has to be signed.
-        let may_omit_data = data.is_none() || !is_presence(name);
-        if !(covers_data || may_omit_data && is_granted(app, auth, &[&socket, ":", name])) {
-            return Err(SubscriptionError::new(
-                401,
-                "Invalid signature for this socket and channel",
-            ));
-        }
-        self.note_authorized();
-        Ok(())
-    }
-
-    fn member(&self, channel_data: Option<&str>) -> Result<Member, SubscriptionError> {
+    fn member(&self, channel_data: Option<&str>) -> Result<Member, Failure> {
         let Some(json) = channel_data else {
             let user = self
                 .extras
                 .user
                 .as_ref()
-                .ok_or_else(|| invalid("give `channel_data`, or sign in first"))?;
+                .ok_or_else(|| Failure::bad_request("give `channel_data`, or sign in first"))?;
             return Ok(user.member.clone());
         };
         let data: ChannelData = serde_json::from_str(json)
-            .map_err(|error| invalid(format!("`channel_data`: {error}")))?;
+            .map_err(|error| Failure::bad_request(format!("`channel_data`: {error}")))?;
         Member::new(data.user_id, data.user_info).map_err(|error| match error {
-            MemberError::Id => invalid(error),
-            MemberError::Info => SubscriptionError::new(MEMBER_TOO_LARGE, error),
+            MemberError::Id => Failure::bad_request(error),
+            MemberError::Info => Failure::new(MEMBER_TOO_LARGE, error),
         })
     }
 }

@@ -6,14 +6,11 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::protocol::{CloseReason, Incoming, Writer};
 use super::resume::Resumption;
 use super::state::{Awaiting, ChannelState, Extras, Role};
-use crate::broker::{
-    Answer, App, AppId, Apps, Channel, Filter, Member, Reader, Request, RequestError, Revision,
-    Start,
-};
+use crate::broker::{Answer, AppId, Apps, Filter, Member, Reader, RequestError, Revision, Start};
 use crate::config::Protocol;
 use crate::session::{
-    Base, CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, Session, SocketId, Transport,
-    Wake, admit, excerpt,
+    Base, CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, Pass, Session, SocketId,
+    SubscribePermit, Wake, excerpt,
 };
 use crate::sparse::Sparse;
 use crate::time::Moment;
@@ -32,8 +29,8 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn open(cx: &mut Context, app: &App, transport: Transport) -> Result<Self, CloseReason> {
-        admit(cx, app, transport)?;
+    pub fn open(cx: &mut Context, pass: &Pass) -> Self {
+        let app = pass.app;
         let settings = &app.settings;
         let mut client = Self {
             reader: Reader::default(),
@@ -51,7 +48,7 @@ impl Client {
         let seconds = settings.activity_timeout.0.as_secs().max(1);
         let data = format!(r#"{{"socket_id":"{id}","activity_timeout":{seconds}}}"#);
         client.writer(cx).system("connection_established", None, &data);
-        Ok(client)
+        client
     }
 
     pub(super) fn writer<'a>(&self, cx: &'a mut Context) -> Writer<'a> {
@@ -67,19 +64,16 @@ impl Client {
     pub(super) fn join(
         &mut self,
         cx: &mut Context,
-        name: &str,
-        mut state: ChannelState,
+        permit: &SubscribePermit,
+        state: ChannelState,
         member: Option<Member>,
     ) {
-        let app = &cx.apps[self.app];
-        let channel = Channel::new(app, name);
-        if let Some(member) = &member {
-            state.to_mut().membership = Some(cx.broker.hold_member(&channel, member));
-        }
         self.count_filters(state.filter_bytes(), 0);
         let wants_members = member.is_some() || state.role == Role::Watcher;
-        self.reader.subscribe(cx.broker, cx.id, app, name, Start::OnAnswer, state);
-        cx.ask(Request::Join { channel, member, wants_members });
+        let subscription = cx.subscribe(&mut self.reader, permit, Start::OnAnswer, state);
+        if let Some(membership) = cx.join(subscription, member, wants_members) {
+            subscription.extra.to_mut().membership = Some(membership);
+        }
     }
 
     pub(super) fn set_filter(&mut self, index: usize, filter: Option<Filter>) {

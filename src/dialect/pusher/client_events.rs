@@ -5,16 +5,15 @@ use serde_json::value::RawValue;
 use super::client::Client;
 use super::protocol::{CLIENT_EVENT_REFUSED, Incoming};
 use super::state::Awaiting;
-use crate::broker::{Answer, Draft, Request, check_name};
-use crate::session::{ClientEvent, Context, Failure, SentEvent, check_client_channel};
+use crate::broker::{Answer, check_name};
+use crate::session::{ClientEvent, Context, Failure, Pass, SentEvent};
 
 impl Client {
     pub(super) fn trigger(&mut self, cx: &mut Context, message: &Incoming) {
-        match self.draft(cx, message) {
-            Ok((draft, sent)) => {
+        match self.send(cx, message) {
+            Ok(sent) => {
                 self.extras.to_mut().sent = Some(Box::new(sent));
                 self.awaiting = Awaiting::ClientEvent;
-                cx.ask(Request::Publish(draft));
             }
             Err(failure) => self.refuse_trigger(cx, message.channel.as_deref(), &failure.cause),
         }
@@ -36,24 +35,16 @@ impl Client {
         );
     }
 
-    fn draft(
-        &mut self,
-        cx: &Context,
-        message: &Incoming,
-    ) -> Result<(Box<Draft>, SentEvent), Failure> {
-        let app = &cx.apps[self.app];
+    fn send(&mut self, cx: &mut Context, message: &Incoming) -> Result<SentEvent, Failure> {
         let channel = message.channel.as_deref().unwrap_or_default();
-        check_client_channel(app, channel)?;
-        let index = self.find(cx, channel);
-        let index = index.ok_or_else(|| Failure::new(403, "subscribe to the channel first"))?;
+        let (permit, index) = Pass::for_message(cx)?.permit_sending(cx, &self.reader, channel)?;
         let membership = self.reader.subscriptions()[index].extra.membership.as_ref();
         let event = ClientEvent {
-            channel,
             name: &message.event,
             data: message.data.map_or("{}", RawValue::get),
             sender: self.socket_id.0,
             user: membership.map(|membership| membership.user.clone()),
         };
-        event.draft(app, &self.extras.to_mut().client_events, cx.now.moment)
+        permit.send(cx, event, &self.extras.to_mut().client_events)
     }
 }

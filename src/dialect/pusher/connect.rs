@@ -4,7 +4,7 @@ use super::client::Client;
 use super::protocol::{CloseReason, Writer};
 use crate::broker::App;
 use crate::config::Protocol;
-use crate::session::{Context, Failure, Outcome, Transport, check_origin, expect_upgrade};
+use crate::session::{Context, Failure, Outcome, Pass, Transport, check_origin, expect_upgrade};
 use crate::wire::http::Request;
 
 const OLDEST_PROTOCOL: u32 = 5;
@@ -14,8 +14,10 @@ const NEWEST_PROTOCOL: u32 = 7;
 pub fn connect(cx: &mut Context, request: &Request, key: &str) -> Result<Option<Client>, Failure> {
     // Clients only act on a close code, so even a refusal completes the upgrade.
     cx.upgrade(&expect_upgrade(request)?);
-    let client =
-        check_request(cx, request, key).and_then(|app| Client::open(cx, app, Transport::Pusher));
+    let client = check_request(cx, request, key).and_then(|app| {
+        let pass = Pass::for_request(cx, request, app, Transport::Pusher)?;
+        Ok(Client::open(cx, &pass))
+    });
     Ok(client.map_err(|reason| refuse(cx, cx.apps.by_key(key), reason)).ok())
 }
 

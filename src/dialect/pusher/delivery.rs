@@ -21,6 +21,9 @@ struct Encoding {
 
 impl Client {
     pub(super) fn deliver(&mut self, cx: &mut Context) -> Flow {
+        if self.is_terminated(cx.broker.feeds()) {
+            return self.close(cx, CloseReason::Terminated);
+        }
         let is_resumable = self.resumption().is_some();
         let is_replaying = self.resumption().is_some_and(|it| it.is_replaying);
         if (!is_resumable && self.awaits_close(cx)) || (is_replaying && !self.prepare_replay(cx)) {
@@ -43,9 +46,6 @@ impl Client {
                 }
                 Role::Watcher => {
                     user::put_changes(&mut Writer::new(cx.out.buffer(), self.protocol), &run)
-                }
-                Role::SignedInUser if user::is_terminated(&run) => {
-                    return self.close(cx, CloseReason::Terminated);
                 }
                 Role::SignedInUser => {}
             }

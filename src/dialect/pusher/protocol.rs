@@ -101,11 +101,14 @@ impl CloseReason {
                 NOT_AUTHORIZED
             }
             Self::Denied(
-                AdmissionError::Rate(_) | AdmissionError::Capacity | AdmissionError::Address,
+                AdmissionError::Rate(_)
+                | AdmissionError::AddressRate(_)
+                | AdmissionError::Capacity
+                | AdmissionError::Address,
             )
             | Self::OverCapacity
             | Self::Ended(Ending::SlowConsumer) => RECONNECT_LATER,
-            Self::Ended(Ending::Shutdown) | Self::Gap => RECONNECT_NOW,
+            Self::Ended(Ending::Shutdown | Ending::Revoked) | Self::Gap => RECONNECT_NOW,
             Self::NoPong => PONG_NOT_RECEIVED,
         }
     }

@@ -13,9 +13,7 @@ use super::channels::channel_limit;
 use super::client::Client;
 use super::protocol::Writer;
 use super::state::{Awaiting, Role};
-use crate::broker::{
-    Channel, Cursor, CursorWriter, Request, Stamp, Start, SubscriberId, is_presence,
-};
+use crate::broker::{Channel, Cursor, CursorWriter, Stamp, Start, SubscriberId, is_presence};
 use crate::session::{Context, SocketId, Wake};
 use crate::time::Moment;
 use crate::wire::Put;
@@ -215,8 +213,7 @@ impl Client {
         for (index, subscription) in self.reader.subscriptions_mut().iter_mut().enumerate() {
             let options = subscription.extra.existing_mut();
             if options.is_some_and(|options| std::mem::take(&mut options.needs_members)) {
-                let channel = cx.broker.feeds()[subscription.feed].channel.clone();
-                cx.ask(Request::Join { channel, member: None, wants_members: true });
+                cx.rejoin(subscription, true);
                 self.awaiting = Awaiting::Subscription(index as u32);
                 return;
             }

@@ -12,10 +12,8 @@ use serde_json::value::RawValue;
 use super::client::Client;
 use super::protocol::{CloseReason, NOT_AUTHORIZED, WATCHLIST_TOO_LONG, Writer};
 use super::state::{Awaiting, Role};
-use crate::broker::channel::USER_PREFIX;
-use crate::broker::{Answer, Kind, Member, Run};
-use crate::session::signature::is_granted;
-use crate::session::{Context, Flow};
+use crate::broker::{Answer, Feeds, Kind, Member, Run};
+use crate::session::{Context, Flow, Pass};
 
 const MAX_WATCHED: usize = 100;
 
@@ -51,10 +49,9 @@ impl Client {
     }
 
     fn try_sign_in(&mut self, cx: &mut Context, mut request: SignIn) -> Result<(), String> {
-        let signed = [&self.socket_id.to_string(), "::user::", &request.user_data];
-        if !is_granted(&cx.apps[self.app], &request.auth, &signed) {
-            return Err("Invalid signature for this socket and user".to_owned());
-        }
+        let pass = Pass::for_message(cx).map_err(|failure| failure.cause)?;
+        let signed_in = pass.sign_in(cx, self.socket_id, &request.auth, &request.user_data);
+        let signed_in = signed_in.ok_or("Invalid signature for this socket and user")?;
         let data: UserData = serde_json::from_str(&request.user_data)
             .map_err(|error| format!("`user_data`: {error}"))?;
         let member = Member::new(data.id, data.user_info).map_err(|error| error.to_string())?;
@@ -80,12 +77,12 @@ impl Client {
         let presence = Member { id: member.id.clone(), info: "null".into() };
         self.join(
             cx,
-            &format!("{USER_PREFIX}{}", member.id),
+            &signed_in.permit(&member.id),
             Role::SignedInUser.into_state(),
             Some(presence),
         );
         for id in &request.watched {
-            self.join(cx, &format!("{USER_PREFIX}{id}"), Role::Watcher.into_state(), None);
+            self.join(cx, &signed_in.permit(id), Role::Watcher.into_state(), None);
         }
         let extras = self.extras.to_mut();
         extras.user = Some(Box::new(User { member, channel_count: 1 + request.watched.len() }));
@@ -121,10 +118,17 @@ impl Client {
         put_states(&mut writer, request.watched.iter().map(|id| &**id).zip(is_watched_online));
         Flow::Continue
     }
-}
 
-pub fn is_terminated(run: &Run) -> bool {
-    run.events().any(|event| event.content.kind == Kind::Terminate)
+    /// Looks ahead of what has been read, since a client that stalls must not outlive its user.
+    pub(super) fn is_terminated(&self, feeds: &Feeds) -> bool {
+        if self.extras.user.is_none() {
+            return false;
+        }
+        let mut subscriptions = self.reader.subscriptions().iter();
+        let own = subscriptions.find(|it| it.extra.role == Role::SignedInUser);
+        own.and_then(|own| Some(feeds[own.feed].tail.events_after(own.position()?)))
+            .is_some_and(|mut unread| unread.any(|event| event.content.kind == Kind::Terminate))
+    }
 }
 
 pub fn put_changes(writer: &mut Writer, run: &Run) {

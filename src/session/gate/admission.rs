@@ -2,8 +2,9 @@
 
 use std::sync::atomic::Ordering;
 
+use super::access::{Access, Admitted};
 use super::admission_error::AdmissionError;
-use crate::broker::App;
+use crate::broker::{Allowance, App};
 use crate::session::context::Context;
 use crate::session::failure::{COMMON_HEADERS, Failure};
 use crate::session::transport::Transport;
@@ -17,7 +18,9 @@ impl From<AdmissionError> for Failure {
     fn from(error: AdmissionError) -> Self {
         match error {
             AdmissionError::Disabled | AdmissionError::Origin => Self::new(403, error),
-            AdmissionError::Rate(allowance) => Self::over_rate(allowance),
+            AdmissionError::Rate(allowance) | AdmissionError::AddressRate(allowance) => {
+                Self::new(429, error).with_allowance(allowance)
+            }
             AdmissionError::Quota | AdmissionError::Address => Self::new(429, error),
             AdmissionError::Capacity => Self::new(503, error),
         }
@@ -36,7 +39,11 @@ pub fn check_origin(request: &Request, app: &App) -> Result<(), AdmissionError> 
 }
 
 /// Counts the connection against the app until its session ends.
-pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), AdmissionError> {
+pub(super) fn admit(
+    cx: &mut Context,
+    app: &App,
+    transport: Transport,
+) -> Result<(), AdmissionError> {
     let settings = &app.settings;
     if !settings.enabled {
         return Err(AdmissionError::Disabled);
@@ -47,16 +54,23 @@ pub fn admit(cx: &mut Context, app: &App, transport: Transport) -> Result<(), Ad
     if cx.health.is_draining.load(Ordering::Relaxed) {
         return Err(AdmissionError::Capacity);
     }
-    let allowance =
-        settings.rates.subscribes.map(|rate| app.usage.subscribes.take(rate, 1, cx.now.moment));
-    if let Some(allowance) = allowance.filter(|allowance| allowance.retry_in.is_some()) {
+    // The address comes first, so that what it is refused takes nothing from the app's rate.
+    let now = cx.now.moment;
+    if let Some((address, rate)) = cx.address.zip(settings.rates.subscribes_per_address)
+        && let Some(allowance) = cx.health.addresses.subscribe(address, app.id, rate, now)
+        && allowance.is_refusal()
+    {
+        return Err(AdmissionError::AddressRate(allowance));
+    }
+    let allowance = settings.rates.subscribes.map(|rate| app.usage.subscribes.take(rate, 1, now));
+    if let Some(allowance) = allowance.filter(Allowance::is_refusal) {
         return Err(AdmissionError::Rate(allowance));
     }
     let quota = settings.quotas.connections.map(|quota| quota.0);
     if !app.usage.connect(cx.broker.shard(), quota) {
         return Err(AdmissionError::Quota);
     }
-    *cx.admitted = Some((app.id, transport));
+    *cx.access = Access::admitted(app.id, transport);
     cx.broker.meter().subscribers[transport as usize].add(1);
     Ok(())
 }
@@ -79,7 +93,7 @@ pub fn defer_event_source(cx: &mut Context, failure: &Failure) -> bool {
 }
 
 pub fn dismiss(cx: &mut Context) {
-    if let Some((app, transport)) = cx.admitted.take() {
+    if let Some(Admitted { app, transport, .. }) = std::mem::take(cx.access).admitted {
         cx.broker.meter().subscribers[transport as usize].decrement();
         cx.apps[app].usage.disconnect(cx.broker.shard());
     }

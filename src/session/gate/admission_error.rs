@@ -10,6 +10,8 @@ pub enum AdmissionError {
     Origin,
     #[error("the app is over its rate limit")]
     Rate(Allowance),
+    #[error("this address is over its rate limit")]
+    AddressRate(Allowance),
     #[error("the app has reached its quota of connections")]
     Quota,
     #[error("the broker takes no more connections for now")]

@@ -1,6 +1,6 @@
 //! Who a backend is, and whether it is within its rates.
 
-use crate::broker::{Allowance, Answer, App, Bucket};
+use crate::broker::{Allowance, Answer, App, AppId, SharedBucket};
 use crate::config::Rate;
 use crate::session::context::Context;
 use crate::session::credentials::shows_secret;
@@ -16,6 +16,19 @@ pub struct Caller<'a> {
     pub is_pusher: bool,
     /// The allowance of the tightest rate that has been charged so far.
     pub allowance: Option<Allowance>,
+}
+
+/// The right to publish to any channel of one app.
+#[derive(Clone, Copy)]
+pub struct PublishPermit {
+    pub(super) app: AppId,
+}
+
+impl PublishPermit {
+    /// For the program that embeds parkd, which is no client.
+    pub fn for_host(app: AppId) -> Self {
+        Self { app }
+    }
 }
 
 impl<'a> Caller<'a> {
@@ -56,9 +69,15 @@ impl<'a> Caller<'a> {
         self.charge(cx, &app.usage.reads, app.settings.rates.reads, 1)
     }
 
-    pub fn publishing(self, cx: &Context, events: usize) -> Result<Self, Failure> {
+    pub fn publishing(self, cx: &Context, events: usize) -> Result<(Self, PublishPermit), Failure> {
         let app = self.app;
-        self.charge(cx, &app.usage.events, app.settings.rates.events, events)
+        let caller = self.charge(cx, &app.usage.events, app.settings.rates.events, events)?;
+        Ok((caller, PublishPermit { app: app.id }))
+    }
+
+    /// For clearing a channel, which `rates.events` does not count.
+    pub fn clearing(&self) -> PublishPermit {
+        PublishPermit { app: self.app.id }
     }
 
     pub fn respond(&self, cx: &mut Context, body: &[u8]) {
@@ -86,13 +105,13 @@ impl<'a> Caller<'a> {
     fn charge(
         mut self,
         cx: &Context,
-        bucket: &Bucket,
+        bucket: &SharedBucket,
         rate: Option<Rate>,
         tokens: usize,
     ) -> Result<Self, Failure> {
         let Some(rate) = rate else { return Ok(self) };
         let allowance = bucket.take(rate, tokens, cx.now.moment);
-        if allowance.retry_in.is_some() {
+        if allowance.is_refusal() {
             return Err(Failure::over_rate(allowance));
         }
         if self.allowance.is_none_or(|tightest| allowance.remaining < tightest.remaining) {

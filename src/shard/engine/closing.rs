@@ -1,6 +1,9 @@
 //! Ending connections that have not ended by themselves: for memory, after a reload, and to stop.
 
+use std::cmp::Reverse;
 use std::time::Duration;
+
+use ahash::AHashMap;
 
 use super::Engine;
 use crate::broker::ConnectionId;
@@ -8,6 +11,7 @@ use crate::session::Ending;
 use crate::time::Moment;
 
 /// Subscribers that are told to go one after the other, so that they do not all return at once.
+#[derive(Default)]
 pub struct Drain {
     /// The last goes first.
     schedule: Vec<(Moment, ConnectionId)>,
@@ -17,6 +21,16 @@ impl Drain {
     pub fn next_deadline(&self) -> Moment {
         self.schedule.last().map_or(Moment::NEVER, |&(at, _)| at)
     }
+
+    fn add(&mut self, ids: &[ConnectionId], now: Moment, period: Duration) {
+        let at = |index: usize| now + period.mul_f64(index as f64 / ids.len() as f64);
+        self.schedule.extend(ids.iter().enumerate().rev().map(|(index, &id)| (at(index), id)));
+        self.schedule.sort_by_key(|&(at, _)| Reverse(at));
+    }
+
+    fn take_due(&mut self, now: Moment) -> Option<ConnectionId> {
+        self.schedule.pop_if(|(at, _)| *at <= now).map(|(_, id)| id)
+    }
 }
 
 impl Engine {
@@ -24,9 +38,8 @@ impl Engine {
         let subscribers =
             self.connections.iter().filter(|(_, entry)| entry.connection.app().is_some());
         let ids: Vec<_> = subscribers.map(|(id, _)| id).collect();
-        let at = |index: usize| self.now() + period.mul_f64(index as f64 / ids.len() as f64);
-        let schedule = ids.iter().enumerate().rev().map(|(index, &id)| (at(index), id)).collect();
-        self.drain = Some(Drain { schedule });
+        let now = self.now();
+        self.drain.insert(Drain::default()).add(&ids, now, period);
     }
 
     /// Whether every connection has been told to go. The engine goes on serving as an owner.
@@ -36,9 +49,14 @@ impl Engine {
 
     pub(super) fn continue_drain(&mut self) {
         let now = self.now();
-        while let Some((_, id)) =
-            self.drain.as_mut().and_then(|drain| drain.schedule.pop_if(|(at, _)| *at <= now))
-        {
+        while let Some(id) = self.revoked.take_due(now) {
+            // A poller's connection may have begun another request meanwhile.
+            let entry = self.connections.get_mut(id);
+            if entry.is_some_and(|entry| entry.connection.access_mut().is_revoked()) {
+                self.end(id, Ending::Revoked);
+            }
+        }
+        while let Some(id) = self.drain.as_mut().and_then(|drain| drain.take_due(now)) {
             self.end(id, Ending::Shutdown);
         }
         if self.drain.take_if(|drain| drain.schedule.is_empty()).is_some() {
@@ -64,7 +82,25 @@ impl Engine {
                 .collect::<Vec<_>>()
                 .into_iter()
                 .for_each(|id| self.end(id, Ending::AppRemoved));
+            self.review_credentials();
         }
+    }
+
+    /// Those who rest on a withdrawn secret or key can do nothing from now on. All of them will ask
+    /// their backend for new credentials, so their closes are spread like a drain's.
+    fn review_credentials(&mut self) {
+        let revision = &self.services.revision;
+        let mut verdicts = AHashMap::new();
+        let mut is_trusted = |app, signer| {
+            *verdicts.entry((app, signer)).or_insert_with(|| revision.apps[app].trusts(signer))
+        };
+        let mut revoked = Vec::new();
+        for (id, entry) in &mut self.connections {
+            if entry.connection.access_mut().review(&mut is_trusted) {
+                revoked.push(id);
+            }
+        }
+        self.revoked.add(&revoked, self.now(), revision.settings.timeouts.drain.0);
     }
 
     /// Cuts the connections that hold the most. A farewell would only wait behind their backlog.

@@ -42,6 +42,7 @@ pub struct Engine {
     /// The sum of what the entries hold.
     buffered: usize,
     drain: Option<Drain>,
+    revoked: Drain,
     is_stopping: bool,
 }
 
@@ -77,6 +78,7 @@ impl Engine {
             closed: Vec::new(),
             buffered: 0,
             drain: None,
+            revoked: Drain::default(),
             is_stopping: false,
         }
     }
@@ -217,7 +219,8 @@ impl Engine {
 
     pub fn next_deadline(&self) -> Moment {
         let drain = self.drain.as_ref().map_or(Moment::NEVER, Drain::next_deadline);
-        self.wheel.next_deadline().min(self.services.broker.next_deadline()).min(drain)
+        let closes = drain.min(self.revoked.next_deadline());
+        self.wheel.next_deadline().min(self.services.broker.next_deadline()).min(closes)
     }
 
     /// To be called after each turn, with a fresh time.

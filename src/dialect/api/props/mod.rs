@@ -14,10 +14,11 @@ use serde_json::json;
 use super::channels::{inspect, only_detail};
 use crate::broker::channel::PROPS_PREFIX;
 use crate::broker::{
-    Allowance, Answer, Aspect, Channel, Draft, Predecessor, Request, RequestError, check_name,
+    Allowance, Answer, Aspect, Channel, Draft, Predecessor, RequestError, check_name,
 };
 use crate::session::{
-    Caller, Context, Failure, Flow, Handled, Outcome, Session, body_text, content_of, replies, send,
+    Caller, Context, Failure, Flow, Handled, Outcome, PublishPermit, Session, body_text,
+    content_of, replies, send,
 };
 use operations::{Operation, Props};
 
@@ -26,7 +27,8 @@ const MAX_ATTEMPTS: u32 = 1000;
 struct Update {
     channel: Channel,
     user: String,
-    operations: Vec<Operation>,
+    /// A read has none.
+    write: Option<(PublishPermit, Vec<Operation>)>,
     /// The new properties, while their publish is under way.
     proposed: Option<Props>,
     attempts: u32,
@@ -39,16 +41,22 @@ struct Change {
 }
 
 pub fn read(cx: &mut Context, caller: Caller, user: &str) -> Handled {
-    start(cx, caller, user, Vec::new())
+    start(cx, caller, user, None)
 }
 
 pub fn write(cx: &mut Context, caller: Caller, user: &str) -> Handled {
     let operations =
         operations::parse(&body_text(cx, caller.request)?).map_err(Failure::bad_request)?;
-    start(cx, caller.publishing(cx, 1)?, user, operations)
+    let (caller, permit) = caller.publishing(cx, 1)?;
+    start(cx, caller, user, Some((permit, operations)))
 }
 
-fn start(cx: &mut Context, caller: Caller, user: &str, operations: Vec<Operation>) -> Handled {
+fn start(
+    cx: &mut Context,
+    caller: Caller,
+    user: &str,
+    write: Option<(PublishPermit, Vec<Operation>)>,
+) -> Handled {
     let name = format!("{PROPS_PREFIX}{}.{user}", caller.app.settings.id());
     check_name(&name).map_err(|error| {
         Failure::bad_request(format_args!("the user id is part of a channel name, and {error}"))
@@ -58,7 +66,7 @@ fn start(cx: &mut Context, caller: Caller, user: &str, operations: Vec<Operation
     Ok(Outcome::Pending(Box::new(Update {
         channel,
         user: user.to_owned(),
-        operations,
+        write,
         proposed: None,
         attempts: 0,
         allowance,
@@ -77,7 +85,7 @@ impl Update {
             if !matches!(answers, [Err(RequestError::Conflict)]) || self.attempts == MAX_ATTEMPTS {
                 return replies(answers).map(|_| Some(props));
             }
-            cx.ask(Request::Inspect(self.channel.clone(), Aspect::Summary));
+            cx.inspect(self.channel.clone(), Aspect::Summary);
             return Ok(None);
         }
         let latest = only_detail(answers)?.retained.map(|retained| retained.event);
@@ -85,8 +93,8 @@ impl Update {
             .as_ref()
             .and_then(|event| serde_json::from_str::<Change>(event.content.data()).ok());
         let mut props = stored.map(|change| change.props).unwrap_or_default();
-        let changed =
-            operations::apply(&mut props, &self.operations).map_err(Failure::bad_request)?;
+        let Some((permit, operations)) = &self.write else { return Ok(Some(props)) };
+        let changed = operations::apply(&mut props, operations).map_err(Failure::bad_request)?;
         if changed.is_empty() {
             return Ok(Some(props));
         }
@@ -97,7 +105,7 @@ impl Update {
         draft.retain_for = Some(Duration::MAX);
         draft.replaces =
             Some(latest.map_or(Predecessor::Absent, |event| Predecessor::Event(event.stamp)));
-        cx.ask(Request::Publish(draft));
+        cx.publish(*permit, draft);
         self.proposed = Some(props);
         Ok(None)
     }

@@ -7,4 +7,4 @@ mod state;
 mod stream;
 
 pub use finish::put_refusal;
-pub use state::{Mode, Subscriber};
+pub use state::{Mode, Permitted, Subscriber};

@@ -3,16 +3,44 @@
 use std::sync::Arc;
 
 use super::state::{Mode, Subscriber};
-use crate::broker::{Answer, Request, Revision, needs_authorization};
+use crate::broker::{Answer, Revision, needs_authorization};
 use crate::config::Route;
 use crate::dialect::push_stream::message::{Message, PING};
 use crate::dialect::push_stream::publisher;
-use crate::session::{ClientState, Context, Ending, Failure, Flow, Mount, Session, Wake, replies};
+use crate::session::{
+    ClientState, Context, Ending, Failure, Flow, Mount, Pass, Session, TERMINATED, Wake, replies,
+};
 use crate::time::Moment;
 use crate::wire::ws;
 
+impl Subscriber {
+    /// Publishes a client's message to those of its channels that are open to all.
+    fn publish(&self, cx: &mut Context, text: &str) -> Result<(), Failure> {
+        let pass = Pass::for_message(cx)?;
+        let mount = Mount { settings: &self.settings, app: pass.app };
+        let names: Vec<_> = self
+            .names(cx)
+            .filter(|name| Some(&***name) != self.settings.events_channel())
+            .filter(|name| !needs_authorization(mount.app, name))
+            .cloned()
+            .collect();
+        if names.is_empty() {
+            return Err(Failure::new(403, "Publishing here needs the secret."));
+        }
+        let permit = pass.permit_publishing(cx, &self.messages, text, names.len())?;
+        let content = Arc::new(publisher::message(mount, text, None, &[])?);
+        for name in &names {
+            cx.publish(permit, mount.draft(name, content.clone()));
+        }
+        Ok(())
+    }
+}
+
 impl Session for Subscriber {
     fn on_wake(&mut self, cx: &mut Context) -> Flow {
+        if self.user.as_mut().is_some_and(|user| user.take_termination(cx)) {
+            return self.finish(cx, Some(&Failure::new(401, TERMINATED)));
+        }
         if (self.pace.is_none() && cx.awaits_answers()) || !self.ordered.prepare(cx.broker, cx.id) {
             return Flow::Continue;
         }
@@ -41,31 +69,10 @@ impl Session for Subscriber {
         if !self.settings.websocket_allow_publish || text.is_empty() || self.pace.is_none() {
             return Flow::Continue;
         }
-        let mount = Mount { settings: &self.settings, app: &cx.apps[self.app] };
-        let names: Vec<_> = self
-            .names(cx)
-            .filter(|name| Some(&***name) != self.settings.events_channel())
-            .filter(|name| !needs_authorization(mount.app, name))
-            .cloned()
-            .collect();
-        if names.is_empty() {
-            return self.finish(cx, Some(&Failure::new(403, "Publishing here needs the secret.")));
+        match self.publish(cx, text) {
+            Ok(()) => Flow::Continue,
+            Err(failure) => self.finish(cx, Some(&failure)),
         }
-        let usage = &mount.app.usage;
-        let rate = mount.app.settings.rates.events;
-        let allowance = rate.map(|rate| usage.events.take(rate, names.len(), cx.now.moment));
-        let content = match allowance.filter(|allowance| allowance.retry_in.is_some()) {
-            Some(allowance) => Err(Failure::over_rate(allowance)),
-            None => publisher::message(mount, text, None, &[]).map(Arc::new),
-        };
-        let content = match content {
-            Ok(content) => content,
-            Err(failure) => return self.finish(cx, Some(&failure)),
-        };
-        for name in &names {
-            cx.ask(Request::Publish(mount.draft(name, content.clone())));
-        }
-        Flow::Continue
     }
 
     fn deadline(&self, state: &ClientState, _: &Revision) -> Moment {
@@ -108,6 +115,7 @@ impl Session for Subscriber {
     fn on_ending(&mut self, cx: &mut Context, ending: Ending) -> Flow {
         self.until = cx.now.moment;
         match self.mode {
+            _ if ending == Ending::Revoked => self.finish(cx, Some(&Failure::new(401, ending))),
             Mode::Poll { .. } => self.on_deadline(cx),
             Mode::Stream { .. } => {
                 let status = if ending == Ending::AppRemoved { 403 } else { 503 };
@@ -123,5 +131,6 @@ impl Session for Subscriber {
     fn release(&mut self, cx: &mut Context) {
         self.announce(cx, false);
         self.ordered.reader.close(cx.broker);
+        self.user.iter_mut().for_each(|user| user.close(cx));
     }
 }

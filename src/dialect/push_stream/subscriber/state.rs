@@ -2,16 +2,25 @@
 
 use std::sync::Arc;
 
-use crate::broker::{Answer, AppId, Channel, Event, OrderedReader, Reader, Stamp, Start};
+use crate::broker::{
+    Answer, AppId, Bucket, Channel, Event, OrderedReader, Reader, Stamp, Start, Token,
+};
 use crate::config::{PushStreamSettings, Route};
 use crate::dialect::push_stream::annotations::EVENT_ID;
-use crate::dialect::push_stream::channels::{Item, is_wildcard};
+use crate::dialect::push_stream::channels::is_wildcard;
 use crate::dialect::push_stream::headers::Headers;
 use crate::dialect::push_stream::message::{Message, Wrapping};
 use crate::dialect::push_stream::resume::Resume;
 use crate::dialect::push_stream::{lifecycle, report};
-use crate::session::{ANSWER_TIMEOUT, Context, Failure, Gaps, Mount, Pace, Wake, replies};
+use crate::session::{
+    ANSWER_TIMEOUT, Context, Failure, Gaps, Mount, Pace, SubscribePermit, UserWatch, Wake, replies,
+};
 use crate::time::Moment;
+
+pub struct Permitted<'a> {
+    pub permit: SubscribePermit<'a>,
+    pub backtrack: u32,
+}
 
 pub enum Mode {
     Poll {
@@ -44,13 +53,16 @@ pub struct Subscriber {
     /// A plain poll responds at once, with or without news.
     pub(super) is_plain_poll: bool,
     pub(super) is_announced: bool,
+    pub(super) user: Option<Box<UserWatch>>,
+    /// It counts what the client publishes.
+    pub(super) messages: Bucket,
 }
 
 impl Subscriber {
     pub fn open(
         cx: &mut Context,
         mount: Mount<PushStreamSettings>,
-        items: &[Item],
+        items: &[Permitted],
         resume: Resume,
         mode: Mode,
         headers: Headers,
@@ -64,9 +76,9 @@ impl Subscriber {
                 Some(position) => Start::AfterOrNow(position),
                 None => Start::Last(item.backtrack),
             };
-            reader.subscribe(cx.broker, cx.id, mount.app, item.name, start, ());
+            cx.subscribe(&mut reader, &item.permit, start, ());
             if settings.authorized_channels_only || settings.max_subscribers_per_channel.is_some() {
-                report::ask_about(cx, mount, item.name);
+                report::ask_about(cx, mount, item.permit.name());
             }
         }
         *cx.wake = Wake::Soon;
@@ -87,10 +99,15 @@ impl Subscriber {
             is_until_token_expires: false,
             is_plain_poll: false,
             is_announced: false,
+            user: None,
+            messages: Bucket::default(),
         }
     }
 
-    pub fn limit(&mut self, route: Route, ttl: Moment, token_expiry: Moment) {
+    pub fn limit(&mut self, cx: &mut Context, route: Route, ttl: Moment, token: Option<&Token>) {
+        let token_expiry = token.map_or(Moment::NEVER, |token| token.expiry(cx.now));
+        let app = &cx.apps[self.app];
+        self.user = token.and_then(|token| UserWatch::open(cx, app, token, None)).map(Box::new);
         self.is_plain_poll = route == Route::Polling;
         self.until = ttl.min(token_expiry);
         self.is_until_token_expires = token_expiry < ttl;

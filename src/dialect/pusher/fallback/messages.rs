@@ -1,10 +1,12 @@
 //! What a tunnel and its requests say to each other.
 
+use std::net::IpAddr;
+
 use crate::broker::AppId;
 
 pub enum ToTunnel {
     /// A new request wants the output. `serial` is the client's count of its requests.
-    Attach { app: AppId, serial: Option<u64>, is_stream: bool },
+    Attach { app: AppId, address: Option<IpAddr>, serial: Option<u64>, is_stream: bool },
     /// The attached stream has room for more.
     Pull,
     /// The client has dropped the attached request.

@@ -50,7 +50,7 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
     {
         Ok(app) => cx.post_to_name(
             tunnel.clone(),
-            ToTunnel::Attach { app: app.id, serial, is_stream },
+            ToTunnel::Attach { app: app.id, address: cx.address, serial, is_stream },
             tunnel::open,
         ),
         Err(reason) => {

@@ -1,5 +1,6 @@
 //! A Pusher client whose output waits in its connection's buffer until a request collects it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,8 +11,7 @@ use crate::broker::{Answer, AppId, Revision};
 use crate::dialect::pusher::client::Client;
 use crate::dialect::pusher::protocol::CloseReason;
 use crate::session::{
-    Address, ClientState, Context, Effort, Ending, Flow, Outcome, Parcel, Peer, Session, Transport,
-    Wake,
+    Address, ClientState, Context, Effort, Ending, Flow, Outcome, Parcel, Pass, Peer, Session, Wake,
 };
 use crate::time::Moment;
 use crate::wire::Put;
@@ -56,13 +56,17 @@ pub fn open(cx: &mut Context, Parcel { from, to, contents }: Parcel) -> Outcome 
     let Address::Name(name) = to else { return Outcome::Responded };
     let Ok(message) = contents.downcast() else { return Outcome::Responded };
     match *message {
-        ToTunnel::Attach { app, serial, .. } => match Tunnel::new(cx, name, app, serial) {
-            Ok(mut tunnel) => {
-                _ = tunnel.handle(cx, from, *message);
-                return Outcome::Upgraded(Box::new(tunnel));
+        ToTunnel::Attach { app, address, serial, .. } => {
+            match Tunnel::new(cx, name, app, address, serial) {
+                Ok(mut tunnel) => {
+                    _ = tunnel.handle(cx, from, *message);
+                    return Outcome::Upgraded(Box::new(tunnel));
+                }
+                Err(reason) => {
+                    cx.post(from, Frames { bytes: frames::refusal(reason), is_last: true })
+                }
             }
-            Err(reason) => cx.post(from, Frames { bytes: frames::refusal(reason), is_last: true }),
-        },
+        }
         ToTunnel::Send { .. } => cx.post(from, Receipt { has_tunnel: false }),
         ToTunnel::Pull => cx.post(from, Frames { bytes: Vec::new(), is_last: true }),
         ToTunnel::Detach => {}
@@ -75,14 +79,17 @@ impl Tunnel {
         cx: &mut Context,
         name: Arc<str>,
         app: AppId,
+        address: Option<IpAddr>,
         serial: Option<u64>,
     ) -> Result<Self, CloseReason> {
         if cx.named.len() >= MAX_TUNNELS {
             return Err(CloseReason::OverCapacity);
         }
+        cx.address = address;
+        let pass = Pass::for_tunnel(cx, &cx.apps[app])?;
         // Nothing sends this connection's output, so it must not stay in the shard's arena.
         cx.out.outgoing.is_blocked = true;
-        let client = Client::open(cx, &cx.apps[app], Transport::PusherFallback)?;
+        let client = Client::open(cx, &pass);
         cx.named.insert(name.clone(), cx.id);
         Ok(Self {
             name,

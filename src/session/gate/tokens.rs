@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::broker::{App, Token, TokenError, needs_authorization};
+use crate::broker::{App, Signer, Token, TokenError, needs_authorization};
 use crate::session::context::Context;
 use crate::session::credentials::bearer;
 use crate::session::failure::{Failure, excerpt};
@@ -11,20 +11,15 @@ use crate::wire::http::Request;
 /// A token is decoded, hashed under each secret, and parsed.
 const EFFORT_PER_BYTE: usize = 8;
 
-/// Returns the token, if any of the channels needs one.
-pub fn authorize<'a>(
+/// Returns the request's token, if any of the channels needs one.
+pub fn token_for<'a>(
     cx: &mut Context,
     request: &Request,
     app: &App,
-    channels: impl Iterator<Item = &'a str>,
+    mut channels: impl Iterator<Item = &'a str>,
 ) -> Result<Option<Token>, Failure> {
-    let mut guarded = channels.filter(|name| needs_authorization(app, name)).peekable();
-    if guarded.peek().is_none() {
-        return Ok(None);
-    }
-    let token = verify_token(cx, token_in(request).as_deref(), app)?;
-    guarded.try_for_each(|name| check_grant(Some(&token), app, name))?;
-    Ok(Some(token))
+    let is_needed = channels.any(|name| needs_authorization(app, name));
+    is_needed.then(|| verify_token(cx, token_in(request).as_deref(), app)).transpose()
 }
 
 pub fn token_in<'a>(request: &Request<'a>) -> Option<Cow<'a, str>> {
@@ -42,11 +37,20 @@ pub fn verify_token(cx: &mut Context, text: Option<&str>, app: &App) -> Result<T
     })
 }
 
-pub fn check_grant(token: Option<&Token>, app: &App, channel: &str) -> Result<(), Failure> {
-    if !needs_authorization(app, channel) || token.ok_or_else(missing_token)?.allows(channel) {
-        return Ok(());
+/// Checks that the token still holds, and allows the channel.
+pub(super) fn check_grant(
+    cx: &Context,
+    token: Option<&Token>,
+    app: &App,
+    channel: &str,
+) -> Result<Signer, Failure> {
+    let token = token.ok_or_else(missing_token)?;
+    token.check_again(app, cx.now).map_err(|error| Failure::new(401, error))?;
+    if !token.allows(channel) {
+        let cause = format!("the token does not allow `{}`", excerpt(channel));
+        return Err(Failure::new(403, cause));
     }
-    Err(Failure::new(403, format_args!("the token does not allow `{}`", excerpt(channel))))
+    Ok(token.signer())
 }
 
 fn missing_token() -> Failure {
