@@ -141,3 +141,30 @@ fn a_thousand_dead_endpoints_take_one_thread_and_delay_no_other() {
     assert!(std::fs::read_dir(format!("/proc/{}/task", parkd.pid())).unwrap().count() < 10);
     assert!(parkd.open_files() < 1000 + 300);
 }
+
+#[test]
+fn one_clients_events_neither_push_out_nor_hold_up_the_webhooks_of_other_channels() {
+    let endpoint = Endpoint::start(0);
+    let config = app("client_events = true") + &endpoint.config("");
+    let parkd = Parkd::start(1, &config);
+    let mut loud = parkd.pusher();
+    loud.subscribe("private-a");
+    (0..9000).for_each(|n| loud.trigger("private-a", json!(n)));
+    // This is answered once all the events have been taken.
+    loud.subscribe("last");
+    let mut quiet = parkd.pusher();
+    (0..20).for_each(|n| _ = quiet.subscribe(&format!("quiet{n}")));
+    let stats = parkd.call(request("GET", "/stats", &[BEARER], "")).ok();
+    let delivered = stats["apps"]["app-id"]["webhooks"][0]["delivered"].as_u64().unwrap();
+
+    let (mut all, mut occupied) = (0, 0);
+    while occupied < 22 {
+        let events = endpoint.batch();
+        all += events.len() as u64;
+        occupied += events.iter().filter(|event| event["name"] == "channel_occupied").count();
+    }
+    assert!(
+        all < delivered + 1000,
+        "they came after {all} events, of which {delivered} were early"
+    );
+}

@@ -3,6 +3,7 @@
 mod bucket;
 mod channels;
 mod hook;
+mod hook_lane;
 mod key_set;
 mod registry;
 mod signer;

@@ -1,6 +1,5 @@
 //! The queues in which webhook events leave the shards. A shard never waits for an endpoint.
 
-use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -10,12 +9,12 @@ use sha2::Sha256;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::hook::{Hook, HookEvent};
+use super::hook_lane::WaitingEvents;
 use crate::broker::channel::{Channel, is_internal};
 use crate::config::WebhookSettings;
 
 /// The requests that one endpoint may have under way. A channel keeps to one lane, and so in order.
 const LANES: usize = 4;
-const MAX_EVENTS_IN_LANE: usize = 4096;
 const MAX_ENDPOINT_BYTES: usize = 16 << 20;
 /// When all endpoints together hold more than the first, each may hold only the second.
 const MAX_TOTAL_BYTES: usize = 256 << 20;
@@ -62,7 +61,7 @@ pub struct WebhookCounters {
 
 #[derive(Default)]
 struct LaneEvents {
-    events: VecDeque<HookEvent>,
+    events: WaitingEvents,
     /// Whether a [`Lane`] for it exists.
     is_served: bool,
 }
@@ -162,12 +161,11 @@ impl WebhookQueue {
         let limit =
             if total < MAX_TOTAL_BYTES { MAX_ENDPOINT_BYTES } else { ASSURED_ENDPOINT_BYTES };
         let mut lane = lock(&self.lanes[index]);
-        if own >= limit || lane.events.len() >= MAX_EVENTS_IN_LANE {
+        if own >= limit || !lane.events.push(event) {
             drop(lane);
             self.release(weight);
             return self.note_overflow();
         }
-        lane.events.push_back(event);
         if !lane.is_served {
             lane.is_served = true;
             _ = self.outbox.sender.send(Lane { queue: self.clone(), index });
@@ -188,7 +186,7 @@ impl Lane {
     /// The next event. Without one the lane is given up, and a later event makes a new one.
     pub fn next(self) -> Option<(Self, HookEvent)> {
         let mut lane = lock(&self.queue.lanes[self.index]);
-        let Some(event) = lane.events.pop_front() else {
+        let Some(event) = lane.events.pop() else {
             *lane = LaneEvents::default();
             return None;
         };
@@ -198,7 +196,7 @@ impl Lane {
 
     /// The next event, if there is one already. The lane is kept either way.
     pub fn more(&self) -> Option<HookEvent> {
-        lock(&self.queue.lanes[self.index]).events.pop_front()
+        lock(&self.queue.lanes[self.index]).events.pop()
     }
 }
 
