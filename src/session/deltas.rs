@@ -9,7 +9,8 @@ use base64::engine::general_purpose::STANDARD;
 use super::effort::Effort;
 use super::output::Format;
 use crate::broker::channel::is_encrypted;
-use crate::broker::{Annotation, Channel, Event, Kind, Stamp};
+use crate::broker::{Annotation, Channel, Content, Event, Kind, Stamp};
+use crate::wire::fossil;
 
 /// Marks an event whose publisher has said `"delta": false`.
 pub const ALWAYS_WHOLE: Annotation<bool> = Annotation::new("whole");
@@ -62,6 +63,11 @@ pub struct Deltas {
 }
 
 impl Deltas {
+    /// Returns the most work that one event takes, if its base is about as long.
+    pub fn cost(content: &Content) -> usize {
+        2 * EFFORT_PER_BYTE * content.data().len()
+    }
+
     /// `render` gives the text that a client keeps of the event in this `format`, if it can keep any.
     pub fn encode(
         &mut self,
@@ -84,7 +90,7 @@ impl Deltas {
         let delta = base.replace(Base { stamp: event.stamp, text: text.clone() }).and_then(|old| {
             self.cached(Key { base: Some(old.stamp), ..key }, || {
                 effort.spend(EFFORT_PER_BYTE * (old.text.len() + text.len()));
-                let delta = STANDARD.encode(fossil_delta::delta(&text, &old.text));
+                let delta = STANDARD.encode(fossil::delta(&old.text, &text));
                 (delta.len() + ENVELOPE_BYTES < text.len()).then(|| delta.into_bytes())
             })
         });

@@ -2,6 +2,7 @@
 //!
 //! Bytes go in and borrowed views come out. Nothing here knows about channels, sockets or clocks.
 
+pub mod fossil;
 pub mod framing;
 pub mod http;
 pub mod json;
