@@ -6,7 +6,8 @@ mod support;
 
 use parkd::internals::{BodyParser, http, ws};
 use support::credentials::{signed, signed_at};
-use support::http::{event, get, upgrade};
+use support::http::{BEARER, event, get, request, upgrade};
+use support::process::mount;
 use support::simulation::{Client, START_SECONDS, Simulation, frame};
 
 fn allocations(work: impl FnOnce()) -> usize {
@@ -77,4 +78,39 @@ fn a_delivery_allocates_nothing() {
     let few = fan_out(2);
     assert_eq!(fan_out(200), few);
     assert!(few <= 50 * 6, "a publish made {} allocations", few / 50);
+}
+
+/// A tree of values would take a hundred times the memory of these texts.
+#[test]
+fn no_input_takes_much_more_memory_than_its_text() {
+    let nested = |count: usize| format!("[{}1]", r#"{"":{"":{}}},"#.repeat(count));
+    let large = nested(70_000);
+    let small = nested(9000);
+    let post =
+        |target: &str, body: String| (None, request("POST", target, &[BEARER], &body).into());
+    let text = |path, message: String| (Some(path), frame(0x81, message.as_bytes()));
+    let pusher =
+        |event, data| text("/app/app-key", format!(r#"{{"event":"{event}","data":{data}}}"#));
+    let members: String = (0..90_000).map(|n| format!(r#""{n}":1,"#)).collect();
+    let mut cases: Vec<(Option<&str>, Vec<u8>)> = vec![
+        post("/publish", format!(r#"{{{members}"category":"a","data":1}}"#)),
+        post("/app/app-key/0/s/xhr_send", format!(r#"[{}""]"#, r#""","#.repeat(300_000))),
+        pusher("pusher:subscribe", format!(r#"{{"channel":"a","delta":{small}}}"#)),
+        pusher("pusher:subscribe", format!(r#"{{"channel":"a","filter":{small}}}"#)),
+    ];
+    for field in ["filter", "delta", "last", "wait", "channels", "cursors", "unknown"] {
+        cases.push(post("/app/app-key/poll", format!(r#"{{"channel":"a","{field}":{large}}}"#)));
+        let command = format!(r#"{{"command":"subscribe","channel":"a","{field}":{small}}}"#);
+        cases.push(text("/app/app-key/ws", command));
+    }
+    for (path, input) in cases {
+        let mut sim = Simulation::new(1, &mount("golongpoll", ""));
+        let client = sim.open(0, path.map(upgrade).unwrap_or_default());
+        let usage = allocator::measure(|| {
+            sim.write(client, &input);
+            sim.run();
+        });
+        let start = String::from_utf8_lossy(&input[..120]);
+        assert!(usage.allocated_bytes < 8 * input.len(), "{}: {start}", usage.allocated_bytes);
+    }
 }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use simd_json::{Buffers, Node, Tape};
 
+use super::json::IsFalse;
 use super::scalars::{Names, Tags, Text};
 
 const MAX_DEPTH: usize = 128;
@@ -42,7 +43,7 @@ pub struct Fields<'a, Data = &'a str> {
     pub idempotency_key: Option<Text<'a>>,
     pub info: Option<Text<'a>>,
     /// Only `false` means anything, and no other value is an error.
-    pub delta: Option<serde_json::Value>,
+    pub delta: Option<IsFalse>,
 }
 
 #[derive(Deserialize)]

@@ -31,6 +31,7 @@ pub(super) struct Held {
     decoder: http::Decoder,
     /// The bytes are known to begin with an unfinished request or frame.
     is_incomplete: bool,
+    may_inflate: bool,
 }
 
 /// How far a pass over some input has come.
@@ -50,7 +51,7 @@ impl Connection {
             .held
             .as_ref()
             .filter(|held| !held.is_incomplete && self.takes_input())?;
-        Some(Deferred::of_effort(self.most_effort_for(held.bytes.len())))
+        Some(Deferred::of_effort(self.most_effort_for(held.bytes.len(), held.may_inflate)))
     }
 
     /// Serves a quantum of the deferred input.
@@ -81,19 +82,21 @@ impl Connection {
     ) {
         let now = services.broker.now().moment;
         self.client.last_heard = now;
+        let may_inflate = self.may_inflate(input);
         if let Some(held) = self.held_mut() {
+            held.may_inflate |= may_inflate;
             held.bytes.push(input);
             held.is_incomplete &= input.is_empty();
         } else if !self.is_closing() {
             let mut decoder = http::Decoder::default();
-            let is_cheap = self.most_effort_for(input.len()) <= Effort::QUANTUM;
+            let is_cheap = self.most_effort_for(input.len(), may_inflate) <= Effort::QUANTUM;
             services.effort.allow(if is_cheap { IMMEDIATE_EFFORT } else { 0 });
             let Progress { used, is_incomplete } = self.consume(services, id, &mut decoder, input);
             if used < input.len() && !self.is_closing() {
                 let mut bytes = ByteQueue::default();
                 bytes.push(&input[used..]);
                 self.unfinished.to_mut().held =
-                    Some(Held { bytes, since: now, decoder, is_incomplete });
+                    Some(Held { bytes, since: now, decoder, is_incomplete, may_inflate });
             }
         }
         self.settle(services, id);
@@ -118,9 +121,15 @@ impl Connection {
         waiting.map_or(0, |held| held.bytes.len()) + unprocessed > MAX_WAITING_INPUT
     }
 
+    /// Whether input may hold a compressed body, which is never text.
+    fn may_inflate(&self, input: &[u8]) -> bool {
+        matches!(self.work.mode(), Mode::Idle | Mode::Responding) && str::from_utf8(input).is_err()
+    }
+
     /// An upper bound on what `length` bytes of input can cost, with the fragments before them.
-    fn most_effort_for(&self, length: usize) -> usize {
-        let factor = if self.client.outgoing.is_compressed { MAX_INFLATION } else { 1 };
+    fn most_effort_for(&self, length: usize, may_inflate: bool) -> usize {
+        let factor =
+            if may_inflate || self.client.outgoing.is_compressed { MAX_INFLATION } else { 1 };
         (length + self.unfinished.frames.gathered()).saturating_mul(factor)
     }
 

@@ -36,7 +36,7 @@ pub fn drafts(
     if let Some(tags) = fields.tags.as_ref().map(|tags| &tags.0).filter(|tags| !tags.is_empty()) {
         content.extras_mut().tags = checked_tags(tags)?;
     }
-    if fields.delta == Some(false.into()) {
+    if fields.delta.is_some_and(|value| value.0) {
         ALWAYS_WHOLE.set(&mut content, &true);
     }
     note_sibling_channels(&mut content, app, names.iter().map(|name| &**name));

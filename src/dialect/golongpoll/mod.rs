@@ -2,13 +2,11 @@
 
 pub mod event_id;
 mod poll;
+mod publication;
 mod response;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
-
-use serde_json::value::RawValue;
 
 use crate::config::{GolongpollSettings, Route};
 use crate::session::{
@@ -18,6 +16,7 @@ use crate::session::{
 use crate::wire::http::{Method, Request};
 use crate::wire::text;
 use poll::{Poll, Resume};
+use publication::Publication;
 use response::{refuse, with_headers};
 
 /// This is golongpoll's own default.
@@ -102,26 +101,17 @@ fn publish(
     let body = body_bytes(cx, request)?;
     let json = text::decode(&body)
         .map_err(|error| Failure::bad_request(format_args!("Invalid POST body json: {error}")))?;
-    let fields =
-        serde_json::Deserializer::from_str(&json).into_iter::<BTreeMap<String, &RawValue>>().next();
-    let fields = fields.and_then(Result::ok).ok_or_else(malformed)?;
-    // Go matches keys in any letter case.
-    let field = |wanted: &str| {
-        fields
-            .iter()
-            .find(|(key, _)| key.eq_ignore_ascii_case(wanted))
-            .map_or("null", |(_, raw)| raw.get())
-    };
-    let category: Option<String> =
-        serde_json::from_str(field("category")).map_err(|_| malformed())?;
+    let fields = serde_json::Deserializer::from_str(&json).into_iter::<Publication>().next();
+    let Publication { category, data } = fields.and_then(Result::ok).ok_or_else(malformed)?;
+    let category: Option<String> = serde_json::from_str(category).map_err(|_| malformed())?;
     let category = category.filter(|name| is_valid_name(name)).ok_or_else(|| {
         Failure::bad_request("Invalid or missing 'category' arg, must be 1-1024 characters long.")
     })?;
-    if field("data") == "null" {
+    if data == "null" {
         return Err(Failure::bad_request("Invalid or missing 'data' arg, must be non-nil."));
     }
     mount.check_publisher(request, [&*category].into_iter())?;
-    let content = content_of("message", field("data"), mount.app)?;
+    let content = content_of("message", data, mount.app)?;
     let (_, permit) = Caller::trusted(cx, request, mount.app, false)?.publishing(cx, 1)?;
     let mut draft = mount.draft(&category, Arc::new(content));
     draft.idempotency = key.map(|key| key.digest(mount.app, &category));

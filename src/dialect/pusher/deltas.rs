@@ -1,12 +1,14 @@
 //! Deltas as Sockudo's client takes them on protocol 7.
 
+use serde::Deserialize;
 use serde::de::IgnoredAny;
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::client::Client;
 use super::protocol::Writer;
 use crate::broker::Event;
 use crate::session::Context;
+use crate::session::json::text_of;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
 
@@ -14,12 +16,19 @@ use crate::wire::json::PutJson;
 const CLIENT_MARKERS: [&str; 2] = ["__delta_seq", "__conflation_key"];
 
 /// Reads a subscription's `delta`. Every delta names its algorithm, so fossil serves any request.
-pub fn is_enabled(setting: &Value) -> bool {
-    match setting {
-        Value::Bool(is_on) => *is_on,
-        Value::String(name) => !["disabled", "none", "false"].contains(&&*name.to_lowercase()),
-        Value::Object(fields) => fields.get("enabled").is_none_or(is_enabled),
-        _ => false,
+pub fn is_enabled(setting: &RawValue) -> bool {
+    #[derive(Deserialize)]
+    struct Setting<'a> {
+        #[serde(borrow)]
+        enabled: Option<&'a RawValue>,
+    }
+    let is_on = |value: &RawValue| match value.get().as_bytes() {
+        [b'"', ..] => !["disabled", "none", "false"].contains(&&*text_of(value).to_lowercase()),
+        other => other == b"true",
+    };
+    match serde_json::from_str::<Setting>(setting.get()) {
+        Ok(Setting { enabled }) if setting.get().starts_with('{') => enabled.is_none_or(is_on),
+        _ => is_on(setting),
     }
 }
 

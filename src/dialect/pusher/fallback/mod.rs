@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use super::connect::check_request;
 use super::protocol::CloseReason;
+use crate::session::json::AtMost;
 use crate::session::{
     Context, Effort, Ending, Failure, Flow, Handled, Outcome, Parcel, Session, Wake, body_text,
     expect_post, no_such_route, respond,
@@ -22,6 +23,7 @@ use crate::wire::http::Request;
 use messages::{Frames, Receipt, ToTunnel};
 
 const MAX_NAME_BYTES: usize = 256;
+const MAX_MESSAGES: usize = 32_768;
 const CONTENT_HEADERS: &str =
     "Content-Type: application/javascript; charset=UTF-8\r\nX-Accel-Buffering: no\r\n";
 
@@ -35,9 +37,10 @@ pub fn route(cx: &mut Context, request: &Request, path: [&str; 3], action: &str)
     let serial = request.query.get("n").and_then(|text| text.parse().ok());
     if action == "xhr_send" {
         let json = body_text(cx, request)?;
-        let messages: Vec<String> = serde_json::from_str(&json).map_err(|error| {
-            Failure::bad_request(format_args!("expected an array of strings: {error}"))
-        })?;
+        let AtMost::<String, MAX_MESSAGES>(messages) =
+            serde_json::from_str(&json).map_err(|error| {
+                Failure::bad_request(format_args!("expected an array of strings: {error}"))
+            })?;
         // Each message is an allocation, however short it is.
         cx.effort.spend(messages.len() * Effort::STEP / 8);
         cx.post_to_name(tunnel, ToTunnel::Send { serial, messages }, tunnel::open);
