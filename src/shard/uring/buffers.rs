@@ -10,7 +10,7 @@ use io_uring::types::BufRingEntry;
 
 pub const GROUP: u16 = 0;
 const COUNT: u16 = 256;
-const SIZE: usize = 4096;
+pub const SIZE: usize = 4096;
 const RING_BYTES: usize = COUNT as usize * size_of::<BufRingEntry>();
 
 /// The kernel wants the ring on a page boundary, and pages are at most 64 KiB.

@@ -67,6 +67,8 @@ struct Socket {
     is_receiving: bool,
     awaits_room: bool,
     input_ended: bool,
+    /// Its last input filled a buffer, so more is likely to wait.
+    is_bulky: bool,
 }
 
 pub struct RingSockets {
@@ -75,7 +77,9 @@ pub struct RingSockets {
     acceptor: Acceptor,
     /// For each listener, the number of its accepts that are in the kernel.
     accepts: Vec<usize>,
-    to_receive: VecDeque<usize>,
+    /// The bulky sockets are in the second. They use up the buffers, which ends the receives of
+    /// all that have input, so the others begin again first.
+    to_receive: [VecDeque<usize>; 2],
     completions: Vec<cqueue::Entry>,
     batch: Vec<(usize, usize)>,
     doorbells: Arc<[Doorbell]>,
@@ -94,7 +98,7 @@ impl RingSockets {
             doorbells,
             accepts: vec![0; acceptor.listeners().len()],
             acceptor,
-            to_receive: VecDeque::new(),
+            to_receive: Default::default(),
             completions: Vec::new(),
             batch: Vec::new(),
         };
@@ -159,13 +163,16 @@ impl RingSockets {
             is_receiving: false,
             awaits_room: false,
             input_ended: false,
+            is_bulky: false,
         });
         self.reconcile(index);
     }
 
     fn start_receives(&mut self) {
         for _ in 0..RECEIVES_PER_ROUND {
-            let Some(index) = self.to_receive.pop_front() else { return };
+            let Some(index) = self.to_receive.iter_mut().find_map(VecDeque::pop_front) else {
+                return;
+            };
             let socket = &mut self.sockets[index];
             if matches!(socket.read_state, ReadState::Open | ReadState::Lingering) {
                 let receive =
@@ -187,6 +194,7 @@ impl RingSockets {
                 let socket = &mut self.sockets[index];
                 let id = socket.connection;
                 if let Some(buffer) = cqueue::buffer_select(completion.flags()) {
+                    socket.is_bulky = result as usize == buffers::SIZE;
                     let read = |input: &mut [u8]| engine.handle_input(id, input);
                     // SAFETY: both values are this completion's, and it is seen only here.
                     unsafe { self.rings.buffers.take(buffer, result.max(0) as usize, read) };
@@ -228,7 +236,7 @@ impl RingSockets {
             }
             ReadState::Open | ReadState::Lingering if !socket.input_ended => {
                 socket.is_receiving = true;
-                self.to_receive.push_back(index);
+                self.to_receive[usize::from(socket.is_bulky)].push_back(index);
             }
             _ => {}
         }
@@ -274,7 +282,9 @@ impl Sockets for RingSockets {
         let queue = self.rings.main.submission();
         let is_pending = queue.taskrun() || queue.cq_overflow() || !queue.is_empty();
         drop(queue);
-        is_pending || !self.to_receive.is_empty() || !self.rings.main.completion().is_empty()
+        is_pending
+            || self.to_receive.iter().any(|queue| !queue.is_empty())
+            || !self.rings.main.completion().is_empty()
     }
 
     fn next_deadline(&self) -> Moment {
