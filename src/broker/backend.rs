@@ -36,6 +36,8 @@ pub struct Asker {
     pub via: ShardId,
     pub shard: ShardId,
     pub ticket: Ticket,
+    /// The digest of the channel, if the request is a publish.
+    pub published_to: Option<u64>,
 }
 
 #[derive(Debug)]

@@ -104,11 +104,15 @@ impl Broker {
                 self.owner.unlisten(from, &channel, now.moment, mailbox)
             }
             Message::Recount(channel) => self.owner.recount(&channel, now.moment, mailbox),
+            Message::Lag { digest, is_lagging } => mailbox.note_lag(digest, is_lagging),
             Message::Evict => self.owner.resume_eviction(mailbox),
 
             Message::Backlog { feed, backlog } => feeds.fill(feed, *backlog),
             Message::Restart { feed, backlog } => feeds.restart(feed, *backlog),
-            Message::Event { feed, event, dropped } => feeds.append(feed, event, dropped),
+            Message::Event { feed, event, dropped } => {
+                feeds.append(feed, event, dropped);
+                feeds.report_lag(mailbox);
+            }
             Message::Dropped { feed, dropped } => feeds.drop_through(feed, dropped),
             Message::Count { feed, count } => feeds.set_count(feed, count),
             Message::Synced(synced) => self.frontend.confirm_watermark(synced),

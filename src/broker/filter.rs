@@ -7,6 +7,8 @@ use super::event::Content;
 const MAX_TEXT_BYTES: usize = 8192;
 const MAX_NODES: usize = 64;
 const NODE_COST: usize = 64;
+/// Searching a tag for a part is slow if both repeat themselves.
+const TAG_BYTE_COST: usize = 4;
 
 #[derive(Debug, thiserror::Error)]
 #[error("invalid filter: {0}")]
@@ -26,7 +28,13 @@ enum Condition {
     Any(Vec<Condition>),
     Not(Box<Condition>),
     Events(Vec<String>),
-    Tag { key: String, comparison: Comparison, values: Vec<String> },
+    /// `number` is the first value as a number. A long one would be slow to parse for each event.
+    Tag {
+        key: String,
+        comparison: Comparison,
+        values: Vec<String>,
+        number: Option<f64>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -88,7 +96,7 @@ impl Filter {
     /// The most work that [`Self::passes`] takes, in units of parsing one byte.
     pub fn cost(&self, content: &Content) -> usize {
         let longest_tag = content.extras().tags.values().map(String::len).max();
-        self.nodes * (NODE_COST + longest_tag.unwrap_or(0))
+        self.nodes * (NODE_COST + TAG_BYTE_COST * longest_tag.unwrap_or(0))
     }
 
     /// Joins and leaves always pass.
@@ -123,18 +131,18 @@ impl Condition {
             Self::Events(names) => {
                 names.binary_search_by(|name| name.as_str().cmp(content.name())).is_ok()
             }
-            Self::Tag { key, comparison, values } => {
-                comparison.holds(content.extras().tags.get(key), values)
+            Self::Tag { key, comparison, values, number } => {
+                comparison.holds(content.extras().tags.get(key), values, *number)
             }
         }
     }
 }
 
 impl Comparison {
-    fn holds(self, tag: Option<&String>, values: &[String]) -> bool {
+    fn holds(self, tag: Option<&String>, values: &[String], number: Option<f64>) -> bool {
         let Some(tag) = tag else { return matches!(self, Self::Neq | Self::Nin | Self::Nex) };
         let value = values.first().map_or("", String::as_str);
-        let order = || tag.parse::<f64>().ok()?.partial_cmp(&value.parse().ok()?);
+        let order = || tag.parse::<f64>().ok()?.partial_cmp(&number?);
         match self {
             Self::Eq | Self::In => values.binary_search(tag).is_ok(),
             Self::Neq | Self::Nin => values.binary_search(tag).is_err(),
@@ -142,7 +150,7 @@ impl Comparison {
             Self::Nex => false,
             Self::Sw => tag.starts_with(value),
             Self::Ew => tag.ends_with(value),
-            Self::Ct => tag.contains(value),
+            Self::Ct => value.len() <= tag.len() && tag.contains(value),
             Self::Gt => order().is_some_and(|order| order.is_gt()),
             Self::Gte => order().is_some_and(|order| order.is_ge()),
             Self::Lt => order().is_some_and(|order| order.is_lt()),
@@ -188,11 +196,9 @@ impl Node {
             Scalar::Text(text) => text,
             Scalar::Number(number) => number.to_string(),
         };
-        Ok(Condition::Tag {
-            key,
-            comparison,
-            values: sorted(values.into_iter().map(text).collect()),
-        })
+        let values = sorted(values.into_iter().map(text).collect());
+        let number = values.first().and_then(|value| value.parse().ok());
+        Ok(Condition::Tag { key, comparison, values, number })
     }
 }
 

@@ -151,6 +151,7 @@ impl Frontend {
         let now = self.now.moment;
         self.members.expire(now, &mut self.mailbox);
         self.feeds.close_idle(now, &mut self.mailbox);
+        self.feeds.report_lag(&mut self.mailbox);
         if self.next_watermark_round() <= now {
             self.watermark.begin_round(now, &mut self.mailbox);
         }

@@ -2,9 +2,12 @@
 //!
 //! Sending never blocks and never drops, so two full rings cannot deadlock. The queues stay
 //! bounded because a connection reads no more input while it waits for an answer, and a
-//! publisher's answer is held back until its event has entered every ring.
+//! publisher's answer is held back until its event has entered every ring, and for as long as a
+//! feed of its channel lags.
 
 use std::collections::VecDeque;
+
+use ahash::AHashMap;
 
 use super::channel::Channel;
 use super::ids::ShardId;
@@ -14,9 +17,23 @@ pub struct Mailbox {
     shard: ShardId,
     outboxes: Vec<Outbox>,
     /// Acknowledgements that wait for each outbox to pass its `barrier`.
-    sealed: Vec<(ShardId, Message)>,
+    sealed: Vec<Acknowledgement>,
     /// Acknowledgements that wait for the next barrier.
-    held: Vec<(ShardId, Message)>,
+    held: Vec<Acknowledgement>,
+    /// The channels, by digest, whose feed lags on some shard.
+    lagging: AHashMap<u64, Lagging>,
+}
+
+struct Acknowledgement {
+    to: ShardId,
+    digest: u64,
+    message: Message,
+}
+
+#[derive(Default)]
+struct Lagging {
+    feeds: usize,
+    waiting: Vec<Acknowledgement>,
 }
 
 #[derive(Default)]
@@ -29,7 +46,7 @@ struct Outbox {
 impl Mailbox {
     pub fn new(shard: ShardId, shard_count: usize) -> Self {
         let outboxes = (0..shard_count).map(|_| Outbox::default()).collect();
-        Self { shard, outboxes, sealed: Vec::new(), held: Vec::new() }
+        Self { shard, outboxes, sealed: Vec::new(), held: Vec::new(), lagging: AHashMap::new() }
     }
 
     pub fn shard(&self) -> ShardId {
@@ -50,8 +67,26 @@ impl Mailbox {
 
     /// Sends once everything sent before has left. Whoever sees the acknowledgement and then asks
     /// any shard therefore finds the event there.
-    pub fn acknowledge(&mut self, to: ShardId, message: Message) {
-        self.held.push((to, message));
+    pub fn acknowledge(&mut self, to: ShardId, digest: u64, message: Message) {
+        self.held.push(Acknowledgement { to, digest, message });
+    }
+
+    /// Sends once no feed of the channel with this digest lags.
+    pub fn send_unless_lagging(&mut self, to: ShardId, digest: u64, message: Message) {
+        match self.lagging.get_mut(&digest) {
+            Some(lagging) => lagging.waiting.push(Acknowledgement { to, digest, message }),
+            None => self.send(to, message),
+        }
+    }
+
+    pub fn note_lag(&mut self, digest: u64, is_lagging: bool) {
+        let lagging = self.lagging.entry(digest).or_default();
+        lagging.feeds = if is_lagging { lagging.feeds + 1 } else { lagging.feeds - 1 };
+        if lagging.feeds == 0
+            && let Some(Lagging { waiting, .. }) = self.lagging.remove(&digest)
+        {
+            waiting.into_iter().for_each(|it| self.send(it.to, it.message));
+        }
     }
 
     pub fn has_mail_for(&self, to: ShardId) -> bool {
@@ -77,9 +112,11 @@ impl Mailbox {
                     outbox.barrier = outbox.queue.len();
                 }
             } else {
-                for (to, message) in self.sealed.drain(..) {
-                    self.outboxes[to.index()].queue.push_back(message);
+                let mut sealed = std::mem::take(&mut self.sealed);
+                for Acknowledgement { to, digest, message } in sealed.drain(..) {
+                    self.send_unless_lagging(to, digest, message);
                 }
+                self.sealed = sealed;
             }
         }
     }
@@ -95,7 +132,7 @@ mod tests {
         let listener = ShardId(2);
         let mut mailbox = Mailbox::new(ShardId(0), 3);
         mailbox.send(listener, Message::Sync);
-        mailbox.acknowledge(publisher, Message::Evict);
+        mailbox.acknowledge(publisher, 0, Message::Evict);
         mailbox.release_acknowledgements();
         assert!(!mailbox.has_mail_for(publisher));
 

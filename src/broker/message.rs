@@ -43,6 +43,11 @@ pub enum Message {
     Leave(Membership),
     /// Tells an owner that the number of subscribers has changed.
     Recount(Channel),
+    /// Tells an owner that the sender's feed of a channel has begun or ceased to lag.
+    Lag {
+        digest: u64,
+        is_lagging: bool,
+    },
 
     /// Answers a listener's `Listen`.
     Backlog {

@@ -50,13 +50,13 @@ pub use app::{
 };
 pub use authority::Authority;
 pub use backend::{Asker, Command, Extent, Report};
-pub use budget::Budget;
+pub use budget::{Budget, Options};
 pub use channel::{Channel, TO_USER_PREFIX, check_name, is_presence};
 pub use descriptors::DescriptorBudget;
 pub use dispatch::Broker;
 pub use event::{Annotation, Content, Event, Extras, Kind, SubscriberId};
 pub use fact::{Fact, FactsByShard};
-pub use feed::Feeds;
+pub use feed::{Delay, Feeds};
 pub use filter::{Filter, FilterError};
 pub use frontend::Frontend;
 pub use health::Health;

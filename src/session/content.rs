@@ -1,5 +1,6 @@
 //! The checks that events and filters pass, whichever interface they come through.
 
+use super::deltas::Deltas;
 use super::effort::Effort;
 use super::failure::Failure;
 use crate::broker::{Annotation, App, Content, Filter, FilterError, needs_authorization};
@@ -65,4 +66,10 @@ pub fn read_filter(json: &str, effort: &mut Effort) -> Result<Filter, FilterErro
     const EFFORT_PER_BYTE: usize = 64;
     effort.spend(EFFORT_PER_BYTE * json.len());
     Filter::parse(json)
+}
+
+/// Returns the most work that a subscription's options add to an event.
+pub fn cost_of(content: &Content, filter: Option<&Filter>, has_deltas: bool) -> usize {
+    let of_delta = if has_deltas { Deltas::cost(content) } else { 0 };
+    of_delta + filter.map_or(0, |filter| filter.cost(content))
 }

@@ -145,6 +145,7 @@ impl Services {
             named: &mut self.named,
             last_heard: &mut client.last_heard,
             access: &mut client.access,
+            kept_bytes: &mut client.kept_bytes,
             shed: client.shed.as_ref().map(|shed| shed.reason),
             address: None,
             last_owner: None,
@@ -163,6 +164,8 @@ pub struct ClientState {
     pub wake: Wake,
     pub unanswered: u32,
     pub access: Access,
+    /// The weight of the dropped events that feeds keep until the client takes them.
+    pub kept_bytes: u32,
     pub shed: Option<Box<Shed>>,
 }
 
@@ -206,6 +209,7 @@ pub struct Context<'a> {
     pub held_requests: Option<HeldRequests>,
     pub(super) authority: Authority,
     pub(super) access: &'a mut Access,
+    pub(super) kept_bytes: &'a mut u32,
     pub(super) unanswered: &'a mut u32,
 }
 

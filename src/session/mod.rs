@@ -31,7 +31,7 @@ mod transport;
 pub use body::Fields;
 pub use catch_up::Pace;
 pub use content::{
-    SIBLING_CHANNELS, check_event_name, content_of, note_sibling_channels, read_filter,
+    SIBLING_CHANNELS, check_event_name, content_of, cost_of, note_sibling_channels, read_filter,
 };
 pub use context::{ClientState, Context, MAX_SCRATCH_BYTES, Recipient, Services, Shed, Wake};
 pub use credentials::{bearer, shows_secret};

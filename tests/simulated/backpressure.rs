@@ -1,8 +1,11 @@
 use serde_json::json;
 
+use crate::support::credentials::jwt;
 use crate::support::gzip::gzipped;
-use crate::support::http::{data_of, event, get, publish, text};
-use crate::support::simulation::{Simulation, records};
+use crate::support::http::{data_of, event, get, publish, text, upgrade};
+use crate::support::peer::count;
+use crate::support::process::{app, mount};
+use crate::support::simulation::{Client, Simulation, frame, records};
 
 #[test]
 fn a_slow_consumer_is_closed_with_a_reason_and_can_resume() {
@@ -129,4 +132,104 @@ fn a_pipeline_ends_after_a_body_that_inflates_to_much() {
     let padded = |channel: &str| event(channel, 1) + &" ".repeat(200_000);
     let early = answers_of_one_round_trip(|it| gzipped("/apps/app-id/events", &padded(it)));
     assert!(early <= 2, "{early} bodies were inflated together");
+}
+
+fn acknowledgements(sim: &mut Simulation, publisher: Client) -> usize {
+    count(&sim.socket(publisher).received, "200 OK")
+}
+
+#[test]
+fn only_the_publishers_of_the_channel_that_lags_wait() {
+    for shards in [1, 2] {
+        let mut sim = Simulation::new(shards, "");
+        let crowd: Vec<_> = (0..3000).map(|_| sim.pusher(0, "crowd")).collect();
+        let loud: Vec<_> = (0..10).map(|_| sim.connect(0)).collect();
+        let large = publish(&event("crowd", "x".repeat(60_000)));
+        loud.iter().for_each(|&publisher| sim.write(publisher, large.repeat(2)));
+        let step = |sim: &mut Simulation| (0..shards).for_each(|shard| _ = sim.step(shard));
+        (0..4).for_each(|_| step(&mut sim));
+
+        let quiet = [0, 1, 2, 3].map(|_| sim.connect(0));
+        quiet.iter().for_each(|&it| sim.write(it, publish(&event(&format!("quiet{it}"), 1))));
+        (0..3).for_each(|_| step(&mut sim));
+        assert_eq!(quiet.map(|publisher| acknowledgements(&mut sim, publisher)), [1; 4]);
+        assert!(loud.iter().map(|&it| acknowledgements(&mut sim, it)).sum::<usize>() < 20);
+        crowd.into_iter().for_each(|subscriber| sim.reset(subscriber));
+        assert!(loud.iter().all(|&it| count(&sim.read(it), "200 OK") == 2));
+    }
+}
+
+/// With and without history, since a subscriber that keeps up must not need any.
+#[test]
+fn a_large_batch_goes_out_over_many_turns_and_whole() {
+    let names: Vec<_> = (0..100).map(|n| format!("c{n}")).collect();
+    let query: String = names.iter().map(|name| format!("channel={name}&")).collect();
+    let batch = json!(vec![json!({"channels": names, "event": "tick", "data": "tick"}); 250]);
+    for history in [250, 0] {
+        for dialect in ["native", "pusher", "push-stream"] {
+            let config = format!("history.events = {history}\n{}", mount("push-stream", ""));
+            let mut sim = Simulation::new(1, &config);
+            let subscriber = match dialect {
+                "native" => sim.open(0, get(&format!("/app/app-key/sse?{query}"))),
+                "pusher" => sim.pusher(0, "c0"),
+                _ => sim.open(0, get(&format!("/sub/{}", names.join("/")))),
+            };
+            for name in names.iter().skip(1).filter(|_| dialect == "pusher") {
+                let message = json!({"event": "pusher:subscribe", "data": {"channel": name}});
+                sim.write(subscriber, frame(0x81, message.to_string().as_bytes()));
+            }
+            sim.read(subscriber);
+            let publisher = sim.connect(0);
+            sim.write(publisher, publish(&batch.to_string()));
+            let (mut ticks, mut most) = (0, 0);
+            while sim.step(0) {
+                most = most.max(sim.socket(subscriber).received.len());
+                let mark = if dialect == "push-stream" { "tick" } else { r#""event":"tick""# };
+                ticks += sim.read_with(subscriber, |bytes| count(bytes, mark));
+            }
+            assert_eq!(ticks, 25_000, "{dialect}, history {history}");
+            assert!(most < 2 << 20, "{dialect} got {most} bytes in one turn");
+        }
+    }
+}
+
+#[test]
+fn a_socket_that_sends_much_still_gets_all_of_its_peers_events() {
+    let token = jwt("HS256", "app-secret", json!({"exp": 4e9, "channels": ["*"]}));
+    let command = |name: &str| {
+        let fields = json!({"command": name, "channel": "private-a", "event": "client-e"});
+        frame(0x81, fields.to_string().as_bytes())
+    };
+    let mut sim = Simulation::new(1, &format!("history.events = 10\n{}", app("client_events = 1")));
+    let peers =
+        [0, 1].map(|_| sim.open(0, upgrade(&format!("/app/app-key/ws?auth_token={token}"))));
+    for peer in peers {
+        sim.write(peer, command("subscribe"));
+    }
+    for peer in peers {
+        sim.write(peer, command("publish").repeat(1000));
+    }
+    for peer in peers {
+        let received = sim.read(peer);
+        assert_eq!([count(&received, "client-e"), count(&received, "parkd:gap")], [1000, 0]);
+    }
+}
+
+#[test]
+fn a_stalled_replay_keeps_no_more_events_than_a_backlog_would() {
+    for (count_while_stalled, gaps) in [(40, 0), (100, 1)] {
+        let mut sim = Simulation::new(1, "history.events = 16");
+        let other = sim.pusher(0, "a");
+        let cursor = sim.fill_history("a");
+        let client = sim.connect(0);
+        sim.socket(client).capacity = 1000;
+        sim.write(client, get(&format!("/app/app-key/stream?channel=a&cursor={cursor}")));
+        sim.reset(other);
+        sim.run();
+        (0..count_while_stalled).for_each(|_| sim.publish("a", "x".repeat(60_000)));
+        assert_eq!(sim.buffered() > 2 << 20, gaps == 0);
+        sim.socket(client).capacity = usize::MAX;
+        assert_eq!(count(&sim.read(client), "parkd:gap"), gaps);
+        assert_eq!(sim.buffered(), 0);
+    }
 }

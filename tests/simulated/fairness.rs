@@ -2,7 +2,9 @@
 
 use flate2::FlushCompress;
 use rustls::HandshakeKind;
+use serde_json::json;
 
+use crate::support::gzip::gzipped;
 use crate::support::http::{event, get, publish, request, upgrade};
 use crate::support::peer::{
     Certificate, Peer, compressed_text, count, deflate, upgrade_with_deflate,
@@ -213,7 +215,7 @@ fn filtering_history_takes_turns() {
     assert_one_turn_delivers(&mut sim, quiet);
     assert!(pollers.iter().all(|&poller| sim.socket(poller).received.is_empty()));
     for poller in pollers {
-        assert_eq!(sim.response(poller).ok()["events"], serde_json::json!([]));
+        assert_eq!(sim.response(poller).ok()["events"], json!([]));
     }
 }
 
@@ -232,4 +234,39 @@ fn a_burst_of_new_channels_delays_no_event() {
         sim.step(0);
     }
     assert_one_turn_delivers(&mut sim, quiet);
+}
+
+#[test]
+fn a_costly_filter_is_applied_over_many_turns() {
+    let mut sim = Simulation::new(1, "");
+    let leaves = [r#"{"key":"t","cmp":"ct","val":"y"}"#; 60].join(",");
+    let filter = format!(r#"{{"op":"or","nodes":[{leaves},{{"events":["last"]}}]}}"#);
+    let subscriber = sim.open(0, get(&format!("/app/app-key/stream?channel=a&filter={filter}")));
+    sim.read(subscriber);
+    let tagged =
+        |name| json!({"channel": "a", "event": name, "data": 1, "tags": {"t": "x".repeat(200)}});
+    let mut batch = vec![tagged("e"); 999];
+    batch.push(tagged("last"));
+    let publisher = sim.connect(0);
+    sim.write(publisher, publish(&json!(batch).to_string()));
+    let mut turns = 0;
+    while sim.socket(subscriber).received.is_empty() {
+        assert!(sim.step(0));
+        turns += 1;
+    }
+    assert!(turns > 3, "all were filtered in {turns} turns");
+    assert_eq!(count(&sim.read(subscriber), r#""event":"last""#), 1);
+}
+
+#[test]
+fn small_bodies_that_inflate_take_turns() {
+    let mut sim = Simulation::new(1, "");
+    let quiet = sim.pusher(0, "quiet");
+    let body = format!(r#"{{"channels":["a"],"filter":[{}1]}}"#, "{},".repeat(300_000));
+    let request = gzipped("/app/app-key/poll", &body);
+    let clients: Vec<_> = (0..10).map(|_| sim.connect(0)).collect();
+    clients.iter().for_each(|&client| sim.write(client, &request));
+    assert_one_turn_delivers(&mut sim, quiet);
+    assert_eq!(clients.iter().filter(|&&client| sim.socket(client).writes > 0).count(), 1);
+    assert!(clients.iter().all(|&client| sim.response(client).status == 400));
 }

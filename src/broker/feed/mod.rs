@@ -1,5 +1,6 @@
 //! The channels that a shard's connections follow.
 
+mod bookmarks;
 mod subscribers;
 mod tail;
 mod visits;
@@ -11,6 +12,7 @@ use std::ops::Index;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use bookmarks::Delay;
 pub use subscribers::Slot;
 pub use tail::Tail;
 
@@ -25,14 +27,17 @@ use super::stamp::Stamp;
 use super::subscriber_counts::SubscriberCounts;
 use super::table::ChannelTable;
 use crate::time::Moment;
+use bookmarks::{Bookmark, Bookmarks};
 use subscribers::{Slots, SubscriberList};
 
 /// How long a feed outlives its last subscriber, so that the next poll is served locally.
 const LINGER: Duration = Duration::from_secs(3);
 /// Beyond this many, the feed that has lingered longest is closed early.
 const MAX_LINGERING: usize = 65_536;
-/// The weight of events that a feed may get ahead of its subscribers before publishers wait.
+/// The weight of events that a feed may get ahead of its subscribers before its publishers wait.
 const MAX_LAG: u64 = 512 * 1024;
+/// Many publishers at once, or those on other nodes, may get it this far. Then the whole shard waits.
+const OVERRUN_LAG: u64 = 8 << 20;
 
 pub struct Feed {
     pub channel: Channel,
@@ -46,6 +51,7 @@ pub struct Feed {
     is_due: [bool; 2],
     is_holding: bool,
     is_lagging: bool,
+    is_overrun: bool,
     is_lingering: bool,
 }
 
@@ -88,7 +94,10 @@ pub struct Feeds {
     due_next: usize,
     /// The visits that the first due feed has had since it came to the front.
     visits_in_a_row: usize,
-    lagging: usize,
+    bookmarks: Bookmarks,
+    overrun: usize,
+    /// The channels, by digest, that have begun or ceased to lag, and whose owners have yet to hear.
+    lag_changes: Vec<(u64, bool)>,
     /// The connections that wait for the watermark.
     waiting: Vec<ConnectionId>,
     /// The connections whose wait is over, and which have yet to be visited.
@@ -113,9 +122,23 @@ impl Feeds {
         self.len() == 0
     }
 
-    /// Returns whether events arrive faster than this shard can write them out.
-    pub fn is_lagging(&self) -> bool {
-        self.lagging > 0
+    /// Returns whether events keep arriving far faster than this shard can write them out.
+    pub fn is_overrun(&self) -> bool {
+        self.overrun > 0
+    }
+
+    /// Tells the owners of the feeds that have begun or ceased to lag.
+    pub(super) fn report_lag(&mut self, mailbox: &mut Mailbox) {
+        for (digest, is_lagging) in self.lag_changes.drain(..) {
+            let owner = Channel::owner_by_digest(digest, mailbox.all_shards().len());
+            mailbox.send(owner, Message::Lag { digest, is_lagging });
+        }
+    }
+
+    pub(super) fn set_bookmark(&mut self, id: FeedId, slot: Slot, bookmark: Option<Bookmark>) {
+        if self.bookmarks.set(id, slot, bookmark) {
+            self.update(id, |_| {});
+        }
     }
 
     /// Applies a subscriber's filter, and counts the work.
@@ -151,6 +174,7 @@ impl Feeds {
                 is_due: [false; 2],
                 is_holding: false,
                 is_lagging: false,
+                is_overrun: false,
                 is_lingering: false,
             });
             self.request_backlog(id, after, mailbox);
@@ -163,6 +187,7 @@ impl Feeds {
     }
 
     pub(super) fn leave(&mut self, id: FeedId, slot: Slot, now: Moment, mailbox: &mut Mailbox) {
+        self.set_bookmark(id, slot, None);
         let feed = &mut self.feeds[id];
         feed.subscribers.leave(&mut self.slots, slot);
         feed.report_size(id, &self.counts, mailbox);
@@ -231,9 +256,10 @@ impl Feeds {
                 feed.is_lingering = false;
             } else if feed.emptied + LINGER > now && !is_crowded {
                 self.lingering.push(Reverse((feed.emptied + LINGER, id)));
-            } else if let Some(Feed { channel, is_lagging, .. }) = self.feeds.remove(id) {
-                self.lagging -= usize::from(is_lagging);
-                assert!(self.lagging <= self.feeds.len(), "a closed feed still counts as lagging");
+            } else {
+                // Without subscribers it has no lag, and its owner has to hear of that.
+                self.update(id, |_| {});
+                let Some(Feed { channel, .. }) = self.feeds.remove(id) else { continue };
                 mailbox.send(mailbox.owner_of(&channel), Message::Unlisten { channel });
             }
         }
@@ -250,7 +276,9 @@ impl Feeds {
         let version = feed.tail.version();
         let seen = feed.subscribers.seen_by_all(&self.slots).unwrap_or(version);
         let is_held = !self.waiting.is_empty() || !self.released.is_empty();
-        feed.tail.trim(seen, if is_held { self.held_after } else { Stamp::MAX });
+        let bookmarks = [Delay::Shard, Delay::Client].map(|it| self.bookmarks.earliest(id, it));
+        let read = bookmarks.into_iter().flatten().fold(seen, u64::min);
+        feed.tail.trim(read, if is_held { self.held_after } else { Stamp::MAX });
         if is_held && feed.tail.has_dropped_events() && !feed.is_holding {
             feed.is_holding = true;
             self.holding.push(id);
@@ -265,9 +293,16 @@ impl Feeds {
         {
             self.delivered.push(stamp);
         }
-        self.lagging -= usize::from(feed.is_lagging);
-        feed.is_lagging = version - seen > MAX_LAG;
-        self.lagging += usize::from(feed.is_lagging);
+        let [of_shard, _] = bookmarks;
+        let kept = of_shard.map_or(0, |version| feed.tail.dropped_weight_after(version));
+        let lag = kept.max(version - seen);
+        if feed.is_lagging != (lag > MAX_LAG) {
+            feed.is_lagging = !feed.is_lagging;
+            self.lag_changes.push((feed.channel.digest, feed.is_lagging));
+        }
+        self.overrun -= usize::from(feed.is_overrun);
+        feed.is_overrun = lag > OVERRUN_LAG;
+        self.overrun += usize::from(feed.is_overrun);
     }
 }
 

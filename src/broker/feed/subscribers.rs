@@ -7,7 +7,7 @@ use slab::Slab;
 use crate::broker::ids::ConnectionId;
 
 /// One subscriber's place in a list.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot(u32);
 
 struct Subscriber {

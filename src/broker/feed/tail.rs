@@ -14,7 +14,8 @@ const KEPT_CAPACITY: usize = 1024;
 const SHRINK_RATIO: usize = 8;
 
 /// Holds every event in `(floor, head]`. It keeps nothing that the owner has dropped, except
-/// until each current subscriber has been offered it, so it needs no limit of its own.
+/// until each current subscriber has been offered it and has no bookmark before it, so it needs no
+/// limit of its own.
 pub struct Tail {
     held: Sparse<Held>,
     /// It is [`Stamp::MAX`] until the owner has answered.
@@ -135,6 +136,22 @@ impl Tail {
 
     pub fn version(&self) -> u64 {
         self.version
+    }
+
+    /// Returns a version at which the event at `index` was not there yet. Events that were fetched
+    /// from history have none of their own, so this counts from the first that was not.
+    pub fn version_before(&self, index: usize) -> u64 {
+        let entries = &self.held.entries;
+        let is_fetched = |entry: &Entry| entry.version == 0;
+        let is_own = !is_fetched(&entries[index]);
+        let first = if is_own { index } else { entries.partition_point(is_fetched) };
+        entries.get(first).map_or(self.version, |it| it.version - it.event.content.weight() as u64)
+    }
+
+    /// Returns the weight of the events after `version` that the owner has dropped.
+    pub fn dropped_weight_after(&self, version: u64) -> u64 {
+        let last = self.index_after(self.dropped).checked_sub(1);
+        last.map_or(0, |index| self.held.entries[index].version.saturating_sub(version))
     }
 
     pub fn len(&self) -> usize {

@@ -11,6 +11,7 @@ impl Feeds {
     pub fn has_visits_due(&self) -> bool {
         self.due.iter().any(|queue| !queue.is_empty())
             || !self.released.is_empty()
+            || !self.lag_changes.is_empty()
             || (self.waiting.is_empty() && !self.holding.is_empty())
     }
 

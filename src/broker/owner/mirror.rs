@@ -49,10 +49,14 @@ impl Mirror {
 
     pub fn handle_report(&mut self, report: Report, mailbox: &mut Mailbox) {
         match report {
-            Report::Answer(Asker { shard, ticket, .. }, answer) => {
+            Report::Answer(Asker { shard, ticket, published_to, .. }, answer) => {
                 self.unanswered =
                     self.unanswered.checked_sub(1).expect("each request has one answer");
-                mailbox.send(shard, Message::Answer { ticket, answer });
+                let message = Message::Answer { ticket, answer };
+                match published_to {
+                    Some(digest) => mailbox.send_unless_lagging(shard, digest, message),
+                    None => mailbox.send(shard, message),
+                }
             }
             Report::Synced(asker, synced) => mailbox.send(asker.shard, Message::Synced(synced)),
             // The channel was forgotten while the report was on its way.
@@ -70,7 +74,7 @@ impl Mirror {
     }
 
     fn asker(&self, shard: ShardId, ticket: Ticket) -> Asker {
-        Asker { via: self.channels.shard, shard, ticket }
+        Asker { via: self.channels.shard, shard, ticket, published_to: None }
     }
 
     fn forward(&mut self, from: ShardId, ticket: Ticket, request: Request, mailbox: &mut Mailbox) {
@@ -89,7 +93,9 @@ impl Mirror {
             self.send_count(id);
         }
         self.unanswered += 1;
-        self.commands.push(Command::Ask(self.asker(from, ticket), request));
+        let published_to = matches!(request, Request::Publish(_)).then(|| request.channel().digest);
+        let asker = Asker { published_to, ..self.asker(from, ticket) };
+        self.commands.push(Command::Ask(asker, request));
     }
 
     fn refuse_if_full(&self, from: ShardId, ticket: Ticket, mailbox: &mut Mailbox) -> bool {

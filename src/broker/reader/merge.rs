@@ -6,9 +6,9 @@ use super::run::Run;
 use super::subscription::{Place, Start, Subscription};
 use crate::broker::app::App;
 use crate::broker::authority::Authority;
-use crate::broker::budget::Budget;
+use crate::broker::budget::{Budget, Options};
 use crate::broker::event::Event;
-use crate::broker::feed::Feeds;
+use crate::broker::feed::{Delay, Feeds};
 use crate::broker::frontend::Frontend;
 use crate::broker::ids::ConnectionId;
 use crate::broker::request::Reply;
@@ -16,6 +16,7 @@ use crate::broker::stamp::Stamp;
 
 /// The work of looking at one subscription, in units of parsing one byte.
 const SCAN_COST: usize = 16;
+const BOOKMARK_COST: usize = 128;
 /// One call of [`Reader::skip`] does about this much work.
 const SKIP_COST: usize = 512 * 1024;
 
@@ -155,7 +156,10 @@ impl<T> Reader<T> {
     }
 
     /// Reads on, merging the channels by stamp, and moves the position past what it returns.
-    pub fn next_run<'a>(&mut self, feeds: &'a Feeds, budget: &mut Budget) -> Option<Run<'a>> {
+    pub fn next_run<'a>(&mut self, feeds: &'a Feeds, budget: &mut Budget) -> Option<Run<'a>>
+    where
+        T: Options,
+    {
         self.next_run_through(feeds, Stamp::MAX, budget)
     }
 
@@ -165,12 +169,39 @@ impl<T> Reader<T> {
         })
     }
 
+    /// Returns the weight of the unread events that came while their feeds were open.
+    pub fn unread_weight(&self, feeds: &Feeds) -> u64 {
+        let unread = |it: &Subscription<T>| {
+            let tail = &feeds[it.feed].tail;
+            Some(tail.version() - tail.version_before(it.place.next_index(tail)?))
+        };
+        self.0.iter().filter_map(unread).sum()
+    }
+
+    /// Has the feeds keep the unread events even if history drops them, or with `None` no longer.
+    /// Returns the weight of those that history has dropped already.
+    pub fn keep_unread(&self, broker: &mut Frontend, delay: Option<Delay>) -> u64 {
+        broker.feeds.add_work(self.0.len() * BOOKMARK_COST);
+        let mut kept = 0;
+        for Subscription { feed, slot, place, .. } in &self.0 {
+            let tail = &broker.feeds[*feed].tail;
+            let version = place.next_index(tail).map(|index| tail.version_before(index));
+            let bookmark = delay.zip(version);
+            kept += bookmark.map_or(0, |(_, version)| tail.dropped_weight_after(version));
+            broker.feeds.set_bookmark(*feed, *slot, bookmark);
+        }
+        kept
+    }
+
     pub(super) fn next_run_through<'a>(
         &mut self,
         feeds: &'a Feeds,
         limit: Stamp,
         budget: &mut Budget,
-    ) -> Option<Run<'a>> {
+    ) -> Option<Run<'a>>
+    where
+        T: Options,
+    {
         if budget.is_spent() {
             return None;
         }
@@ -193,7 +224,8 @@ impl<T> Reader<T> {
         let id = self.0[index].feed;
         let feed = &feeds[id];
         let mut range = start..feed.tail.index_after(runner_up.min(limit));
-        budget.spend(&feed.tail, &mut range);
+        budget.spend(&feed.tail, &mut range, &self.0[index].extra);
+        budget.spend_work(self.0.len() * SCAN_COST);
         feeds.deliveries.update(|count| count + range.len() as u64);
         let run = Run { index, id, feed, feeds, range };
         self.0[index].place.advance(run.last());

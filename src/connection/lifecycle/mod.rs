@@ -159,9 +159,13 @@ impl Connection {
     }
 
     pub fn wake(&mut self, services: &mut Services, id: ConnectionId) {
-        self.client.wake = Wake::No;
-        // A revoked subscriber gets nothing more while it waits for its turn to be closed.
-        if !self.end_if_too_slow(services, id) && !self.client.access.is_revoked() {
+        let has_asked = std::mem::take(&mut self.client.wake) != Wake::No;
+        if self.client.access.is_revoked() {
+            // It gets nothing more. One that is idle can wait for its turn to be closed.
+            if has_asked {
+                self.end(services, id, Ending::Revoked);
+            }
+        } else if !self.end_if_too_slow(services, id) {
             self.call(services, id, |session, cx| session.on_wake(cx));
         }
         self.settle(services, id);
@@ -293,6 +297,7 @@ impl Connection {
             dismiss(&mut cx);
         }
         self.work = Work::Idle;
+        self.client.kept_bytes = 0;
         self.client.wake = Wake::No;
     }
 }

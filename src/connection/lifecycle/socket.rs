@@ -149,6 +149,7 @@ impl Connection {
     /// The memory that it holds for its client, in either direction and in every layer.
     pub fn buffered(&self) -> usize {
         self.client.outgoing.capacity()
+            + self.client.kept_bytes as usize
             + self.unfinished.held.as_ref().map_or(0, |held| held.bytes.capacity())
             + self.unfinished.frames.capacity()
             + self.layers.as_deref().map_or(0, SocketLayers::capacity)

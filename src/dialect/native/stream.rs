@@ -18,6 +18,9 @@ use crate::wire::json::PutJson;
 use crate::wire::ws::close;
 use crate::wire::ws::handshake::Handshake;
 
+/// Each record has a cursor for all of the stream's channels, and in SSE it has it twice.
+const CURSOR_BYTES_PER_CHANNEL: usize = 48;
+
 pub struct Stream {
     subscriber: Subscriber,
     app: AppId,
@@ -191,6 +194,7 @@ impl Session for Stream {
             return self.finish(cx, Closure::NeedsToken, TERMINATED);
         }
         if !is_ready {
+            self.pace = self.pace.map(|_| Pace::stall(cx, &self.subscriber.reader));
             return Flow::Continue;
         }
         if self.pace.is_none() {
@@ -203,7 +207,8 @@ impl Session for Stream {
             });
         }
         self.put_replies(cx);
-        let Some(pace) = self.pace.filter(|pace| !pace.must_wait(cx)) else {
+        let Some(pace) = self.pace.filter(|pace| !pace.must_wait(cx, &self.subscriber.reader))
+        else {
             return Flow::Continue;
         };
         while let Some(channel) = self.subscriber.take_gap(cx.broker.feeds()) {
@@ -216,7 +221,10 @@ impl Session for Stream {
                 put_members(out.put_field("channel", &channel).put(r#","data":"#), &members);
             });
         }
-        self.pace = Some(pace.read(cx, |cx, budget| self.put_run(cx, budget)));
+        let cursor_bytes = CURSOR_BYTES_PER_CHANNEL * self.subscriber.reader.subscriptions().len();
+        let mut budget = pace.budget(cx).with_envelope(cursor_bytes);
+        while self.put_run(cx, &mut budget) {}
+        self.pace = Some(pace.after_reading(cx, &self.subscriber.reader, budget));
         // A busy stream has no heartbeats to move the positions of its quiet channels.
         self.subscriber.reader.skip_to_present(cx.broker);
         Flow::Continue

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::broker::{Event, Feeds, Filter, Kind, Members, Membership, Stamp};
-use crate::session::Base;
+use crate::broker::{Content, Event, Feeds, Filter, Kind, Members, Membership, Options, Stamp};
+use crate::session::{Base, cost_of};
 use crate::time::Moment;
 
 /// A subscription to a public channel without options has none, which saves memory.
@@ -34,6 +34,12 @@ pub enum List {
     Wanted,
     Asked,
     Due(Members),
+}
+
+impl Options for Option<Box<View>> {
+    fn cost(&self, content: &Content) -> usize {
+        self.as_ref().map_or(0, |view| cost_of(content, view.filter.as_deref(), view.has_deltas))
+    }
 }
 
 impl View {

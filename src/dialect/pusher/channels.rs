@@ -1,7 +1,6 @@
 //! Subscribing and unsubscribing.
 
 use serde::Deserialize;
-use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::client::Client;
@@ -14,7 +13,7 @@ use crate::broker::{
     needs_authorization,
 };
 use crate::session::signature::check_signable_name;
-use crate::session::{Context, Failure, Pass, Proof, read_filter};
+use crate::session::{Context, Failure, Pace, Pass, Proof, read_filter};
 
 const DEFAULT_MAX_CHANNELS: usize = 1000;
 // soketi gives these statuses when a limit is reached.
@@ -28,7 +27,7 @@ pub struct Subscribe {
     channel_data: Option<Box<RawValue>>,
     #[serde(alias = "tags_filter")]
     filter: Option<Box<RawValue>>,
-    delta: Option<Value>,
+    delta: Option<Box<RawValue>>,
     parkd_resume: Option<ResumeChannel>,
 }
 
@@ -92,7 +91,7 @@ impl Client {
         };
         self.reader.confirm(index, reply);
         let detail = reply.take_detail();
-        if detail.members.is_some() && self.resumption().is_some() {
+        if detail.members.is_some() && (self.resumption().is_some() || self.pace != Pace::Live) {
             let state = &mut self.reader.subscriptions_mut()[index].extra;
             state.to_mut().listed_at = reply.stamp;
         }
@@ -139,7 +138,7 @@ impl Client {
         let filter = request.filter.as_ref().map(|json| read_filter(json.get(), cx.effort));
         let filter = filter.transpose().map_err(Failure::bad_request)?;
 
-        let has_deltas = request.delta.as_ref().map(deltas::is_enabled);
+        let has_deltas = request.delta.as_deref().map(deltas::is_enabled);
         if has_deltas.is_some() {
             self.extras.to_mut().may_have_bases = true;
         }

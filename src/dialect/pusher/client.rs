@@ -9,7 +9,7 @@ use super::state::{Awaiting, ChannelState, Extras, Role};
 use crate::broker::{Answer, AppId, Apps, Filter, Member, Reader, RequestError, Revision, Start};
 use crate::config::Protocol;
 use crate::session::{
-    Base, CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, Pass, Session, SocketId,
+    Base, CLIENT_EVENT_PREFIX, ClientState, Context, Ending, Flow, Pace, Pass, Session, SocketId,
     SubscribePermit, Wake, excerpt,
 };
 use crate::sparse::Sparse;
@@ -24,6 +24,7 @@ pub struct Client {
     pub(super) socket_id: SocketId,
     pub(super) awaiting: Awaiting,
     pub(super) protocol: Protocol,
+    pub(super) pace: Pace,
     pub(super) extras: Sparse<Extras>,
     pinged: Moment,
 }
@@ -38,6 +39,7 @@ impl Client {
             socket_id: SocketId(cx.broker.new_subscriber_id()),
             awaiting: Awaiting::Nothing,
             protocol: settings.protocol,
+            pace: Pace::Live,
             extras: Sparse::default(),
             pinged: Moment::default(),
         };

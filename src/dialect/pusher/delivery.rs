@@ -8,9 +8,9 @@ use super::protocol::{CloseReason, Writer};
 use super::resume::Position;
 use super::state::Role;
 use super::user;
-use crate::broker::{Budget, CursorWriter, Event, Kind, Run, Stamp};
+use crate::broker::{CursorWriter, Event, Kind, Run, Stamp};
 use crate::config::Protocol;
-use crate::session::{Context, Delivery, Deltas, Effort, Flow, Format, Output, ShareKey, Wake};
+use crate::session::{Context, Delivery, Deltas, Effort, Flow, Format, Output, Pace, ShareKey};
 
 /// What decides a run's bytes, besides its events.
 #[derive(Hash)]
@@ -25,8 +25,12 @@ impl Client {
             return self.close(cx, CloseReason::Terminated);
         }
         let is_resumable = self.resumption().is_some();
-        let is_replaying = self.resumption().is_some_and(|it| it.is_replaying);
-        if (!is_resumable && self.awaits_close(cx)) || (is_replaying && !self.prepare_replay(cx)) {
+        let is_held_up = (!is_resumable && self.awaits_close(cx))
+            || (self.pace != Pace::Live && !self.reader.prepare(cx.broker, cx.id));
+        if is_held_up {
+            self.pace = Pace::stall(cx, &self.reader);
+        }
+        if is_held_up || self.pace.must_wait(cx, &self.reader) {
             return Flow::Continue;
         }
         while let Some(index) = self.reader.take_gap(cx.broker.feeds()) {
@@ -35,7 +39,7 @@ impl Client {
                 return self.close(cx, CloseReason::Gap);
             }
         }
-        let mut budget = if is_replaying { Budget::PAGE } else { Budget::UNLIMITED };
+        let mut budget = self.pace.budget(cx);
         while let Some(run) = self.reader.next_run(cx.broker.feeds(), &mut budget) {
             match self.reader.subscriptions()[run.index].extra.role {
                 Role::Subscriber => {
@@ -51,10 +55,8 @@ impl Client {
             }
         }
         self.put_counts(cx);
-        if budget.is_spent() {
-            *cx.wake = Wake::WhenDrained;
-        } else if let Some(resumption) = self.resumption_mut() {
-            resumption.is_replaying = false;
+        self.pace = self.pace.after_reading(cx, &self.reader, budget);
+        if self.pace == Pace::Live && is_resumable {
             self.refresh_positions(cx);
             self.renew_members(cx);
         }

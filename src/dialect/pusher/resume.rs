@@ -14,7 +14,7 @@ use super::client::Client;
 use super::protocol::Writer;
 use super::state::{Awaiting, Role};
 use crate::broker::{Channel, Cursor, CursorWriter, Stamp, Start, SubscriberId, is_presence};
-use crate::session::{Context, SocketId, Wake};
+use crate::session::{Context, Pace, SocketId, Wake};
 use crate::time::Moment;
 use crate::wire::Put;
 use crate::wire::json::PutJson;
@@ -29,8 +29,6 @@ pub struct Resumption {
     pub earlier_sockets: Vec<SubscriberId>,
     /// Where the subscriptions that have yet to be made begin, by the digest of their channel.
     starts: AHashMap<u64, Start>,
-    /// Some channel is behind, so events are read a page at a time.
-    pub is_replaying: bool,
     next_refresh: Moment,
 }
 
@@ -134,7 +132,7 @@ impl Client {
         let digest = cx.broker.feeds()[self.reader.subscriptions()[index].feed].channel.digest;
         let Some(resumption) = self.resumption_mut() else { return false };
         let Some(start) = resumption.starts.remove(&digest) else { return false };
-        resumption.is_replaying = true;
+        self.pace = Pace::CatchingUp;
         self.reader.restart(cx.broker, &cx.apps[self.app], index, start);
         self.tell_position(cx, index, Position::Resumed);
         true
@@ -176,17 +174,6 @@ impl Client {
             }
             out.put("}");
         });
-    }
-
-    /// Returns whether events may be read now. If not, the session is woken later.
-    pub(super) fn prepare_replay(&mut self, cx: &mut Context) -> bool {
-        if !self.reader.prepare(cx.broker, cx.id) {
-            return false;
-        }
-        if !cx.out.outgoing.is_empty() {
-            *cx.wake = Wake::WhenDrained;
-        }
-        cx.out.outgoing.is_empty()
     }
 
     /// Returns false if the gap is in a user's own channel, of which no handler could be told.

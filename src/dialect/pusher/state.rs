@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use super::resume::Resumption;
 use super::user::{SignIn, User};
-use crate::broker::{Bucket, Filter, Membership, Stamp};
-use crate::session::{Base, SentEvent};
+use crate::broker::{Bucket, Content, Filter, Membership, Options, Stamp};
+use crate::session::{Base, SentEvent, cost_of};
 use crate::sparse::{Blank, Sparse};
 use crate::time::Moment;
 
@@ -74,6 +74,12 @@ impl Role {
 impl ChannelExtras {
     pub fn filter_bytes(&self) -> usize {
         self.filter.as_ref().map_or(0, Filter::weight)
+    }
+}
+
+impl Options for ChannelState {
+    fn cost(&self, content: &Content) -> usize {
+        cost_of(content, self.filter.as_ref(), self.has_deltas == Some(true) || self.base.is_some())
     }
 }
 

@@ -39,8 +39,8 @@ impl UserWatch {
         let feeds = cx.broker.feeds();
         self.reader.pass_gaps(feeds);
         let mut is_terminated = false;
-        let mut budget = Budget::UNLIMITED;
-        while let Some(run) = self.reader.next_run(feeds, &mut budget) {
+        // Nothing is written of these events, so each run has a budget of its own.
+        while let Some(run) = self.reader.next_run(feeds, &mut { Budget::VISIT }) {
             is_terminated |= run.events().any(|event| event.content.kind == Kind::Terminate);
         }
         self.reader.skip_to_present(cx.broker);

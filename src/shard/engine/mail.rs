@@ -9,7 +9,7 @@ use crate::shard::network::Network;
 
 impl Engine {
     pub(super) fn receive_mail(&mut self, network: &mut impl Network) {
-        // The first link changes with the time, so that no peer is starved while lagging.
+        // The first link changes with the time, so that no peer is starved while overrun.
         let first = self.now().0 as usize;
         self.services.meter().ring_depth.set(self.links.iter().map(Link::waiting).sum());
         for offset in 0..self.links.len() {
@@ -17,7 +17,7 @@ impl Engine {
             let peer = self.links[index].peer;
             let waiting = self.links[index].waiting();
             for _ in 0..waiting {
-                if self.is_lagging() {
+                if self.is_overrun() {
                     break;
                 }
                 if let Some(message) = self.links[index].receive() {
@@ -36,14 +36,14 @@ impl Engine {
             while let Some(message) = self.services.broker.mailbox_mut().take(shard) {
                 self.dispatch(shard, message);
             }
-            let is_lagging = self.is_lagging();
+            let is_overrun = self.is_overrun();
             let mailbox = self.services.broker.mailbox_mut();
             for link in &mut self.links {
                 if link.send(mailbox) {
                     network.wake(link.peer);
                 }
             }
-            if is_lagging || !mailbox.has_acknowledgements_due() {
+            if is_overrun || !mailbox.has_acknowledgements_due() {
                 return;
             }
             mailbox.release_acknowledgements();

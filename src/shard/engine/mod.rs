@@ -107,7 +107,7 @@ impl Engine {
     pub fn takes_reports(&self) -> bool {
         let is_stalled =
             self.links.iter().any(|link| self.services.broker.mailbox().has_mail_for(link.peer));
-        !self.is_lagging() && !is_stalled
+        !self.is_overrun() && !is_stalled
     }
 
     pub fn take_reports(&mut self, reports: impl Iterator<Item = Report>) {
@@ -257,10 +257,10 @@ impl Engine {
         self.services.broker.now().moment
     }
 
-    /// While its feeds lag, a shard takes no mail and acknowledges no publish. The rings then
+    /// While a feed is overrun, a shard takes no mail and acknowledges no publish. The rings then
     /// fill, and publishers everywhere wait for it.
-    fn is_lagging(&self) -> bool {
-        self.services.broker.frontend.feeds().is_lagging()
+    fn is_overrun(&self) -> bool {
+        self.services.broker.frontend.feeds().is_overrun()
     }
 
     fn fire_timers(&mut self) {

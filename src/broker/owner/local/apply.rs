@@ -43,8 +43,9 @@ impl Local {
         };
         let answer = match request {
             Request::Publish(draft) => {
+                let digest = draft.channel.digest;
                 let answer = self.publish(*draft, stamp, mailbox);
-                return mailbox.acknowledge(from, Message::Answer { ticket, answer });
+                return mailbox.acknowledge(from, digest, Message::Answer { ticket, answer });
             }
             Request::Join { channel, member, wants_members } => {
                 let id = self.open(&channel);

@@ -8,7 +8,8 @@ use crate::config::Route;
 use crate::dialect::push_stream::message::{Message, PING};
 use crate::dialect::push_stream::publisher;
 use crate::session::{
-    ClientState, Context, Ending, Failure, Flow, Mount, Pass, Session, TERMINATED, Wake, replies,
+    ClientState, Context, Ending, Failure, Flow, Mount, Pace, Pass, Session, TERMINATED, Wake,
+    replies,
 };
 use crate::time::Moment;
 use crate::wire::ws;
@@ -42,6 +43,9 @@ impl Session for Subscriber {
             return self.finish(cx, Some(&Failure::new(401, TERMINATED)));
         }
         if (self.pace.is_none() && cx.awaits_answers()) || !self.ordered.prepare(cx.broker, cx.id) {
+            if self.pace == Some(Pace::CatchingUp) {
+                self.pace = Some(Pace::stall(cx, &self.ordered.reader));
+            }
             return Flow::Continue;
         }
         self.settle_start(cx);

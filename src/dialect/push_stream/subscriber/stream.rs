@@ -37,10 +37,12 @@ impl Subscriber {
         if self.gaps.value().is_some() {
             return self.finish(cx, Some(&Failure::new(500, "Messages were lost.")));
         }
-        let Some(pace) = self.pace.filter(|pace| !pace.must_wait(cx)) else {
+        let Some(pace) = self.pace.filter(|pace| !pace.must_wait(cx, &self.ordered.reader)) else {
             return Flow::Continue;
         };
-        self.pace = Some(pace.read(cx, |cx, budget| self.put_run(cx, wrapping, budget)));
+        let mut budget = pace.budget(cx).with_envelope(wrapping.padding.into());
+        while self.put_run(cx, wrapping, &mut budget) {}
+        self.pace = Some(pace.after_reading(cx, &self.ordered.reader, budget));
         if self.ordered.reader.subscriptions().is_empty() {
             return self.finish(cx, None);
         }
