@@ -48,15 +48,16 @@ pub mod internals {
         RequestError, Stamp, Synced,
     };
     pub use crate::broker::{ConnectionId, Mailbox, Message, Revision, ShardId};
+    pub use crate::broker::{Content, Filter, SignatureCache, Token};
     pub use crate::broker::{Cursor, Start, checksum as cursor_checksum};
-    pub use crate::config::SyncMode;
+    pub use crate::config::{PublicKey, SyncMode};
     pub use crate::connection::{Arrival, ReadState};
     pub use crate::session::{BodyParser, Context, Flow, Outcome, Session, expect_upgrade};
     pub use crate::shard::{Engine, Network, SocketHandle, mesh};
     pub use crate::store::{cluster, journal};
     pub use crate::time::{Moment, Now};
     pub use crate::wire::framing::Framing;
-    pub use crate::wire::{http, text, ws};
+    pub use crate::wire::{http, proxy, text, ws};
 
     pub fn settings(config: crate::Config) -> crate::config::Settings {
         config.0

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use parkd::Config;
 use parkd::internals::{Now, Revision, http as wire, settings};
 
+#[path = "../../tests/support/allocator.rs"]
+mod allocator;
+pub mod cost;
 #[path = "../../tests/support/http.rs"]
 pub mod http;
 #[path = "../../tests/support/simulation.rs"]
