@@ -1,4 +1,5 @@
 //! A quiet channel's latency while other clients do their worst: `cargo bench --bench fairness`.
+//! A further argument picks the floods that have it in their name.
 
 #[path = "../tests/support/mod.rs"]
 mod support;
@@ -11,13 +12,16 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rustls::ClientConnection;
-use serde_json::json;
+use serde_json::{Value, json};
+use support::credentials::member_token;
+use support::gzip::gzipped;
 use support::http::{event, get, publish, request, upgrade};
 use support::peer::{Certificate, compressed_text, upgrade_with_deflate};
 use support::process::Parkd;
 use support::simulation::frame;
 
 const PERIOD: Duration = Duration::from_secs(4);
+const HANDSHAKES: &str = "2,000 TLS greetings";
 const PING: &str = r#"{"event":"pusher:ping"}"#;
 
 /// Each connection sends its opening, and then its message over and over. It reads every reply.
@@ -26,6 +30,8 @@ struct Flood {
     connections: usize,
     opening: Vec<u8>,
     message: Vec<u8>,
+    /// How many more connections only listen, and the request that they open with.
+    audience: (usize, String),
 }
 
 fn floods() -> Vec<Flood> {
@@ -39,7 +45,26 @@ fn floods() -> Vec<Flood> {
         connections,
         opening: opening.into(),
         message: message.into(),
+        audience: (0, String::new()),
     };
+    let publisher = |name, audience, body: Value| Flood {
+        audience,
+        ..flood(name, 1, "", publish(&body.to_string()).as_bytes())
+    };
+    let nested = format!(r#"{{"channel":"a","filter":[{}1]}}"#, r#"{"":{"":{}}},"#.repeat(80_000));
+    let member = format!("/app/app-key/ws?auth_token={}", member_token("restless"));
+    let in_and_out = ["subscribe", "unsubscribe"]
+        .map(|command| json!({"command": command, "channel": "presence-a"}).to_string())
+        .map(|command| frame(0x81, command.as_bytes()));
+    let names: Vec<_> = (0..100).map(|n| format!("c{n}")).collect();
+    let of_all = get(&format!("/app/app-key/sse?channel={}", names.join("&channel=")));
+    let leaf = json!({"key": "t", "cmp": "ct", "val": "a".repeat(40) + "b"});
+    let worst_filter = json!({"op": "or", "nodes": vec![leaf; 63]});
+    let tagged = json!({"channel": "a", "event": "e", "data": 1, "tags": {"t": "a".repeat(250)}});
+    // Every block of these looks alike, and none is in the other.
+    let unlike =
+        |pattern: &str| json!({"channel": "a", "event": "e", "data": pattern.repeat(4000)});
+    let unlike = ["abbaabbaabbaabba", "baababbabaababba"].map(unlike);
     vec![
         flood("nothing", 0, "", b""),
         flood("one-byte texts", 200, &pusher, &frame(0x81, b"x").repeat(10_000)),
@@ -69,17 +94,42 @@ fn floods() -> Vec<Flood> {
             request("POST", "/app/app-key/0/s/xhr_send", &[], &sends).as_bytes(),
         ),
         flood("blank lines", 500, &"\n".repeat(60_000), b"\n"),
+        flood("filters that inflate", 200, "", &gzipped("/app/app-key/poll", &nested)),
+        flood("joins and leaves", 20, &upgrade(&member), &in_and_out.concat().repeat(1000)),
+        publisher(
+            "250 events to 100 channels",
+            (1, of_all),
+            json!(vec![json!({"channels": names, "event": "e", "data": 1}); 250]),
+        ),
+        publisher(
+            "a feed that lags",
+            (2000, get("/app/app-key/sse?channel=a")),
+            json!({"channel": "a", "event": "e", "data": "x".repeat(60_000)}),
+        ),
+        publisher(
+            "the worst filter",
+            (20, get(&format!("/app/app-key/sse?channel=a&filter={worst_filter}"))),
+            json!(vec![tagged; 1000]),
+        ),
+        publisher(
+            "the worst deltas",
+            (20, get("/app/app-key/sse?channel=a&delta=true")),
+            json!([&unlike[..]; 8].concat()),
+        ),
     ]
 }
 
 fn run_flood(flood: &Flood, address: SocketAddr, is_over: &AtomicBool) {
-    let connect = |_| {
+    let connect = |opening: &[u8]| {
         let mut socket = TcpStream::connect(address).unwrap();
-        socket.write_all(&flood.opening).unwrap();
+        socket.write_all(opening).unwrap();
         socket.set_nonblocking(true).unwrap();
-        (socket, 0)
+        socket
     };
-    let mut sockets: Vec<_> = (0..flood.connections).map(connect).collect();
+    let (count, request) = &flood.audience;
+    let mut audience: Vec<_> = (0..*count).map(|_| connect(request.as_bytes())).collect();
+    let mut sockets: Vec<_> =
+        (0..flood.connections).map(|_| (connect(&flood.opening), 0)).collect();
     let mut replies = vec![0; 1 << 20];
     while !is_over.load(Relaxed) {
         for (socket, offset) in &mut sockets {
@@ -87,6 +137,7 @@ fn run_flood(flood: &Flood, address: SocketAddr, is_over: &AtomicBool) {
                 % flood.message.len();
             _ = socket.read(&mut replies);
         }
+        audience.iter_mut().for_each(|socket| _ = socket.read(&mut replies));
         thread::sleep(Duration::from_millis(2));
     }
 }
@@ -132,7 +183,7 @@ fn measure(
     let status = std::fs::read_to_string(format!("/proc/{}/status", parkd.pid())).unwrap();
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap().trim();
     println!(
-        "{name:22} p50 {:>8.1?}  p99 {:>8.1?}  max {:>8.1?}  peak memory {peak}",
+        "{name:26} p50 {:>8.1?}  p99 {:>8.1?}  max {:>8.1?}  peak memory {peak}",
         at(50),
         at(99),
         at(100)
@@ -141,10 +192,13 @@ fn measure(
 
 fn main() {
     let certificate = Certificate::new();
-    for flood in floods() {
+    let wanted = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
+    for flood in floods().into_iter().filter(|flood| flood.name.contains(&wanted)) {
         measure(flood.name, &certificate, |plain, _, is_over| run_flood(&flood, plain, is_over));
     }
-    measure("2,000 TLS greetings", &certificate, |_, secure, is_over| {
-        run_handshakes(&certificate, secure, is_over)
-    });
+    if HANDSHAKES.contains(&wanted) {
+        measure(HANDSHAKES, &certificate, |_, secure, is_over| {
+            run_handshakes(&certificate, secure, is_over)
+        });
+    }
 }
