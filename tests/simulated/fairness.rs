@@ -5,7 +5,7 @@ use rustls::HandshakeKind;
 use serde_json::json;
 
 use crate::support::gzip::gzipped;
-use crate::support::http::{event, get, publish, request, upgrade};
+use crate::support::http::{data_of, event, get, publish, request, upgrade};
 use crate::support::peer::{
     Certificate, Peer, compressed_text, count, deflate, upgrade_with_deflate,
 };
@@ -269,4 +269,27 @@ fn small_bodies_that_inflate_take_turns() {
     assert_one_turn_delivers(&mut sim, quiet);
     assert_eq!(clients.iter().filter(|&&client| sim.socket(client).writes > 0).count(), 1);
     assert!(clients.iter().all(|&client| sim.response(client).status == 400));
+}
+
+#[test]
+fn a_large_batch_reaches_its_owners_in_parts_and_whole_even_if_its_client_leaves() {
+    let names: Vec<_> = (0..100).map(|n| format!("c{n}")).collect();
+    let batch = (0..100).map(|n| json!({"channels": names, "event": "e", "data": n}));
+    let request = publish(&batch.collect::<serde_json::Value>().to_string());
+    for leaves in [false, true] {
+        let mut sim = Simulation::new(1, "");
+        let [quiet, last] = ["quiet", "c99"].map(|channel| sim.pusher(0, channel));
+        let publisher = sim.connect(0);
+        sim.write(publisher, &request);
+        sim.step(0);
+        assert_one_turn_delivers(&mut sim, quiet);
+        assert!((1..50).contains(&count(&sim.socket(last).received, "c99")));
+        if leaves {
+            sim.reset(publisher);
+        } else {
+            assert_eq!(sim.response(publisher).ok()["count"], 100);
+        }
+        let stored = data_of(&sim.short_poll("channel=c99&last=250"));
+        assert_eq!(stored, (0..100).collect::<Vec<_>>());
+    }
 }

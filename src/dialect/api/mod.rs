@@ -5,6 +5,7 @@ mod channels;
 mod cursor;
 mod drafts;
 mod history;
+mod in_parts;
 mod open_auth;
 mod pagination;
 mod props;

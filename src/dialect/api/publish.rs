@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::channels::Attributes;
 use super::drafts::{Drafts, drafts};
+use super::in_parts::{InParts, PART, Unsent};
 use crate::broker::channel::USER_PREFIX;
-use crate::broker::{Answer, App, Aspect, Content, Draft, Kind};
+use crate::broker::{Answer, App, Content, Draft, Kind};
 use crate::config::FormerServer;
 use crate::session::{
-    Caller, Context, Failure, Fields, Handled, IdempotencyKey, Names, Text, body_text, expect_post,
-    replies,
+    Caller, Context, Failure, Fields, Handled, IdempotencyKey, Names, Outcome, Text, body_text,
+    expect_post, replies,
 };
 use crate::wire::Put;
 use crate::wire::http::Request;
@@ -80,7 +81,9 @@ pub fn batch(cx: &mut Context, caller: Caller, limit: usize) -> Handled {
             )
         })?;
         let wanted = Attributes::parse(fields.info.as_deref().unwrap_or_default())?;
-        attributes.extend(names(&drafts).into_iter().map(|name| (name, wanted)));
+        if caller.is_pusher {
+            attributes.extend(names(&drafts).into_iter().map(|name| (name, wanted)));
+        }
         all.extend(drafts);
     }
     let receipt = if !caller.is_pusher {
@@ -129,14 +132,16 @@ fn send(
     receipt: Receipt,
 ) -> Handled {
     let (caller, permit) = caller.publishing(cx, drafts.len())?;
-    for draft in drafts {
-        let channel = receipt.needs_summaries().then(|| draft.channel.clone());
-        cx.publish(permit, draft);
-        if let Some(channel) = channel {
-            cx.inspect(channel, Aspect::Summary);
+    let wants_summaries = receipt.needs_summaries();
+    let mut unsent = Unsent { permit, drafts: drafts.into_iter(), wants_summaries };
+    // A pipeline answers all its requests together, and is short in any case.
+    unsent.send(cx, if cx.held_requests.is_some() { usize::MAX } else { PART });
+    Ok(match caller.after_answers(status, move |_, answers, body| receipt.put(body, answers)) {
+        Outcome::Pending(responder) if unsent.drafts.len() > 0 => {
+            Outcome::Pending(Box::new(InParts::new(unsent, responder)))
         }
-    }
-    Ok(caller.after_answers(status, move |_, answers, body| receipt.put(body, answers)))
+        whole => whole,
+    })
 }
 
 impl Receipt {
