@@ -1,6 +1,7 @@
 //! Tag filters, by which a subscriber takes only some of a channel's events.
 
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::event::Content;
 
@@ -70,11 +71,21 @@ struct Node {
     expression: Option<String>,
 }
 
+/// A string, or a number as text.
 #[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a string or a number")]
-enum Scalar {
-    Text(String),
-    Number(serde_json::Number),
+#[serde(try_from = "Value")]
+struct Scalar(String);
+
+impl TryFrom<Value> for Scalar {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        match value {
+            Value::String(text) => Ok(Self(text)),
+            Value::Number(number) => Ok(Self(number.to_string())),
+            _ => Err("expected a string or a number"),
+        }
+    }
 }
 
 impl Filter {
@@ -192,11 +203,7 @@ impl Node {
             Comparison::In | Comparison::Nin => self.vals.ok_or("this `cmp` needs `vals`")?,
             _ => vec![self.val.ok_or("this `cmp` needs `val`")?],
         };
-        let text = |value| match value {
-            Scalar::Text(text) => text,
-            Scalar::Number(number) => number.to_string(),
-        };
-        let values = sorted(values.into_iter().map(text).collect());
+        let values = sorted(values.into_iter().map(|Scalar(text)| text).collect());
         let number = values.first().and_then(|value| value.parse().ok());
         Ok(Condition::Tag { key, comparison, values, number })
     }

@@ -16,6 +16,8 @@ use crate::broker::stamp::Stamp;
 
 /// The work of looking at one subscription, in units of parsing one byte.
 const SCAN_COST: usize = 16;
+/// The further work for one that has unread events, whose place in its feed has to be found.
+const SEARCH_COST: usize = 64;
 const BOOKMARK_COST: usize = 128;
 /// One call of [`Reader::skip`] does about this much work.
 const SKIP_COST: usize = 512 * 1024;
@@ -205,12 +207,13 @@ impl<T> Reader<T> {
         if budget.is_spent() {
             return None;
         }
-        feeds.add_work(self.0.len() * SCAN_COST);
+        let mut work = self.0.len() * SCAN_COST;
         let mut earliest = None::<(Stamp, usize, usize)>;
         let mut runner_up = Stamp::MAX;
         for (index, subscription) in self.0.iter().enumerate() {
             let tail = &feeds[subscription.feed].tail;
             let Some(start) = subscription.place.next_index(tail) else { continue };
+            work += SEARCH_COST;
             let stamp = tail.event(start).stamp;
             match earliest {
                 Some((first, ..)) if first < stamp => runner_up = runner_up.min(stamp),
@@ -220,12 +223,13 @@ impl<T> Reader<T> {
                 }
             }
         }
+        feeds.add_work(work);
+        budget.spend_work(work);
         let (_, index, start) = earliest.filter(|&(stamp, ..)| stamp <= limit)?;
         let id = self.0[index].feed;
         let feed = &feeds[id];
         let mut range = start..feed.tail.index_after(runner_up.min(limit));
         budget.spend(&feed.tail, &mut range, &self.0[index].extra);
-        budget.spend_work(self.0.len() * SCAN_COST);
         feeds.deliveries.update(|count| count + range.len() as u64);
         let run = Run { index, id, feed, feeds, range };
         self.0[index].place.advance(run.last());

@@ -35,6 +35,7 @@ pub struct Engine {
     sent: Vec<io::Result<usize>>,
     /// The connections whose input waits, by kind. Each is in one queue at most.
     deferred: [VecDeque<ConnectionId>; Deferred::ALL.len()],
+    has_put_off_large: bool,
     effort_at_last_turn: u64,
     /// The network hears of these at the end of the turn, when many have changed back.
     read_state_changes: Vec<ConnectionId>,
@@ -73,6 +74,7 @@ impl Engine {
             writing: Vec::new(),
             sent: Vec::new(),
             deferred: Default::default(),
+            has_put_off_large: false,
             effort_at_last_turn: 0,
             read_state_changes: Vec::new(),
             closed: Vec::new(),

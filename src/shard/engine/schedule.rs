@@ -8,12 +8,12 @@ use crate::shard::network::Network;
 /// millisecond.
 pub const SLICE: usize = 128;
 /// The driver hands over no more input once the new input of a turn has cost this much.
-const INPUT_EFFORT: u64 = 1 << 20;
-/// What each queue of deferred input gets.
-const DEFERRED_EFFORT: u64 = 512 * 1024;
+const INPUT_EFFORT: u64 = 512 * 1024;
+/// What a queue of deferred input gets. Those whose steps are long get twice as much.
+const DEFERRED_EFFORT: u64 = 256 * 1024;
 /// What new requests get for their first read, and what subscribers with news get.
-const WAKE_EFFORT: u64 = 2 << 20;
-const VISIT_EFFORT: u64 = 4 << 20;
+const WAKE_EFFORT: u64 = 1 << 20;
+const VISIT_EFFORT: u64 = 2 << 20;
 
 impl Engine {
     /// Whether the driver may hand over more input before the next turn.
@@ -29,9 +29,19 @@ impl Engine {
     pub(super) fn serve_deferred(&mut self, network: &mut impl Network) {
         for kind in Deferred::ALL {
             let has_deliveries = self.services.broker.frontend.feeds().has_visits_due();
+            // One large request may take milliseconds, so every other turn delivers without one.
+            if kind == Deferred::Large {
+                self.has_put_off_large = has_deliveries && !self.has_put_off_large;
+                if self.has_put_off_large {
+                    continue;
+                }
+            }
             // One handshake still gets through, so that a shard that is never idle admits clients.
-            let share =
-                if kind == Deferred::Handshake && has_deliveries { 1 } else { DEFERRED_EFFORT };
+            let share = match kind {
+                Deferred::Handshake if has_deliveries => 1,
+                Deferred::Handshake | Deferred::Large => 2 * DEFERRED_EFFORT,
+                Deferred::Medium | Deferred::Small => DEFERRED_EFFORT,
+            };
             let limit = self.effort() + share;
             while self.effort() < limit && !self.deferred[kind as usize].is_empty() {
                 self.serve_round(kind, limit);
