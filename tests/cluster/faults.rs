@@ -4,10 +4,11 @@ use std::thread;
 use std::time::Duration;
 
 use rustix::process::Signal;
+use serde_json::json;
 
 use crate::load::{CHANNELS, CONFIG, Load, Outcome, kill_and_pause_nodes};
 use crate::support::client::Http;
-use crate::support::http::get;
+use crate::support::http::{event, get, publish};
 use crate::support::process::eventually;
 use crate::support::redis::{Redis, node};
 
@@ -208,4 +209,43 @@ fn a_cluster_that_restarts_empty_is_a_gap() {
     let mut masters = Redis::cluster();
     let outcome = under_load(&masters[0].url(), |_| masters.iter_mut().for_each(Redis::restart));
     assert!(outcome.gaps >= CHANNELS.len(), "{outcome:?}");
+}
+
+/// Redis starts without its volume, and then with it. Nothing uses the slot in between.
+#[test]
+fn an_empty_start_before_an_older_snapshot_is_a_gap() {
+    for is_node_replaced in [false, true] {
+        let mut redis = Redis::start("");
+        let mut parkd = node(&redis.url(), "");
+        let publisher = node(&redis.url(), "");
+        publisher.publish("a", 1);
+        let cursor = publisher.backend_cursor("channel=a");
+        redis.cli("SAVE");
+        (2..=3).for_each(|n| _ = publisher.publish("a", n));
+        parkd.publish("other", 1);
+        drop(publisher);
+
+        let aside = redis.snapshot().with_extension("aside");
+        std::fs::rename(redis.snapshot(), &aside).unwrap();
+        if is_node_replaced {
+            parkd.signal(Signal::KILL);
+        }
+        redis.restart();
+        if is_node_replaced {
+            parkd = node(&redis.url(), "");
+        }
+        // A node reads the proof and the leases about once a second.
+        let readings = || {
+            let calls = redis.cli("INFO commandstats");
+            let count = calls.split_once("cmdstat_hgetall:calls=").map(|(_, rest)| rest);
+            count.and_then(|rest| rest.split(',').next()?.parse().ok()).unwrap_or(0)
+        };
+        eventually(|| readings() >= 6);
+        std::fs::rename(&aside, redis.snapshot()).unwrap();
+        redis.restart();
+
+        eventually(|| parkd.call(publish(&event("a", 4))).status == 200);
+        let page = parkd.short_poll(&format!("channel=a&cursor={cursor}"));
+        assert_eq!(page["gaps"], json!(["a"]), "{page}");
+    }
 }

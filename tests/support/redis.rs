@@ -1,7 +1,7 @@
 //! Real Redis servers on free loopback ports.
 
 use std::net::TcpListener;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -171,6 +171,10 @@ impl Redis {
     pub fn stop(&mut self) {
         self.signal(Signal::TERM);
         _ = self.child.wait();
+    }
+
+    pub fn snapshot(&self) -> PathBuf {
+        self.folder.path().join("dump.rdb")
     }
 
     pub fn restart(&mut self) {

@@ -17,6 +17,8 @@ local must_raise = ARGV[8] == '1'
 -- The rest are the other nodes that may have written since this one last attested.
 local PEERS = 9
 
+local has_seen_history = seen_epoch ~= '0'
+
 local PAST_EPOCHS = 16
 local time = redis.call('TIME')
 local now = time[1] * 1e6 + time[2]
@@ -33,7 +35,7 @@ end
 -- `past` holds the last epochs, newest first, each with the sequence at which it ended.
 local function is_loss_shown()
   local reached = seen_epoch == proof.epoch and proof.sequence or string.match(proof.past, ' ' .. seen_epoch .. ':(%d+)')
-  local is_missing = seen_epoch ~= '0' and seen_sequence > (tonumber(reached) or -1)
+  local is_missing = has_seen_history and seen_sequence > (tonumber(reached) or -1)
   -- A gap that was declared after the node's last write already stands for it.
   local is_declared = proof.term == term and now - seen_age < tonumber(proof.declared)
   return is_missing and not is_declared
@@ -65,11 +67,13 @@ local function testify()
   for at = PEERS, #ARGV do
     if not has_spoken(ARGV[at]) then return false end
   end
-  return standing == ELDER
+  -- A node that has only seen the slot empty knows nothing of the history that is there now.
+  return standing == ELDER and has_seen_history
 end
 
 if not proof.epoch then
-  if not may_create then return { ABSENT } end
+  -- A node may forget what it has seen only once a new era is stored in its place.
+  if not may_create and not has_seen_history then return { ABSENT } end
   for _, name in ipairs({ 'epoch', 'era', 'first_era', 'declared' }) do set(name, now) end
   set('term', term)
   set('sequence', 0)
