@@ -11,7 +11,7 @@ use crate::load::{CHANNELS, CONFIG, Load, Outcome, kill_and_pause_nodes};
 use crate::outages::lose_two_nodes;
 use crate::support::endpoint::Endpoint;
 use crate::support::http::{data_of, event, publish, text};
-use crate::support::nats::{JETSTREAM, Nats, NatsCluster, copy_folder};
+use crate::support::nats::{JETSTREAM, Nats, NatsClient, NatsCluster, copy_folder};
 use crate::support::process::{app, eventually};
 use crate::support::redis::node;
 
@@ -260,4 +260,49 @@ fn a_purge_is_noticed_on_a_quiet_cluster_and_the_members_are_put_back() {
     assert_eq!(stream.next()["event"], "parkd:gap");
     let other = node(&server.url(), "");
     eventually(|| other.api("GET", "/channels/presence-a", "").ok()["user_count"] == 1);
+}
+
+#[test]
+fn a_backup_that_is_restored_while_no_node_runs_is_one_gap() {
+    let server = Nats::start(JETSTREAM);
+    let first = node(&server.url(), "");
+    let cursor = first.cursor("channel=a");
+    first.publish("a", 1);
+    let backup = server.back_up();
+    first.publish("a", 2);
+    drop(first);
+    server.restore(&backup);
+
+    let second = node(&server.url(), "");
+    second.publish("a", 3);
+    let page = second.short_poll(&format!("channel=a&cursor={cursor}"));
+    assert_eq!(json!([page["gaps"], data_of(&page)]), json!([["a"], [1, 3]]));
+    drop(second);
+    let query = format!("channel=a&cursor={}", text(&page["cursor"]));
+    assert_eq!(node(&server.url(), "").short_poll(&query)["gaps"], json!([]));
+}
+
+#[test]
+fn a_mirror_that_holds_less_is_not_believed() {
+    let server = Nats::start(JETSTREAM);
+    let first = node(&server.url(), "");
+    let mut members = [(); 4].map(|()| first.pusher());
+    (0..3).for_each(|user| _ = members[user].join("presence-a", user));
+    // Like a mirror with a `max_age`, this one lacks the older messages.
+    let start = server.stream_info()["state"]["last_seq"].as_u64().unwrap() + 1;
+    let source = json!({"name": "parkd-1", "opt_start_seq": start});
+    let mirror =
+        json!({"name": "b", "mirror": source, "mirror_direct": true, "allow_direct": true});
+    assert_eq!(server.api("STREAM.CREATE.b", mirror)["config"]["name"], "b");
+    members[3].join("presence-a", 3);
+    eventually(|| {
+        let mut client = NatsClient::connect(server.port).unwrap();
+        client.send("$JS.API.DIRECT.GET.parkd-1", br#"{"last_by_subj":"parkd.1.store.era"}"#);
+        client.reply().unwrap().is_empty()
+    });
+    // The stream and its mirror answer by turns, at random.
+    for _ in 0..8 {
+        let listed = node(&server.url(), "").api("GET", "/channels/presence-a/users", "").ok();
+        assert_eq!(listed["users"].as_array().unwrap().len(), 4);
+    }
 }

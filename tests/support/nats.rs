@@ -23,6 +23,11 @@ pub struct Nats {
 
 pub struct NatsCluster(pub [Nats; 3]);
 
+pub struct Backup {
+    description: Value,
+    chunks: Vec<Vec<u8>>,
+}
+
 pub struct NatsClient {
     inbox: u16,
     reader: BufReader<TcpStream>,
@@ -73,6 +78,30 @@ impl Nats {
             serde_json::from_slice(&client.reply().ok()?).ok()
         };
         call().unwrap_or_default()
+    }
+
+    /// Does what `nats stream backup` does.
+    pub fn back_up(&self) -> Backup {
+        let mut client = NatsClient::connect(self.port).unwrap();
+        let request = json!({"deliver_subject": format!("reply.{}", client.inbox)});
+        client.send("$JS.API.STREAM.SNAPSHOT.parkd-1", request.to_string().as_bytes());
+        let answer: Value = serde_json::from_slice(&client.reply().unwrap()).unwrap();
+        let chunks = std::iter::repeat_with(|| client.reply().unwrap());
+        Backup {
+            description: json!({"config": answer["config"], "state": answer["state"]}),
+            chunks: chunks.take_while(|chunk| !chunk.is_empty()).collect(),
+        }
+    }
+
+    /// Does what `nats stream rm` and `nats stream restore` do.
+    pub fn restore(&self, backup: &Backup) {
+        self.api("STREAM.DELETE.parkd-1", json!({}));
+        let answer = self.api("STREAM.RESTORE.parkd-1", backup.description.clone());
+        let mut client = NatsClient::connect(self.port).unwrap();
+        for chunk in backup.chunks.iter().chain([&Vec::new()]) {
+            client.send(answer["deliver_subject"].as_str().unwrap(), chunk);
+            client.reply().unwrap();
+        }
     }
 
     pub fn stream_info(&self) -> Value {

@@ -38,24 +38,28 @@ impl Eras {
 
 /// A term lasts as long as one leader does, and a stream loses messages only between two terms. A
 /// node that has followed it into a new term records that, for the nodes that start later.
-pub async fn confirm_term(cx: &Rc<Context>, term: &str) -> Result<(), Fault> {
+///
+/// A server without a cluster keeps its term when the stream is restored from a backup. That shows
+/// in that the stream was `created` after the era's message was stored.
+pub async fn confirm_term(cx: &Rc<Context>, term: &str, created: Stamp) -> Result<(), Fault> {
     if *cx.eras.term.borrow() == term {
         return Ok(());
     }
     cx.ticks.barrier().await;
     let is_starting = cx.eras.current() == Stamp::ZERO;
-    let (_, found) = read(cx).await?;
+    let stored = cx.jetstream.last(Subjects::ERA).await?;
+    let is_restored = stored.as_ref().is_some_and(|stored| stored.time < created);
+    let found = stored.and_then(|stored| take_note(cx, &stored));
     let is_vouched_for = match &found {
-        Some(era) => !is_starting || era.term == term || await_witness(cx).await,
+        Some(era) => !is_starting || (era.term == term && !is_restored) || await_witness(cx).await,
         None => false,
     };
     if is_vouched_for {
         store(cx, term, None).await?;
     } else {
         if found.is_some() {
-            tracing::warn!(
-                "NATS has changed its leader with no node running, so cursors get a gap"
-            );
+            let change = if is_restored { "restored the stream" } else { "changed its leader" };
+            tracing::warn!("NATS has {change} with no node running, so cursors get a gap");
         }
         store(cx, term, Some(found.map_or(cx.eras.current(), |era| Stamp(era.began)))).await?;
     }
@@ -126,8 +130,12 @@ async fn store(cx: &Rc<Context>, term: &str, must_follow: Option<Stamp>) -> Resu
 
 async fn read(cx: &Context) -> Result<(u64, Option<Era>), Fault> {
     let Some(stored) = cx.jetstream.last(Subjects::ERA).await? else { return Ok((0, None)) };
+    Ok((stored.sequence, take_note(cx, &stored)))
+}
+
+fn take_note(cx: &Context, stored: &Stored) -> Option<Era> {
     cx.eras.sequence.set(stored.sequence);
-    Ok((stored.sequence, serde_json::from_slice(&stored.body).ok()))
+    serde_json::from_slice(&stored.body).ok()
 }
 
 fn adopt(cx: &Rc<Context>, began: Stamp) {

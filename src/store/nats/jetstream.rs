@@ -226,7 +226,7 @@ impl JetStream {
         if !page.is_empty() {
             return Ok(page);
         }
-        // That replica may be behind.
+        // That replica may be behind, or a mirror.
         Ok(self.first_from(filter, sequence).await?.into_iter().collect())
     }
 
@@ -248,6 +248,11 @@ impl JetStream {
                 Some(StatusCode::NOT_FOUND) => return Ok(page),
                 Some(status) if status.as_u16() == END_OF_PAGE => return Ok(page),
                 _ => {}
+            }
+            // A mirror may answer for the stream, and may have dropped what the stream still has.
+            if header_of(&message, header::NATS_STREAM).is_some_and(|it| it != self.subjects.stream)
+            {
+                return Ok(Vec::new());
             }
             let previous = header_of(&message, header::NATS_LAST_SEQUENCE).map(str::parse);
             if previous != Some(Ok(page.last().map_or(0, |stored| stored.sequence))) {
@@ -317,7 +322,7 @@ fn header_of(message: &Message, name: HeaderName) -> Option<&str> {
     Some(message.headers.as_ref()?.get_last(name)?.as_str())
 }
 
-fn read_time(text: &str) -> Option<Stamp> {
+pub fn read_time(text: &str) -> Option<Stamp> {
     let micros = text.parse::<jiff::Timestamp>().ok()?.as_microsecond();
     u64::try_from(micros).ok().map(Stamp).filter(|stamp| *stamp < Stamp::LIMIT)
 }

@@ -13,6 +13,7 @@ use super::connection::Fault;
 use super::context::Context;
 use super::era;
 use super::format::Subjects;
+use super::jetstream::read_time;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -38,6 +39,7 @@ pub struct Depth {
 #[derive(Deserialize)]
 struct Info {
     config: Value,
+    created: String,
     #[serde(default)]
     cluster: Cluster,
     state: State,
@@ -112,8 +114,10 @@ async fn check(cx: &Rc<Context>) -> Result<(), Fault> {
     cx.depth.present.set(depth);
     cx.depth.was_read.notify_waiters();
     let term = info.cluster.leader_since.unwrap_or(server.server_id);
+    let created = read_time(&info.created).ok_or(Fault::of("a reply is malformed"))?;
     // This waits for a tick, which needs the stream to be there.
-    let confirmed = tokio::time::timeout(5 * CHECK_INTERVAL, era::confirm_term(cx, &term)).await;
+    let confirmed =
+        tokio::time::timeout(5 * CHECK_INTERVAL, era::confirm_term(cx, &term, created)).await;
     confirmed.map_err(|_| cx.connection().silence())??;
     era::check_for_purge(cx, info.state.first_seq).await
 }
