@@ -50,15 +50,19 @@ impl Fact {
         }
     }
 
+    pub fn channel(&self) -> Option<&Channel> {
+        match self {
+            Self::Event { draft, .. } => Some(&draft.channel),
+            Self::Taken { channel, .. } | Self::Floor { channel, .. } => Some(channel),
+            Self::Key { .. } | Self::Forgotten(_) => None,
+        }
+    }
+
     /// Returns the shard that has to restore this, or `None` if all of them have to.
     fn owner(&self, shard_count: usize) -> Option<ShardId> {
         match self {
-            Self::Event { draft, .. } => Some(draft.channel.owner(shard_count)),
-            Self::Taken { channel, .. } | Self::Floor { channel, .. } => {
-                Some(channel.owner(shard_count))
-            }
             Self::Key { digest, .. } => Some(Channel::owner_by_digest(*digest, shard_count)),
-            Self::Forgotten(_) => None,
+            _ => self.channel().map(|channel| channel.owner(shard_count)),
         }
     }
 }

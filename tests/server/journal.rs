@@ -363,6 +363,53 @@ fn an_app_that_missed_a_run_gets_a_gap_and_others_do_not() {
 }
 
 #[test]
+fn a_file_that_is_brought_back_restores_only_the_app_that_was_skipped() {
+    let data = tempfile::tempdir().unwrap();
+    let both = app("") + "[[apps]]\nid = 'o'\nkey = 'o'\nsecret = 'app-secret'\n";
+    let publish_other = |parkd: &Parkd, n: u32| {
+        parkd.call(request("POST", "/apps/o/events", &[BEARER], &event("a", n))).ok()
+    };
+    let poll_other = |parkd: &Parkd, query: &str| {
+        parkd.get(&format!("/app/o/poll?channel=a&wait=0&{query}")).ok()
+    };
+    let run = |config: &str, work: &mut dyn FnMut(&Parkd)| {
+        let old = files(data.path(), ".journal");
+        let parkd = start(data.path(), 1, config);
+        work(&parkd);
+        eventually(|| old.iter().all(|file| !file.exists()));
+        stop(parkd);
+    };
+    let (mut cursor, mut others) = (String::new(), Value::Null);
+    run(&both, &mut |parkd| {
+        parkd.publish("a", 1);
+        publish_other(parkd, 1);
+        cursor = parkd.cursor("channel=a");
+    });
+    run(&app(""), &mut |parkd| {
+        parkd.publish("a", 2);
+        parkd.api("DELETE", "/channels/a/events", "").ok();
+    });
+    run(&both, &mut |parkd| {
+        others = poll_other(parkd, "")["cursor"].clone();
+        publish_other(parkd, 2);
+        parkd.call(request("DELETE", "/apps/o/channels/a/events", &[BEARER], "")).ok();
+    });
+    // This run's checkpoint has no more of either channel than a mark.
+    run(&both, &mut |_| {});
+    run(&both, &mut |_| {});
+
+    for file in files(data.path(), ".unknown-app") {
+        fs::rename(&file, file.with_extension("journal")).unwrap();
+    }
+    run(&both, &mut |parkd| {
+        assert_eq!(read_data(parkd, &cursor), (vec![], true));
+        assert_eq!(data_of(&parkd.short_poll("channel=a&last=9")), [0; 0]);
+        assert_eq!(data_of(&poll_other(parkd, "last=9")), [1]);
+        assert_eq!(poll_other(parkd, &format!("cursor={}", text(&others)))["gaps"], json!(["a"]));
+    });
+}
+
+#[test]
 fn a_take_that_is_replayed_over_a_checkpoint_takes_no_more() {
     let data = tempfile::tempdir().unwrap();
     let config = mount("golongpoll", "delete_after_first_retrieval = true");

@@ -12,8 +12,10 @@ use parkd::internals::journal::{Directory, Writer};
 use parkd::internals::{
     Apps, FactsByShard, LocalTimeline, Moment, Node, Now, Revision, Timeline, settings,
 };
+use serde_json::{Value, json};
 
 use crate::support::disk::{SimulatedDisk, SimulatedFiles};
+use crate::support::http::{BEARER, data_of, event, publish, request};
 use crate::support::simulation::{START_SECONDS, Simulation, for_each_seed};
 use crate::support::workload::{CHANNELS, Poller, Publisher};
 
@@ -21,8 +23,10 @@ const SEEDS: u64 = 120;
 const STEPS: usize = 3000;
 
 /// What may go wrong in one run, besides crashes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Hazards {
+    /// Without it, each start picks its own.
+    shards: Option<usize>,
     syncs_at_intervals: bool,
     fails: bool,
     reorders: bool,
@@ -46,7 +50,7 @@ impl Process {
         );
         let settings = settings(Config::from_toml(&config).unwrap());
         let mode = settings.journal.sync;
-        let shards = random.usize(1..=3);
+        let shards = hazards.shards.unwrap_or_else(|| random.usize(1..=3));
         let apps = Apps::new(&settings, shards, None);
         let mut timeline = LocalTimeline::new(random.u64(..), now);
         let mut facts = FactsByShard::new(shards);
@@ -70,6 +74,21 @@ impl Process {
         self.writers[shard].collect(&mut self.sim.engine(shard).journal_source().unwrap(), now);
         self.sim.step(shard);
         self.writers[shard].poll(&mut self.sim.engine(shard).journal_source().unwrap(), now);
+    }
+
+    /// Lets the shards and the disk do all that is due.
+    fn settle(&mut self, random: &mut Rng) {
+        for _ in 0..5 {
+            (0..self.writers.len()).for_each(|shard| self.turn(shard));
+            while self.disk.step(random) {}
+        }
+    }
+
+    fn call(&mut self, request: String, random: &mut Rng) -> Value {
+        let client = self.sim.connect(0);
+        self.sim.write(client, request);
+        self.settle(random);
+        self.sim.response(client).ok()
     }
 
     fn stop_cleanly(&mut self, random: &mut Rng) {
@@ -173,6 +192,7 @@ fn run(seed: u64) -> (u32, usize) {
     let mut random = Rng::with_seed(seed);
     let mut rarely = || random.u32(..3) == 0;
     let hazards = Hazards {
+        shards: None,
         syncs_at_intervals: rarely(),
         fails: rarely(),
         reorders: rarely(),
@@ -214,4 +234,40 @@ fn the_promise_holds_on_a_disk_that_misbehaves() {
         results.len() == 1 || (events > 5000 && gaps > 300),
         "{events} events and {gaps} gaps are too few"
     );
+}
+
+/// One shard's first checkpoint keeps failing, so the earlier run's segments stay.
+#[test]
+fn a_deletion_stays_on_the_disk_for_as_long_as_what_it_has_deleted() {
+    let random = &mut Rng::with_seed(1);
+    let files = SimulatedFiles::new(1);
+    let hazards = Hazards { shards: Some(2), ..Hazards::default() };
+    let start = |second: u64, random: &mut Rng| {
+        let now = Now { moment: Moment(0), unix_micros: (START_SECONDS + second) * 1_000_000 };
+        Process::start(&files, hazards, now, random).unwrap()
+    };
+    let names: Vec<_> = (0..8).map(|n| format!("c{n}")).collect();
+    let query = format!("channel={}", names.join("&channel="));
+    let mut process = start(0, random);
+    names.iter().for_each(|name| _ = process.call(publish(&event(name, "bulky")), random));
+    process.call(publish(&event("kept", "bulky")), random);
+    let cursor = process.sim.cursor(&query);
+    process.stop_cleanly(random);
+
+    files.platter().refused_text = Some("bulky");
+    let mut process = start(100, random);
+    for name in &names {
+        process.call(publish(&event(name, 2)), random);
+        let target = format!("/apps/app-id/channels/{name}/events");
+        process.call(request("DELETE", &target, &[BEARER], ""), random);
+    }
+    process.sim.skip(Duration::from_secs(11));
+    process.settle(random);
+    process.stop_cleanly(random);
+
+    files.platter().refused_text = None;
+    let mut process = start(200, random);
+    assert_eq!(data_of(&process.sim.short_poll(&format!("{query}&last=9"))), [0; 0]);
+    assert_eq!(process.sim.short_poll(&format!("{query}&cursor={cursor}"))["gaps"], json!(names));
+    assert_eq!(data_of(&process.sim.short_poll("channel=kept&last=9")), ["bulky"]);
 }

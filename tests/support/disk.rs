@@ -23,6 +23,8 @@ pub struct Platter {
     pub failures: u32,
     /// The process dies at the operation that finds zero here, and all later ones do nothing.
     pub operations_left: Option<u32>,
+    /// A file that is written whole fails if it has this text, as a checkpoint does without room.
+    pub refused_text: Option<&'static str>,
     random: Rng,
     files: Vec<File>,
     names: BTreeMap<String, usize>,
@@ -145,6 +147,7 @@ impl SimulatedFiles {
         Self(Arc::new(Mutex::new(Platter {
             failures: 0,
             operations_left: None,
+            refused_text: None,
             random: Rng::with_seed(seed),
             files: Vec::new(),
             names: BTreeMap::new(),
@@ -188,8 +191,12 @@ impl FileSystem for SimulatedFiles {
         platter.files[index].cached.clear();
         for chunk in chunks {
             platter.step()?;
+            let chunk = chunk?;
+            if platter.refused_text.is_some_and(|text| super::peer::count(&chunk, text) > 0) {
+                return Err(io::ErrorKind::StorageFull.into());
+            }
             let file = &mut platter.files[index];
-            file.write(&chunk?, file.cached.len());
+            file.write(&chunk, file.cached.len());
         }
         platter.sync(index)?;
         Ok(platter.files[index].cached.len() as u64)

@@ -32,7 +32,8 @@ pub struct Directory {
 struct Catalog {
     /// It may be ahead of the file, and is fit to be saved at any time.
     state: State,
-    /// The segments of earlier runs. They are replaced when every shard has made a checkpoint.
+    /// The segments of earlier runs, and this run's from before each shard's first checkpoint. They
+    /// go together once every shard has made one, since the later may delete what the earlier hold.
     earlier_segments: Vec<u64>,
     shards_without_checkpoint: usize,
     /// Shards that may have acknowledged something that is not on the disk.
@@ -59,7 +60,9 @@ impl Directory {
             );
             state.lost_through = started.0;
         }
-        state.skipped_through.extend(findings.unknown_apps.into_keys().map(|id| (id, started.0)));
+        // What has come back may lie before a hole, which nothing else would show.
+        let doubted = findings.unknown_apps.into_keys().chain(findings.returned_apps);
+        state.skipped_through.extend(doubted.map(|id| (id, started.0)));
         let by_app = state.skipped_through.iter().map(|(id, &stamp)| (id.clone(), Stamp(stamp)));
         timeline.losses = Losses { of_all: Stamp(state.lost_through), by_app: by_app.collect() };
         timeline.earlier_runs = state.begin_run(timeline.epoch, started);
@@ -116,7 +119,7 @@ impl Directory {
             .map(|at| vec![0; CHUNK_BYTES.min((size - at) as usize)]);
         let (number, size) = self.write_segment(&mut [header].into_iter().chain(zeros).map(Ok))?;
         let mut catalog = self.catalog();
-        catalog.state.listed().insert(number, Listing { size, filled, is_sealed: false });
+        catalog.state.listed().insert(number, Listing { size, filled, ..Listing::default() });
         if let Err(error) = self.write_draft_of_state(&catalog.state) {
             // No saved state can name the file, and a full disk needs the room back.
             catalog.state.listed().remove(&number);
@@ -155,7 +158,7 @@ impl Directory {
         self.catalog()
             .state
             .listed()
-            .insert(number, Listing { size, filled: size, is_sealed: true });
+            .insert(number, Listing { size, filled: size, is_sealed: true, has_returned: false });
         Ok(number)
     }
 
@@ -163,17 +166,17 @@ impl Directory {
     pub(super) fn replace(&self, replaced: &[u64], is_first_checkpoint: bool) -> io::Result<()> {
         let mut catalog = self.catalog();
         catalog.shards_without_checkpoint -= usize::from(is_first_checkpoint);
-        let mut earlier = Vec::new();
+        catalog.earlier_segments.extend(replaced);
         if catalog.shards_without_checkpoint == 0 {
-            earlier = std::mem::take(&mut catalog.earlier_segments);
-            self.are_earlier_segments_replaced.store(true, SeqCst);
+            for number in std::mem::take(&mut catalog.earlier_segments) {
+                catalog.state.make_obsolete(number);
+            }
         }
-        for &number in replaced.iter().chain(&earlier) {
-            catalog.state.make_obsolete(number);
-        }
+        let ends_earlier_runs = catalog.shards_without_checkpoint == 0
+            && !self.are_earlier_segments_replaced.swap(true, SeqCst);
         self.save_catalog(&mut catalog)?;
         // An operator may bring one of these back from `*.unknown-app`, so none may stay obsolete.
-        if earlier.is_empty() { Ok(()) } else { self.save_catalog(&mut catalog) }
+        if ends_earlier_runs { self.save_catalog(&mut catalog) } else { Ok(()) }
     }
 
     /// This does not block, so a shard may ask.
@@ -184,15 +187,21 @@ impl Directory {
     /// Notes where a segment's records end. The next save records it.
     pub(super) fn seal(&self, number: u64, filled: u64) {
         if let Some(listing) = self.catalog().state.listed().get_mut(&number) {
-            *listing = Listing { size: listing.size.max(filled), filled, is_sealed: true };
+            *listing =
+                Listing { size: listing.size.max(filled), filled, is_sealed: true, ..*listing };
         }
     }
 
     /// Disowns a failed write, so that what was refused does not appear after a restart.
     pub(super) fn take_back(&self, number: u64, filled: u64) -> io::Result<()> {
-        self.seal(number, filled);
-        // Cutting needs no room on the disk. A file that is shorter than listed then shows as a gap.
-        self.save().inspect_err(|_| _ = self.files.truncate(&segment_name(number), filled))
+        if let Some(listing) = self.catalog().state.listed().get_mut(&number) {
+            *listing = Listing { size: filled, filled, is_sealed: true, ..*listing };
+        }
+        let saved = self.save();
+        // Cutting needs no room on the disk, and holds even if the state is lost. Where the state
+        // could not be saved, the file is then shorter than listed, which shows as a gap.
+        _ = self.files.truncate(&segment_name(number), filled);
+        saved
     }
 
     /// Lets go of a segment that was never written to. The next save removes it.

@@ -10,7 +10,7 @@ use super::frame::{FORMAT, Piece};
 use super::record::Unreadable;
 use super::state::{DRAFT_ENDING, Listing, STATE_NAME, State, segment_name};
 use super::{frame, record};
-use crate::broker::{Apps, FactsByShard};
+use crate::broker::{Apps, Fact, FactsByShard};
 
 /// What a directory holds, by its names and its `state`.
 pub struct Inventory {
@@ -29,6 +29,8 @@ pub struct Findings {
     pub has_loss: bool,
     /// How many records were skipped of each app that is not configured.
     pub unknown_apps: BTreeMap<String, usize>,
+    /// The apps that were skipped earlier, and have had records back from a file that has returned.
+    pub returned_apps: BTreeSet<String>,
     /// Each segment as it was found.
     pub segments: BTreeMap<u64, Listing>,
 }
@@ -80,7 +82,9 @@ impl Inventory {
         let mut findings =
             Findings { has_loss: self.is_incomplete(files.path()), ..Findings::default() };
         for (&number, name) in &self.segments {
-            let segment = Segment { files, name, listing: self.listing(number) };
+            let state = self.state.as_ref().filter(|_| self.has_returned(number));
+            let only_for = state.map(|state| &state.skipped_through);
+            let segment = Segment { files, name, listing: self.listing(number), only_for };
             let found = segment.read(apps, facts, &mut findings);
             let found = found.map_err(|error| StoreError::Io(files.path().join(name), error))?;
             // Format 1 has no list, but a clean stop left each of its segments whole.
@@ -104,8 +108,24 @@ impl Inventory {
         Ok(findings)
     }
 
+    fn listed(&self) -> Option<&BTreeMap<u64, Listing>> {
+        self.state.as_ref()?.segments.as_ref()
+    }
+
     fn listing(&self, number: u64) -> Option<Listing> {
-        self.state.as_ref()?.segments.as_ref()?.get(&number).copied()
+        self.listed()?.get(&number).copied()
+    }
+
+    /// A segment is listed before anything is acknowledged in it. So one that is not listed, and is
+    /// older than one that is, holds nothing that the others lack unless they have dropped it. But
+    /// where a listed file is missing, an old one may be all that is left of its records.
+    fn has_returned(&self, number: u64) -> bool {
+        let Some(listed) = self.listed() else { return false };
+        let is_superseded = || {
+            listed.range(number..).next().is_some()
+                && listed.keys().all(|number| self.segments.contains_key(number))
+        };
+        listed.get(&number).map_or_else(is_superseded, |listing| listing.has_returned)
     }
 
     /// Whether the names and the state alone show that something may be missing.
@@ -151,6 +171,9 @@ struct Segment<'a> {
     files: &'a dyn FileSystem,
     name: &'a str,
     listing: Option<Listing>,
+    /// A file that has returned is read only for these apps, each up to where it was skipped. The
+    /// other apps may have deleted what it holds.
+    only_for: Option<&'a BTreeMap<String, u64>>,
 }
 
 impl Segment<'_> {
@@ -161,6 +184,11 @@ impl Segment<'_> {
         findings: &mut Findings,
     ) -> io::Result<Listing> {
         let file = self.files.read(self.name, u64::MAX)?;
+        // A killed process may have left records in the page cache alone, and this run will serve
+        // them. Cutting the file at its own end syncs it.
+        if self.listing.is_some_and(|listing| !listing.is_sealed) {
+            self.files.truncate(self.name, file.len() as u64)?;
+        }
         let path = self.files.path().join(self.name);
         let sealed_at =
             self.listing.filter(|listing| listing.is_sealed).map(|listing| listing.filled);
@@ -171,7 +199,9 @@ impl Segment<'_> {
                 Piece::Padding => continue,
                 Piece::Record { offset, payload } => match record::read(payload, apps) {
                     Ok(fact) => {
-                        facts.add(fact);
+                        if self.is_wanted(&fact, apps, findings) {
+                            facts.add(fact);
+                        }
                         continue;
                     }
                     Err(Unreadable::UnknownApp(id)) => {
@@ -206,7 +236,24 @@ impl Segment<'_> {
         if has_unknown_app {
             self.set_aside("unknown-app")?;
         }
-        Ok(Listing { size: file.len() as u64, filled: filled as u64, is_sealed: true })
+        Ok(Listing {
+            size: file.len() as u64,
+            filled: filled as u64,
+            is_sealed: true,
+            has_returned: self.only_for.is_some(),
+        })
+    }
+
+    fn is_wanted(&self, fact: &Fact, apps: &Apps, findings: &mut Findings) -> bool {
+        let Some(skipped_through) = self.only_for else { return true };
+        let Some(id) = fact.channel().map(|channel| apps[channel.app].settings.id()) else {
+            return false;
+        };
+        let is_wanted = skipped_through.get(id).is_some_and(|&through| fact.stamp().0 <= through);
+        if is_wanted && !findings.returned_apps.contains(id) {
+            findings.returned_apps.insert(id.to_owned());
+        }
+        is_wanted
     }
 
     /// Keeps the segment beyond the next checkpoint, under another ending.

@@ -36,7 +36,7 @@ pub struct State {
 }
 
 /// What is known of a segment. If less is found there, something was lost.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Listing {
     /// The file is at least this long.
     pub size: u64,
@@ -44,6 +44,9 @@ pub struct Listing {
     pub filled: u64,
     /// Whatever follows `filled` was not acknowledged, and is not read.
     pub is_sealed: bool,
+    /// A checkpoint has replaced it, and an operator has put it back.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_returned: bool,
 }
 
 impl State {
