@@ -79,3 +79,39 @@ fn a_poll_can_be_resumed_from_any_of_its_events() {
         assert!(rest["start"].is_null() && rest["events"][0]["channel_cursor"].is_null());
     });
 }
+
+#[test]
+fn no_cursor_of_a_cache_channel_reaches_back_before_the_subscription() {
+    const CHANNEL: &str = "private-cache-a";
+    let parkd = Parkd::start(1, &app("client_events = true"));
+    let mut earlier = parkd.pusher();
+    earlier.subscribe(CHANNEL).next();
+    parkd.publish(CHANNEL, "cached");
+    earlier.next();
+    earlier.trigger(CHANNEL, json!("before"));
+    earlier.assert_quiet();
+
+    // Returns all that a subscription is sent, up to an event that is published once it has begun.
+    let subscribe = |resume: Value| {
+        let mut client = parkd.pusher();
+        let auth = socket_auth(&format!("{}:{CHANNEL}", client.id));
+        let data = json!({"channel": CHANNEL, "auth": auth, "parkd_resume": resume});
+        let mut messages = vec![client.call("pusher:subscribe", data)];
+        parkd.publish(CHANNEL, "end");
+        while messages.last().unwrap()["data"] != "end" {
+            messages.push(client.next());
+        }
+        messages
+    };
+    let first = subscribe(json!({}));
+    assert!(first.iter().any(|message| message["data"] == "cached"));
+    let positions = first.iter().filter(|it| it["event"] == "pusher_internal:parkd_position");
+    let cursors: Vec<_> = positions
+        .flat_map(|it| [it["data"]["now"].clone(), it["data"]["next"][0].clone()])
+        .collect();
+    assert!(cursors.iter().any(Value::is_string));
+    for cursor in cursors.into_iter().filter(Value::is_string) {
+        let replay = json!(subscribe(json!({"cursor": cursor}))).to_string();
+        assert!(!replay.contains("before"), "{replay}");
+    }
+}

@@ -104,9 +104,10 @@ impl Client {
         let passes =
             |retained: &Retained| filter.is_none_or(|it| it.passes(&retained.event.content));
         let cached = detail.retained.filter(|retained| is_cache && passes(retained));
-        // Until the client has the cached event, it has to resume from before that.
-        let start = cached.as_ref().map_or(reply.stamp, |cached| cached.event.stamp.previous());
-        self.tell_position(cx, index, Position::Now(start));
+        // A cursor from before the cached event would also open what lies between it and now.
+        let position =
+            if cached.is_some() { Position::Pending } else { Position::Now(reply.stamp) };
+        self.tell_position(cx, index, position);
         self.writer(cx).subscribed(&name, detail.members.as_deref());
         if let Some(cached) = cached {
             self.tell_position(cx, index, Position::Next(&[reply.stamp]));

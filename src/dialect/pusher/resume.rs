@@ -54,6 +54,8 @@ pub struct ResumeChannel {
 pub enum Position<'a> {
     /// The client's own cursor holds.
     Resumed,
+    /// There is none until the next frame has arrived.
+    Pending,
     Now(Stamp),
     AfterGap(Stamp),
     /// The position after each of the channel's next frames.
@@ -162,6 +164,7 @@ impl Client {
         writer.control("pusher_internal:", "parkd_position", Some(channel), |out| {
             match position {
                 Position::Resumed => _ = out.put(r#"{"resumed":true"#),
+                Position::Pending => _ = out.put("{"),
                 Position::Now(stamp) => put_cursor(out.put(r#"{"now":"#), stamp),
                 Position::AfterGap(stamp) => put_cursor(out.put(r#"{"gap":true,"now":"#), stamp),
                 Position::Next(stamps) => {
