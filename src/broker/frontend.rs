@@ -121,7 +121,7 @@ impl Frontend {
     }
 
     pub fn release_member(&mut self, membership: Membership) {
-        self.members.leave(membership, self.now.moment, &mut self.mailbox);
+        self.members.leave(membership, &self.node.leaves, self.now.moment, &mut self.mailbox);
     }
 
     /// Keeps the member for a moment, so that its next poll finds it still there.

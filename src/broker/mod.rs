@@ -22,6 +22,7 @@ mod frontend;
 mod health;
 mod ids;
 mod journal_source;
+mod leaves;
 mod mailbox;
 mod member;
 mod message;

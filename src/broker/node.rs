@@ -10,6 +10,7 @@ use super::channel::Channel;
 use super::event::Content;
 use super::health::Health;
 use super::ids::ShardId;
+use super::leaves::Leaves;
 use super::stamp::Stamp;
 use super::subscriber_counts::SubscriberCounts;
 use super::tap::Tap;
@@ -27,6 +28,7 @@ pub struct Node {
     entropy: u64,
     /// What each shard's history takes up.
     pub(super) history_usage: Box<[CachePadded<HistoryUsage>]>,
+    pub(super) leaves: Leaves,
     pub(super) subscriber_counts: Box<[Arc<SubscriberCounts>]>,
 }
 
@@ -48,6 +50,7 @@ impl Node {
             tap: None,
             entropy,
             history_usage: (0..shard_count).map(|_| CachePadded::default()).collect(),
+            leaves: Leaves::default(),
             subscriber_counts: (0..shard_count).map(|_| Arc::default()).collect(),
         }
     }

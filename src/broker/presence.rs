@@ -8,29 +8,22 @@ use std::time::Duration;
 
 use ahash::AHashMap;
 
-use super::app::Bucket;
 use super::channel::Channel;
+use super::leaves::Leaves;
 use super::mailbox::Mailbox;
 use super::member::{Member, Membership};
 use super::message::Message;
-use crate::config::Rate;
 use crate::time::Moment;
 
 /// How long a member outlives its poll, so that the next one finds it still there.
 const POLL_LINGER: Duration = Duration::from_secs(5);
-/// Each join and leave is an event for the whole room, and takes a place in its history. A member
-/// that leaves more often than this stays for [`RESTLESS_LINGER`] each time.
-const LEAVES: Rate = Rate::new(10, 300);
+/// How long a member stays each time if it leaves too often.
 const RESTLESS_LINGER: Duration = Duration::from_secs(30);
-/// The members whose leaves are counted. A new one takes the place of whoever has its slot.
-const COUNTED_MEMBERS: usize = 4096;
 
 #[derive(Default)]
 pub struct LocalMembers {
     holds: AHashMap<Membership, Hold>,
     lingering: VecDeque<(Moment, Membership)>,
-    /// The hash of a member, and the bucket for its leaves.
-    leaves: Vec<(u64, Bucket)>,
 }
 
 #[derive(Default)]
@@ -47,9 +40,15 @@ impl LocalMembers {
         membership
     }
 
-    pub fn leave(&mut self, membership: Membership, now: Moment, mailbox: &mut Mailbox) {
+    pub fn leave(
+        &mut self,
+        membership: Membership,
+        leaves: &Leaves,
+        now: Moment,
+        mailbox: &mut Mailbox,
+    ) {
         let is_last = self.holds.get(&membership).is_some_and(|hold| hold.count == 1);
-        if is_last && self.is_restless(&membership, now) {
+        if is_last && leaves.count(&membership, now) {
             self.linger(membership, now + RESTLESS_LINGER);
         } else {
             self.release(membership, mailbox);
@@ -58,17 +57,6 @@ impl LocalMembers {
 
     pub fn leave_after_poll(&mut self, membership: Membership, now: Moment) {
         self.linger(membership, now + POLL_LINGER);
-    }
-
-    /// Counts a leave, and returns whether that is one too many.
-    fn is_restless(&mut self, membership: &Membership, now: Moment) -> bool {
-        self.leaves.resize_with(COUNTED_MEMBERS, Default::default);
-        let hash = self.holds.hasher().hash_one(membership);
-        let slot = &mut self.leaves[hash as usize % COUNTED_MEMBERS];
-        if slot.0 != hash {
-            *slot = (hash, Bucket::default());
-        }
-        slot.1.take(LEAVES, 1, now).is_refusal()
     }
 
     fn release(&mut self, membership: Membership, mailbox: &mut Mailbox) {

@@ -151,3 +151,16 @@ fn a_member_that_comes_and_goes_without_end_costs_the_room_little() {
         assert_eq!(history["events"][0]["data"], "kept");
     }
 }
+
+#[test]
+fn a_member_that_reconnects_without_end_costs_the_room_as_little_on_many_shards() {
+    let mut sim = Simulation::new(16, "");
+    let watcher = sim.open(0, as_member("stream", "w", ""));
+    for round in 0..300 {
+        let restless = sim.open(round % 16, as_member("stream", "restless", ""));
+        sim.reset(restless);
+        sim.run();
+    }
+    sim.advance_seconds(31);
+    assert_eq!(sim.read_text(watcher).matches("member_removed").count(), 11);
+}
