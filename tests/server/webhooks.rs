@@ -168,3 +168,21 @@ fn one_clients_events_neither_push_out_nor_hold_up_the_webhooks_of_other_channel
         "they came after {all} events, of which {delivered} were early"
     );
 }
+
+#[test]
+fn one_clients_events_leave_room_for_those_of_another_on_its_channel() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let hook = format!("[[apps.webhooks]]\nurl = 'http://{}'\n", silent.local_addr().unwrap());
+    let parkd = Parkd::start(1, &(app("client_events = true") + &hook));
+    let overflowed_after = |count: usize| {
+        let mut client = parkd.pusher();
+        client.subscribe("private-a");
+        (0..count).for_each(|n| client.trigger("private-a", json!(n)));
+        client.assert_quiet();
+        let stats = parkd.call(request("GET", "/stats", &[BEARER], "")).ok();
+        stats["apps"]["app-id"]["webhooks"][0]["overflowed"].as_u64().unwrap()
+    };
+    let of_flood = overflowed_after(5000);
+    assert!(of_flood > 0);
+    assert_eq!(overflowed_after(100), of_flood);
+}

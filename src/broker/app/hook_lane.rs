@@ -8,10 +8,10 @@ use ahash::AHashMap;
 use super::hook::{Hook, HookEvent};
 
 const MAX_EVENTS: usize = 12_288;
-/// A channel may have this many client events waiting, and as many others. So one client's flood
-/// leaves room for other channels, and for the joins and leaves of its own.
-const MAX_EVENTS_OF_KIND: usize = 4096;
-const MAX_BYTES_OF_KIND: usize = 8 << 20;
+/// On one channel, each client may have this much waiting, and the channel's own events as much. So
+/// one client's flood leaves room for everything else.
+const MAX_EVENTS_OF_SOURCE: usize = 4096;
+const MAX_BYTES_OF_SOURCE: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct WaitingEvents {
@@ -23,8 +23,7 @@ pub struct WaitingEvents {
 #[derive(Default)]
 struct OfChannel {
     events: VecDeque<HookEvent>,
-    from_clients: Amount,
-    others: Amount,
+    by_source: AHashMap<String, Amount>,
 }
 
 #[derive(Default)]
@@ -33,13 +32,9 @@ struct Amount {
     bytes: usize,
 }
 
-impl OfChannel {
-    fn amount_like(&mut self, event: &HookEvent) -> &mut Amount {
-        match event.hook {
-            Hook::ClientEvent { .. } => &mut self.from_clients,
-            _ => &mut self.others,
-        }
-    }
+/// Returns the id of the client that has sent an event. It is empty for the channel's own.
+fn source_of(event: &HookEvent) -> &str {
+    if let Hook::ClientEvent { sender, .. } = &event.hook { sender } else { "" }
 }
 
 impl WaitingEvents {
@@ -52,8 +47,8 @@ impl WaitingEvents {
             self.turns.push_back(event.channel.clone());
             OfChannel::default()
         });
-        let amount = channel.amount_like(&event);
-        if amount.count == MAX_EVENTS_OF_KIND || amount.bytes >= MAX_BYTES_OF_KIND {
+        let amount = channel.by_source.entry(source_of(&event).to_owned()).or_default();
+        if amount.count == MAX_EVENTS_OF_SOURCE || amount.bytes >= MAX_BYTES_OF_SOURCE {
             return false;
         }
         amount.count += 1;
@@ -67,9 +62,12 @@ impl WaitingEvents {
         let name = self.turns.pop_front()?;
         let channel = self.by_channel.get_mut(&name)?;
         let event = channel.events.pop_front()?;
-        let amount = channel.amount_like(&event);
+        let amount = channel.by_source.get_mut(source_of(&event))?;
         amount.count -= 1;
         amount.bytes -= event.weight();
+        if amount.count == 0 {
+            channel.by_source.remove(source_of(&event));
+        }
         self.count -= 1;
         if channel.events.is_empty() {
             self.by_channel.remove(&name);
