@@ -14,12 +14,6 @@ use serde_json::value::RawValue;
 /// A list that is refused as soon as it has more than `MAX` items.
 pub struct AtMost<T, const MAX: usize>(pub Vec<T>);
 
-impl<T, const MAX: usize> Default for AtMost<T, MAX> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
 impl<'de, T: Deserialize<'de>, const MAX: usize> Deserialize<'de> for AtMost<T, MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_seq(Items(PhantomData))

@@ -118,14 +118,14 @@ impl App {
 
     /// Whether what `signer` has signed is still good.
     pub fn trusts(&self, signer: Signer) -> bool {
-        let is_signer = |key| self.signers.of_key(key) == signer;
+        let is_signer = |key: &_| self.signers.of_key(key) == signer;
         self.signers.has_secret(signer)
             || self.settings.token_key.as_ref().is_some_and(is_signer)
             || self
                 .key_set
                 .as_ref()
                 .and_then(|set| set.keys())
-                .is_some_and(|keys| keys.iter().any(|key| self.signers.of_key(key) == signer))
+                .is_some_and(|keys| keys.iter().any(is_signer))
     }
 
     /// Compares digests, so that timing reveals neither the secret nor its length.
